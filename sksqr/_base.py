@@ -1,0 +1,155 @@
+"""What the two estimators share: taking input, fitting all or nothing, and the stored format."""
+
+import contextlib
+import dataclasses
+import inspect
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.utils import Tags
+from sklearn.utils.validation import validate_data
+
+from ._core.factorisation import Factorisation
+from ._core.gram import Gram
+from ._core.shift import Rule
+from ._dispatch import check_input
+from ._log import Log
+from ._rows import Source
+from ._rows.moments import Moments
+from ._validation import parameters
+
+# Fitted state is plain arrays, numbers and dicts of them. A change to its meaning needs a new
+# number here, a migration in `__setstate__` and a new fixture in tests/stored.
+FORMAT_VERSION = 1
+
+# A relative error above this is not the accuracy that the documentation promises.
+USUAL_ACCURACY = 1e-14
+
+
+class FactorEstimator(BaseEstimator):  # type: ignore[misc]
+    """An estimator built on the Shifted CholeskyQR factorisation of [1, X]."""
+
+    shift: Rule
+    tol: float | None
+    verbose: int
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "shift_" in vars(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_format_version": FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        version = state.pop("_format_version", None)
+        if version != FORMAT_VERSION:
+            raise ValueError(
+                f"This {type(self).__name__} was stored in format version {version}, but this "
+                f"release of sksqr reads versions up to {FORMAT_VERSION}. A newer format needs "
+                "a newer release: upgrade sksqr, or fit the model again."
+            )
+        vars(self).update(state)
+
+    def _check_parameters(self) -> None:
+        parameters.check_shift(self.shift)
+        parameters.check_verbose(self.verbose)
+        if self.tol is not None:
+            parameters.check_number("tol", self.tol, below=1, also="None or ")
+
+    @contextlib.contextmanager
+    def _fitting(self, *, afresh: bool) -> Iterator[Log]:
+        """Undo everything if the fit fails or is interrupted. Arrays are never changed in place."""
+        self._check_parameters()
+        before = dict(vars(self))
+        try:
+            if afresh:
+                for name in before:
+                    if name.endswith("_") or name in ("_moments", "_factor"):
+                        delattr(self, name)
+            yield Log(self.verbose, type(self).__name__)
+        except BaseException:
+            vars(self).clear()
+            vars(self).update(before)
+            raise
+
+    def _check_fitted(self) -> None:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(
+                f"This {type(self).__name__} is not fitted yet. Call 'fit', or 'partial_fit' with "
+                "at least one row of positive weight."
+            )
+
+    def _check_X(self, X: Any, *, min_rows: int = 1) -> Any:
+        """Check X, and record or compare its width and column names."""
+        checked = check_input(X, min_rows=min_rows)
+        has_names = hasattr(X, "columns")
+        reset = "n_features_in_" not in vars(self)
+        if has_names or "feature_names_in_" in vars(self):
+            named = X if has_names else checked
+            validate_data(self, named, "no_validation", reset=reset, skip_check_array=True)
+        elif reset:
+            self.n_features_in_ = int(checked.shape[1])
+        elif checked.shape[1] != self.n_features_in_:
+            validate_data(self, checked, "no_validation", reset=False, skip_check_array=True)
+        return checked
+
+    def _factorise(
+        self, rows: Source, log: Log, *, is_batch: bool, alpha: float = 0.0
+    ) -> Factorisation | None:
+        """Factor these rows, with the earlier ones for a batch. None means there are none yet."""
+        moments, source = rows.moments(), rows
+        if "_moments" in vars(self):
+            earlier = Moments(**self._moments)
+            _check_continues(earlier, moments)
+            moments, source = earlier + moments, None if earlier.n_rows else rows
+        self._moments: dict[str, Any] = {
+            field.name: getattr(moments, field.name) for field in dataclasses.fields(moments)
+        }
+        if is_batch and not moments.n_rows:
+            return None
+        check_has_rows(moments.n_rows)
+
+        factor = Factorisation(Gram(moments, source, alpha), self.shift, self.tol, log)
+        if source is None and factor.error_without_rows > USUAL_ACCURACY:
+            warn(
+                "partial_fit sees each row once, which is not enough for columns this "
+                f"ill-conditioned (about {factor.amplification.max():.0e} after scaling): the "
+                f"relative error may reach {min(factor.error_without_rows, 1):.0e}. For full "
+                "accuracy use fit, on a Dask array if the data is too large for memory."
+            )
+        self.rank_, self.support_ = factor.rank, factor.support
+        self.shift_, self.n_passes_ = factor.shift, factor.n_passes
+        self.condition_ = factor.condition()
+        return factor
+
+
+def check_has_rows(n_rows: int) -> None:
+    if not n_rows:
+        raise ValueError("There is nothing to fit: X has no rows, or sample_weight is all zero.")
+
+
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Warn at the first caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals["__name__"].startswith("sksqr."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def _check_continues(earlier: Moments, batch: Moments) -> None:
+    if earlier.ones != batch.ones:
+        raise ValueError(
+            "with_mean and fit_intercept cannot change between batches. Call fit to start again."
+        )
+    if earlier.n_targets != batch.n_targets:
+        raise ValueError(
+            f"y has {batch.n_targets} targets, but earlier batches had {earlier.n_targets}."
+        )

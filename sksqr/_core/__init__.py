@@ -1,0 +1,1 @@
+"""The mathematics: shift rules, rank, the driver and the solvers. No layouts, no scikit-learn."""

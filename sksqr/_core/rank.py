@@ -1,0 +1,83 @@
+"""Decide which columns to keep.
+
+With v the combination that takes the kept predecessors out of column j, and D the column norms,
+j is dependent when ‖X·v‖ ≤ tol·‖D·v‖. Neither units nor the number of rows enter.
+"""
+
+import numpy as np
+
+from .._precision.arithmetic import UNIT_ROUNDOFF
+from .._precision.dd import column_dots
+from .._precision.elimination import Sweep, sweep
+from .._precision.jit import Floats, Integers
+from .cholesky import inverse_cholesky
+from .gram import NOISE, Gram
+
+# Data rounded to doubles cannot tell smaller ratios from zero; the factor of 90 leaves room for
+# entries that took several roundings. The float32 default is five of its roundings.
+_DEFAULT_TOL = 1e-14
+_SINGLE_PRECISION_TOL = 3e-7
+# Ratios below this are lost in the Gram matrix's own noise.
+_LEAST_TOL = 3 * NOISE**0.5
+# Plain doubles resolve ratios above this, even for thousands of columns.
+_CLEARLY_INDEPENDENT = 1e-5
+# The kept columns must give a dropped one to within this many times tol, relative to its norm.
+_REPRODUCED = 10
+# Each round of pivoting admits the columns within this factor of the most independent one left.
+# It is no round number, so that the ratios of tidy data do not tie with it.
+_PIVOT_THRESHOLD = 0.137
+
+
+def tolerance(tol: float | None, single_precision: bool) -> float:
+    if tol is None:
+        return _SINGLE_PRECISION_TOL if single_precision else _DEFAULT_TOL
+    return max(float(tol), _LEAST_TOL)
+
+
+def independent_columns(gram: Gram, tol: float) -> Integers:
+    """Return the kept columns of [1, X], in order."""
+    columns = np.flatnonzero(gram.norms[: gram.features.stop])
+    G = gram.G.submatrix(columns, columns)
+
+    T = inverse_cholesky(G.hi)
+    limit = 1 / max(_CLEARLY_INDEPENDENT, 2 * tol)
+    if T is not None and np.abs(T).max(initial=0) < np.inf:
+        if (gram.amplification(T, columns) < limit).all():
+            return columns
+
+    in_order = sweep(G, np.full(len(columns), tol))
+    if _is_reproduced(gram, columns, in_order, _REPRODUCED * tol):
+        return columns[in_order.kept]
+    return _pivot(gram, columns, tol)
+
+
+def _is_reproduced(gram: Gram, columns: Integers, result: Sweep, allowed: float) -> bool:
+    """Check ‖X·v‖ against the dropped column's own norm, which can be far below ‖D·v‖."""
+    dropped = ~result.kept
+    bounds: Floats = allowed * gram.norms[columns[dropped]]
+    residuals, growths = result.residuals[dropped], result.growths[dropped]
+    uncertain = NOISE**0.5 * growths
+    if (residuals - uncertain > bounds).any():
+        return False
+    unsure = np.flatnonzero(residuals + uncertain > bounds)
+    if gram.rows is None or not len(unsure):
+        # G cannot resolve these, so assume that the data is dependent only up to its rounding.
+        return bool((UNIT_ROUNDOFF / 4 * growths <= bounds).all())
+    V = gram.embed(result.dropped[unsure].T, columns)
+    return bool((column_dots(V, gram.times_by_rows(V)) <= bounds[unsure] ** 2).all())
+
+
+def _pivot(gram: Gram, columns: Integers, tol: float) -> Integers:
+    """Admit columns in rounds, the most independent first, and in order within each round."""
+    kept, waiting = columns[: gram.ones], columns[gram.ones :]
+    best = 1.0
+    while best > tol and len(waiting):
+        threshold = max(_PIVOT_THRESHOLD * best, tol)
+        order = np.concatenate([kept, waiting])
+        thresholds = np.repeat([0.0, threshold], [len(kept), len(waiting)])
+        result = sweep(gram.G.submatrix(order, order), thresholds)
+        ratios = result.residuals / result.growths
+        is_waiting = ~result.kept & (ratios > UNIT_ROUNDOFF)
+        kept, waiting = order[result.kept], order[is_waiting]
+        best = ratios[is_waiting].max(initial=0.0)
+    return np.sort(kept)

@@ -1,0 +1,27 @@
+"""What `verbose` prints."""
+
+import time
+
+_SECONDS_BETWEEN_UPDATES = 1.0
+
+
+class Log:
+    """Prints the stages of one fit, and the progress of those that take long."""
+
+    def __init__(self, verbose: int = 0, name: str = "sksqr") -> None:
+        self.verbose = verbose
+        self._name = name
+        self._start = self._last = time.perf_counter()
+
+    def say(self, text: str) -> None:
+        if self.verbose:
+            self._last = time.perf_counter()
+            print(f"[{self._name} {self._last - self._start:7.2f} s] {text}", flush=True)
+
+    def progress(self, text: str) -> None:
+        """Say something if nothing has been said for a while."""
+        if self.verbose and time.perf_counter() - self._last >= _SECONDS_BETWEEN_UPDATES:
+            self.say(text)
+
+
+SILENT = Log()

@@ -1,0 +1,93 @@
+"""Refuse work that cannot fit in memory, before any of it is allocated."""
+
+import contextlib
+import math
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+BYTES_PER_ENTRY_OF_R = 200  # The direct method's peak: a dozen n×n double-double arrays.
+
+_ALWAYS_AVAILABLE = 32e6  # Less than this is not worth the system calls.
+_PROC = Path("/proc")
+_CGROUPS = Path("/sys/fs/cgroup")
+
+
+def require(needed: float, cause: str, way_out: str) -> None:
+    """Raise MemoryError unless `needed` bytes are available. `cause` says what needs them."""
+    if needed > _ALWAYS_AVAILABLE and needed > (free := available()):
+        raise MemoryError(
+            f"{cause} needs about {_size(needed)} and {_size(free)} is available. {way_out}"
+        )
+
+
+def require_dense_factor(n_features: int, n_targets: int = 0) -> None:
+    targets = f" and y has {n_targets:,}" if n_targets > 1 else ""
+    require(
+        BYTES_PER_ENTRY_OF_R * float(n_features + n_targets) ** 2,
+        f"X has {n_features:,} columns{targets}, so its dense R factor",
+        'Reduce the columns, or use QRLeastSquares(solver="iterative").',
+    )
+
+
+def require_dense_output(name: str, rows: int, columns: int, itemsize: int) -> None:
+    require(
+        float(rows) * columns * itemsize,
+        f"{name} is a dense {rows:,}×{columns:,} array, which",
+        "Pass the rows in batches, or as a Dask array.",
+    )
+
+
+def available() -> float:
+    """Return the bytes that this process can still take; infinity if the system does not say."""
+    return max(0.0, min([*_machine(), *_container(), *_process()], default=math.inf))
+
+
+def _machine() -> Iterator[float]:
+    if (kilobytes := _number(_PROC / "meminfo", "MemAvailable:")) is not None:
+        yield 1024 * kilobytes
+    else:
+        with contextlib.suppress(AttributeError, ValueError, OSError):
+            yield os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+
+def _container() -> Iterator[float]:
+    """Yield the room in this process's control group and in each one around it."""
+    for line in _read(_PROC / "self/cgroup").splitlines():
+        _, controllers, group = line.split(":", 2)
+        if not controllers:  # Version 2.
+            root, names = _CGROUPS, ("max", "current", "inactive_file")
+        elif "memory" in controllers.split(","):
+            root = _CGROUPS / "memory"
+            names = ("limit_in_bytes", "usage_in_bytes", "total_inactive_file")
+        else:
+            continue
+        inner = Path(group.lstrip("/"))
+        for folder in (root / level for level in (inner, *inner.parents)):
+            if (limit := _number(folder / f"memory.{names[0]}")) is not None:
+                used = _number(folder / f"memory.{names[1]}") or 0
+                yield limit - used + (_number(folder / "memory.stat", names[2]) or 0)
+
+
+def _process() -> Iterator[float]:
+    for name, usage in (("Max address space", "VmSize:"), ("Max data size", "VmData:")):
+        if (limit := _number(_PROC / "self/limits", name)) is not None:
+            yield limit - 1024 * (_number(_PROC / "self/status", usage) or 0)
+
+
+def _number(path: Path, label: str = "") -> int | None:
+    """Return the number after a label that starts a line, unless it is absent or "unlimited"."""
+    match = re.search(rf"^{label}\s*(\d+)", _read(path), re.MULTILINE)
+    return int(match[1]) if match else None
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text(errors="replace")
+    except OSError:
+        return ""
+
+
+def _size(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.0f} MB"

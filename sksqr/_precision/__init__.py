@@ -1,0 +1,1 @@
+"""Double-double arithmetic, the Numba kernels and their threads."""

@@ -1,0 +1,68 @@
+"""Compile kernels lazily, once each, for the array types that their annotations name."""
+
+import functools
+from collections.abc import Callable
+from typing import Annotated, Any, ParamSpec, TypeAlias, TypeVar, cast, get_type_hints
+
+import numba
+import numpy as np
+from numba import types
+from numpy.typing import NDArray
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+Floats: TypeAlias = NDArray[np.float64]
+Integers: TypeAlias = NDArray[np.int64]
+Mask: TypeAlias = NDArray[np.bool_]
+
+# Numba would compile again for every layout and for read-only arrays. Declaring an input as
+# read-only admits writable arrays too, and the strided layout "A" admits every other.
+In1: TypeAlias = Annotated[Floats, types.Array(types.float64, 1, "C", readonly=True)]
+In2: TypeAlias = Annotated[Floats, types.Array(types.float64, 2, "C", readonly=True)]
+In3: TypeAlias = Annotated[Floats, types.Array(types.float64, 3, "C", readonly=True)]
+In4: TypeAlias = Annotated[Floats, types.Array(types.float64, 4, "C", readonly=True)]
+Strided3: TypeAlias = Annotated[Floats, types.Array(types.float64, 3, "A", readonly=True)]
+Out1: TypeAlias = Annotated[Floats, types.float64[::1]]
+Out2: TypeAlias = Annotated[Floats, types.float64[:, ::1]]
+Out3: TypeAlias = Annotated[Floats, types.float64[:, :, ::1]]
+Out4: TypeAlias = Annotated[Floats, types.float64[:, :, :, ::1]]
+# Unsigned indices spare the kernels Numba's check for negative ones.
+InIndex: TypeAlias = Annotated[NDArray[np.uint32], types.Array(types.uint32, 1, "C", readonly=True)]
+OutIndex: TypeAlias = Annotated[NDArray[np.uint32], types.uint32[::1]]
+
+_SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
+
+# Reassociation (fastmath) would erase the error terms that the arithmetic keeps.
+_OPTIONS = {"nogil": True, "fastmath": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def helper(function: Callable[P, R]) -> Callable[P, R]:
+    """Make a function callable from kernels, which inline it."""
+    compiled = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return cast(Callable[P, R], compiled)
+
+
+def kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """Make a serial kernel that releases the GIL, to be called from Python."""
+    compiled: list[Any] = []
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        if not compiled:
+            compiled.append(compile_kernel(function))
+        result: R = compiled[0](*args, **kwargs)
+        return result
+
+    return call
+
+
+def compile_kernel(function: Callable[..., Any], *, cache: bool = True) -> Any:
+    """Return Numba's dispatcher for the one signature that the annotations give."""
+    hints = get_type_hints(function, include_extras=True)
+    del hints["return"]
+    signature = tuple(_SCALARS.get(hint) or hint.__metadata__[0] for hint in hints.values())
+    try:
+        return numba.njit(signature, cache=cache, **_OPTIONS)(function)
+    except (RuntimeError, OSError):  # No folder is writable, or the disk is full.
+        return numba.njit(signature, **_OPTIONS)(function)

@@ -1,0 +1,73 @@
+"""X·T in plain doubles, for the columns of T that amplify rounding errors little.
+
+Both kernels add a row's terms in column order, so sparse and dense rows give the same bits.
+"""
+
+import numpy as np
+
+from .arithmetic import Value
+from .jit import Floats, In1, In2, In3, InIndex, Out2, helper, kernel
+from .lanes import WIDTH, fma, lane, load, load_spread, padded, spread, store
+
+_BAND = 4 * WIDTH  # The columns of T whose sums are kept in registers together.
+
+
+class Bands:
+    """T cut into bands of columns, with the number of leading rows that are non-zero in each."""
+
+    def __init__(self, T: Floats) -> None:
+        rows, columns = T.shape
+        wide = np.zeros((rows, padded(columns, _BAND)))
+        wide[:, :columns] = T
+        self.values = np.ascontiguousarray(wide.reshape(rows, -1, _BAND).swapaxes(0, 1))
+        self.depths = (rows - self.values.any(axis=2)[:, ::-1].argmax(axis=1)).astype(np.uint32)
+
+
+@kernel
+def multiply_sparse(
+    starts: InIndex, columns: InIndex, values: In1, T: In3, depths: InIndex, out: Out2
+) -> None:
+    zero = spread(0.0)
+    for i in range(len(out)):
+        for band in range(len(T)):
+            sums = (zero, zero, zero, zero)
+            for p in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+                if columns[p] >= depths[band]:
+                    break
+                sums = _add_term(sums, load_spread(values, (p,)), T, band, int(columns[p]))
+            _write(out, i, _BAND * band, sums)
+
+
+@kernel
+def multiply_dense(X: In2, T: In3, depths: InIndex, out: Out2) -> None:
+    zero = spread(0.0)
+    for band in range(len(T)):
+        for i in range(0, len(out), 2):
+            below = min(i + 1, len(out) - 1)
+            sums = sums_below = (zero, zero, zero, zero)
+            for k in range(int(depths[band])):
+                sums = _add_term(sums, load_spread(X, (i, k)), T, band, k)
+                sums_below = _add_term(sums_below, load_spread(X, (below, k)), T, band, k)
+            _write(out, i, _BAND * band, sums)
+            _write(out, below, _BAND * band, sums_below)
+
+
+@helper
+def _add_term(sums: Value, x: Value, T: Floats, band: int, k: int) -> Value:
+    return (
+        fma(x, load(T, (band, k, 0)), sums[0]),
+        fma(x, load(T, (band, k, WIDTH)), sums[1]),
+        fma(x, load(T, (band, k, 2 * WIDTH)), sums[2]),
+        fma(x, load(T, (band, k, 3 * WIDTH)), sums[3]),
+    )
+
+
+@helper
+def _write(out: Floats, i: int, first: int, sums: Value) -> None:
+    for v in range(4):
+        column = first + WIDTH * v
+        if column + WIDTH <= out.shape[1]:
+            store(out, (i, column), sums[v])
+        else:
+            for c in range(out.shape[1] - column):
+                out[i, column + c] = lane(sums[v], c)

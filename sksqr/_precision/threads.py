@@ -1,0 +1,74 @@
+"""Run serial kernels side by side, on as many threads as threadpoolctl allows."""
+
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+# Starting a thread takes as long as about this many multiply-adds, so less is not worth one.
+_WORK_PER_THREAD = 1_000_000
+
+_serial: ContextVar[bool] = ContextVar("serial", default=False)
+_cancelled: ContextVar[threading.Event | None] = ContextVar("cancelled", default=None)
+
+
+@functools.cache
+def _pools() -> list[Any]:
+    """Find the BLAS and OpenMP libraries. The search takes milliseconds, so it is done once."""
+    return list(ThreadpoolController().lib_controllers)
+
+
+def thread_count(work: float) -> int:
+    """Return the number of threads for `work` multiply-adds: the tightest limit in force."""
+    if work < 2 * _WORK_PER_THREAD or _serial.get():
+        return 1
+    limits = [pool.num_threads for pool in _pools()]
+    allowed = min(filter(None, limits), default=os.cpu_count() or 1)
+    return int(min(allowed, work // _WORK_PER_THREAD))
+
+
+@contextlib.contextmanager
+def serial() -> Iterator[None]:
+    """Use one thread, because a scheduler further out already keeps the cores busy."""
+    token = _serial.set(True)
+    try:
+        yield
+    finally:
+        _serial.reset(token)
+
+
+def checkpoint() -> None:
+    """End a task whose caller has given up, after Ctrl-C or another task's error."""
+    cancelled = _cancelled.get()
+    if cancelled is not None and cancelled.is_set():
+        raise CancelledError
+
+
+def run(function: Callable[[Task], Result], tasks: Sequence[Task], threads: int) -> list[Result]:
+    """Return function(task) for each task, in order.
+
+    The pool lives for this call alone, so forks and concurrent callers share no state.
+    """
+    if threads == 1 or len(tasks) == 1:
+        return [function(task) for task in tasks]
+    cancelled = threading.Event()
+
+    def start() -> None:
+        _serial.set(True)
+        _cancelled.set(cancelled)
+
+    pool = ThreadPoolExecutor(threads, "sksqr", initializer=start)
+    try:
+        return list(pool.map(function, tasks))
+    finally:
+        cancelled.set()
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,165 @@
+"""Rows in a Dask array. Each chunk is reduced where it lies, and only n×n results travel."""
+
+import functools
+import math
+import operator
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from scipy import sparse
+
+from .._log import Log
+from .._precision import threads
+from .._precision.dd import DD
+from .._precision.jit import Integers
+from .local import LocalRows
+from .moments import Moments
+
+_FAN_IN = 8  # Results added by one task of the tree.
+_PROGRESS_LINES = 20
+
+
+def by_rows(X: Any, min_columns: int, check: Callable[[Any], Any]) -> Any:
+    """Check the shape, and join the chunks that lie side by side."""
+    if X.ndim != 2:
+        raise ValueError(f"Expected a 2D array for X, got a Dask array of shape {X.shape}.")
+    if X.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: X has dtype {X.dtype}.")
+    if math.isnan(X.shape[1]):
+        X = _with_known_sizes(X)
+    if X.shape[1] < min_columns:
+        raise ValueError(f"X has 0 feature(s) (shape={X.shape}) while at least 1 is required.")
+    if X.numblocks[1] == 1:
+        return X
+    meta = np.empty((0, 0), X.dtype)
+    return da.blockwise(_join, "ik", X, "ij", new_axes={"k": X.shape[1]}, meta=meta, check=check)
+
+
+def map_chunks(
+    function: Callable[[Any], Any], X: Any, row_shape: tuple[int, ...], dtype: type
+) -> Any:
+    """Return the lazy array of function(chunk), whose rows have the shape given."""
+    axes = dict(zip("klm", row_shape, strict=False))
+    meta = np.empty((0,) * (1 + len(axes)), dtype)
+    shared = dask.delayed(function, pure=False)  # One copy of the model for each worker.
+    return da.blockwise(
+        _apply, "i" + "".join(axes), shared, None, X, "ij", new_axes=axes, meta=meta
+    )
+
+
+class DaskRows:
+    """A source of rows in a Dask array. `read` checks a chunk of X, y and the weights."""
+
+    def __init__(
+        self, X: Any, y: Any, weights: Any, read: Callable[..., LocalRows], log: Log
+    ) -> None:
+        self.read, self.log = read, log
+        arrays = [array for array in (y, weights) if np.ndim(array)]
+        if any(not _shares_chunks(X, array) for array in arrays) and math.isnan(X.shape[0]):
+            X = _with_known_sizes(X)
+        self.chunks = list(
+            zip(
+                X.to_delayed().ravel(),
+                _split_like(X, y, "y"),
+                _split_like(X, weights, "sample_weight"),
+                strict=True,
+            )
+        )
+
+    def moments(self) -> Moments:
+        moments: Moments = self._sum(LocalRows.moments)
+        return moments
+
+    def gram_times(self, V: DD, exponents: Integers) -> DD:
+        result: DD = self._sum(LocalRows.gram_times, V, exponents)
+        return result
+
+    def _sum(self, method: Callable[..., Any], *arguments: Any) -> Any:
+        """Add up a method's results over the chunks, in a tree of fixed shape."""
+        count = len(self.chunks)
+        self.log.say(f"reading {count:,} chunks")
+        shared = dask.delayed(_Task(self.read, method, arguments), pure=False, traverse=False)
+        every = math.ceil(count / _PROGRESS_LINES)
+        notes = {i: f"read chunk {i + 1:,} of {count:,}" for i in range(every - 1, count, every)}
+        level = [
+            dask.delayed(_run)(shared, *chunk, self.log.verbose and notes.get(i))
+            for i, chunk in enumerate(self.chunks)
+        ]
+        while len(level) > 1:
+            groups = [level[i : i + _FAN_IN] for i in range(0, len(level), _FAN_IN)]
+            level = [dask.delayed(_add)(*group) for group in groups]
+        return level[0].compute()
+
+
+@dataclass
+class _Task:
+    """What every chunk needs. It is sent to each worker once."""
+
+    read: Callable[..., LocalRows]
+    method: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+
+def _run(task: _Task, X: Any, y: Any, weights: Any, note: str | None) -> Any:
+    with threads.serial():
+        result = task.method(task.read(X, y, weights), *task.arguments)
+    if note:
+        _print(note)
+    return result
+
+
+def _print(note: str) -> None:
+    """Print for the user, whose process may not be this one."""
+    if "distributed" in sys.modules:
+        sys.modules["distributed"].print(note, flush=True)
+    else:
+        print(note, flush=True)
+
+
+def _apply(function: Callable[[Any], Any], chunks: Sequence[Any]) -> Any:
+    with threads.serial():
+        return function(chunks[0])
+
+
+def _add(*results: Any) -> Any:
+    return functools.reduce(operator.add, results)
+
+
+def _join(chunks: Sequence[Any], check: Callable[[Any], Any]) -> Any:
+    if any(map(sparse.issparse, chunks)):
+        return sparse.hstack([sparse.csr_array(check(chunk)) for chunk in chunks], format="csr")
+    return np.hstack([check(chunk) for chunk in chunks])
+
+
+def _with_known_sizes(array: Any) -> Any:
+    return array.copy().compute_chunk_sizes()  # It works in place.
+
+
+def _shares_chunks(X: Any, array: Any) -> bool:
+    """Whether both have as many chunks of unknown size, as when one mask has filtered both."""
+    is_unknown = isinstance(array, da.Array) and math.isnan(array.shape[0] * X.shape[0])
+    return is_unknown and math.isnan(array.shape[0]) and array.numblocks[0] == X.numblocks[0]
+
+
+def _split_like(X: Any, array: Any, name: str) -> list[Any]:
+    """Return the piece of y or of the weights that goes with each chunk of X."""
+    if not np.ndim(array):
+        return [array] * X.numblocks[0]
+    if not _shares_chunks(X, array):
+        is_lazy = isinstance(array, da.Array)
+        array = _with_known_sizes(array) if is_lazy and math.isnan(array.shape[0]) else array
+        if array.shape[0] != X.shape[0]:
+            raise ValueError(
+                f"Found inconsistent numbers of samples: X has {X.shape[0]} rows and {name} has "
+                f"{array.shape[0]}."
+            )
+        chunks = (X.chunks[0], *[-1] * (array.ndim - 1))
+        array = array.rechunk(chunks) if is_lazy else da.from_array(array, chunks, name=False)
+    if array.ndim == 2:
+        array = by_rows(array, 0, np.asanyarray)
+    return list(array.to_delayed().ravel())

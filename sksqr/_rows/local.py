@@ -1,0 +1,154 @@
+"""Sweeps over rows in memory. Each thread sums its own span, and the sums merge in order."""
+
+import functools
+import math
+import operator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._log import SILENT, Log
+from .._precision import threads
+from .._precision.dd import DD
+from .._precision.jit import Floats, Integers, Mask
+from .._precision.loading import empty_survey
+from .._precision.product import mirror
+from .blocks import GramSum, Multiplier, Operand, cheapest, weighted
+from .moments import (
+    MAX_EXPONENT,
+    Moments,
+    exponents_of,
+    largest_entries,
+    merge_surveys,
+    powers_of_two,
+)
+from .reader import Matrix, Reader, as_doubles, is_single_precision, output_dtype, refuse_non_finite
+
+# Entries between 2**-200 and 2**200 need no scaling: their squares' low words stay normal.
+_SAFE_EXPONENT = 200
+# Below this a squared norm's low word underflows.
+_LEAST_SQUARE = 2.0**-900
+# Rows in one running sum of the Gram matrix, which keeps its drift small.
+_ROWS_PER_SPAN = 2**20
+# Each thread's sums take 32 bytes for each entry of G. This many bytes, or three threads, may be used.
+_BYTES_FOR_SUMS = 40e6
+# The anchored product squares its scaled entries, which overflows from about here on.
+_LARGEST_SCALED = 1e150
+
+
+class LocalRows:
+    """A source of rows that are in memory."""
+
+    def __init__(self, reader: Reader, log: Log = SILENT) -> None:
+        self.reader, self.log = reader, log
+
+    def moments(self) -> Moments:
+        reader, weights = self.reader, self.reader.weights
+        self.log.say(f"reading {reader.n_rows:,} rows")
+        exponents = np.zeros(reader.width, np.int64)
+        G, survey = self._gram(exponents)
+        largest = largest_entries(survey)
+        largest[: reader.ones] = 1.0
+        heaviest = 1.0 if weights is None else weights.max(initial=0.0)
+        sizes = (exponents_of(largest) + math.frexp(heaviest)[1] // 2) * (largest > 0)
+        if np.abs(sizes).max() > _SAFE_EXPONENT:
+            exponents = sizes.clip(-MAX_EXPONENT, MAX_EXPONENT)
+            G, _ = self._gram(exponents)
+
+        squares = G.hi.diagonal()[: reader.width]
+        if heaviest and (squares[largest > 0] < _LEAST_SQUARE).any():
+            raise ValueError(
+                "Some column's weighted squares underflow in float64, because its entries and "
+                "their sample_weight are too small together. Rescale the weights."
+            )
+        final = (exponents + exponents_of(np.sqrt(squares))).clip(-MAX_EXPONENT, MAX_EXPONENT)
+        mirror(G.parts, powers_of_two(exponents - final))
+        return Moments(
+            gram=np.ascontiguousarray(G[: reader.width, : reader.width].parts),
+            exponents=final,
+            survey=survey,
+            n_rows=reader.n_weighted_rows,
+            total_weight=reader.total_weight,
+            ones=reader.ones,
+            n_features=reader.n_features,
+            single_precision=is_single_precision(reader.X),
+        )
+
+    def _gram(self, exponents: Integers) -> tuple[DD, Floats]:
+        """Return the upper triangle of the scaled Gram matrix, padded, and the survey."""
+        reader, scale = self.reader, powers_of_two(-exponents)
+
+        def sweep(span: range) -> tuple[DD, Floats]:
+            gram, survey = GramSum(reader.width), empty_survey(reader.width)
+            for rows in reader.slices(span):
+                cheapest(reader.block(rows, scale, survey), for_gram=True).add_gram(gram)
+                if span is wave[0]:
+                    done = span.start + (rows.stop - span.start) * len(wave)
+                    self.log.progress(f"read {min(done / reader.n_rows, 1):.0%} of the rows")
+            return gram.finish(), survey
+
+        count = threads.thread_count(reader.entries**2 / max(reader.n_rows, 1))
+        count = min(count, max(3, int(_BYTES_FOR_SUMS / (32 * reader.width**2))))
+        spans = reader.spans(count * (reader.n_rows // (count * _ROWS_PER_SPAN) + 1))
+        sums: list[tuple[DD, Floats]] = []
+        for first in range(0, len(spans), count):
+            wave = spans[first : first + count]
+            sums += threads.run(sweep, wave, count)
+            sums = [functools.reduce(lambda a, b: (a[0] + b[0], merge_surveys(a[1], b[1])), sums)]
+        return sums[0]
+
+    def gram_times(self, V: DD, exponents: Integers) -> DD:
+        reader, scale, operand = self.reader, powers_of_two(-exponents), Operand(V)
+
+        def sweep(span: range) -> DD:
+            total, survey = DD.zeros(*V.shape), empty_survey(reader.width)
+            for rows in reader.slices(span, V.shape[1]):
+                block = cheapest(reader.block(rows, scale, survey), for_gram=False)
+                W = weighted(block.times(operand), block.weights)
+                total += block.transposed_times(Operand(W))
+                if span.start == 0:
+                    self.log.progress(f"read {rows.stop / span.stop:.0%} of the rows again")
+            return total
+
+        count = threads.thread_count(8 * reader.entries * V.shape[1])
+        return functools.reduce(operator.add, threads.run(sweep, reader.spans(count), count))
+
+    def times(self, T: DD, compensated: Mask, exponents: Integers, dtype: type) -> NDArray[Any]:
+        """Return A·T rounded, using double-double for the columns marked `compensated`."""
+        reader, scale = self.reader, powers_of_two(-exponents)
+        out: NDArray[Any] = np.empty((reader.n_rows, T.shape[1]), dtype)
+        multiplier = Multiplier(T, compensated)
+        is_direct = dtype is np.float64
+
+        def sweep(span: range) -> None:
+            survey = empty_survey(reader.width)
+            for rows in reader.slices(span, len(multiplier.hard) if is_direct else T.shape[1]):
+                target = out[rows] if is_direct else np.empty(out[rows].shape)
+                multiplier.apply(reader.block(rows, scale, survey), target)
+                if not is_direct:
+                    out[rows] = target
+            if (largest_entries(survey) / _LARGEST_SCALED > 1 / scale).any():
+                raise ValueError(
+                    f"X has entries over {_LARGEST_SCALED:.0e} times the norm that their column "
+                    "had in fit, so the result would overflow. Use the same units as in fit."
+                )
+
+        count = threads.thread_count(reader.entries * T.shape[1] / 2)
+        threads.run(sweep, reader.spans(count), count)
+        return out
+
+
+def affine_map(X: Matrix, M: Floats, offset: Floats, name: str = "X") -> NDArray[Any]:
+    """Return X·M + offset in plain doubles, for an M that has already been rounded."""
+    reader = Reader(X)
+    out = np.empty((reader.n_rows, M.shape[1]), output_dtype(X))
+    for rows in reader.slices(range(reader.n_rows), M.shape[1]):
+        block = X[rows] if reader.is_sparse else as_doubles(X[rows])
+        if reader.is_sparse and block.dtype != np.float64:
+            block = block.copy()
+            block.sum_duplicates()  # In its own dtype, as the reader does.
+        if not np.isfinite(values := block.data if reader.is_sparse else block).all():
+            refuse_non_finite(values, name)
+        out[rows] = block @ M + offset
+    return out

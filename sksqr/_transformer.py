@@ -1,0 +1,259 @@
+"""The transformer: X ↦ Q."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import Tags
+
+from ._base import FactorEstimator, warn
+from ._core.factorisation import unscaled
+from ._core.shift import Rule
+from ._dispatch import check_input, make_source, map_rows
+from ._log import Log
+from ._precision.dd import DD
+from ._precision.jit import Floats
+from ._rows.local import LocalRows, affine_map
+from ._rows.moments import Moments, exponents_of
+from ._rows.reader import Matrix, Reader, output_dtype
+from ._validation import parameters
+from ._validation.data import check_vectors
+
+_NAMES_SHOWN = 50
+
+
+class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FactorEstimator):  # type: ignore[misc]
+    """Orthonormalise the columns of a tall matrix, sparse or dense, by Shifted CholeskyQR.
+
+    `fit` computes R in X = QR without forming Q or a dense copy of X. `transform` returns the
+    dense Q. Columns that depend on earlier ones are dropped.
+
+    Parameters
+    ----------
+    shift : {"min", "nnz", "column", "norm2", "frobenius"} or float, default="min"
+        The rule for the s that the first pass adds to the diagonal of XᵀX, or s itself.
+        See `sksqr.linalg.compute_shift`. It affects the number of passes, not the result.
+    with_mean : bool, default=False
+        Whether to factor X less its column means. Sparse input stays sparse.
+    whiten : bool, default=False
+        Whether to scale Q by √(m − 1), so that centred columns have unit variance, and `R_` to
+        match. Under weights, m is their sum. Use it before a penalised model such as `Ridge`.
+    tol : float or None, default=None
+        A column is dependent if a relative change of `tol` in the columns makes it a combination
+        of earlier ones. None means 1e-14, or 3e-7 for float32 input. Values below 3e-15, the
+        method's resolution, act as 3e-15.
+    on_rank_deficient : {"drop", "warn", "raise"}, default="drop"
+        What to do about dependent columns. The warning and the `LinAlgError` name them.
+    verbose : int, default=0
+        If positive, print the passes and the progress of long ones.
+
+    Attributes
+    ----------
+    R_ : ndarray of shape (rank_, n_features_in_)
+        `transform(X) @ R_ + mean_` is X. `R_[:, support_]` is upper triangular with a positive
+        diagonal.
+    rank_ : int
+        The number of columns kept.
+    support_ : ndarray of bool, shape (n_features_in_,)
+        Which columns were kept.
+    mean_ : ndarray of shape (n_features_in_,)
+        The column means under `with_mean`, otherwise zeros.
+    shift_ : float
+        The s that the first pass added.
+    n_passes_ : int
+        The number of Cholesky passes.
+    condition_ : float
+        An estimate, from below, of the 2-norm condition number of the kept columns.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        The names of X's columns, if they were all strings.
+
+    References
+    ----------
+    H. Guan and Y. Fan, "Shifted CholeskyQR for sparse matrices".
+
+    Examples
+    --------
+    >>> from scipy import sparse
+    >>> from sksqr import ShiftedCholeskyQR
+    >>> X = sparse.csr_array([[3.0, 3.0], [4.0, 4.0], [0.0, 12.0]])
+    >>> qr = ShiftedCholeskyQR().fit(X)
+    >>> qr.R_
+    array([[ 5.,  5.],
+           [ 0., 12.]])
+    >>> abs(qr.transform(X).round(12))
+    array([[0.6, 0. ],
+           [0.8, 0. ],
+           [0. , 1. ]])
+    """
+
+    def __init__(
+        self,
+        *,
+        shift: Rule = "min",
+        with_mean: bool = False,
+        whiten: bool = False,
+        tol: float | None = None,
+        on_rank_deficient: str = "drop",
+        verbose: int = 0,
+    ) -> None:
+        self.shift = shift
+        self.with_mean = with_mean
+        self.whiten = whiten
+        self.tol = tol
+        self.on_rank_deficient = on_rank_deficient
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Compute R.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or Dask array of shape (n_samples, n_features)
+        y : ignored
+        sample_weight : array-like of shape (n_samples,), optional
+            A weight of 2 equals the row twice, so Qᵀ·diag(sample_weight)·Q = I.
+        """
+        with self._fitting(afresh=True) as log:
+            self._fit(self._check_X(X), sample_weight, log, is_batch=False)
+        return self
+
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Add a batch of rows to those of earlier calls, or of `fit`, and compute R again.
+
+        Takes the arguments of `fit`. A batch may be empty. A refused batch changes nothing.
+        """
+        with self._fitting(afresh=False) as log:
+            self._fit(self._check_X(X, min_rows=0), sample_weight, log, is_batch=True)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
+        """Return `fit(X, y, sample_weight).transform(X)`, checking X only once."""
+        with self._fitting(afresh=True) as log:
+            X = self._check_X(X)
+            self._fit(X, sample_weight, log, is_batch=False)
+            return self._transform(X)
+
+    def transform(self, X: Any) -> Any:
+        """Return the dense Q, of shape (n_samples, rank_).
+
+        Q is orthonormal on the training rows, and each of its rows depends on that row of X alone.
+        float32 input gives float32, and a Dask array gives a lazy Dask array.
+        """
+        self._check_fitted()
+        return self._transform(self._check_X(X))
+
+    def inverse_transform(self, Q: Any) -> Any:
+        """Return the dense `Q @ R_ + mean_`."""
+        self._check_fitted()
+        Q = check_input(Q, min_columns=0, name="Q")
+        self._check_rank("Q", Q.shape[1])
+        R, mean = self.R_, self.mean_
+        return map_rows(lambda rows: affine_map(rows, R, mean, "Q"), Q, mean.shape, "X")
+
+    def original_coef(self, coef: Any) -> Floats:
+        """Turn coefficients on Q's columns into coefficients on X's.
+
+        `(X - mean_) @ original_coef(coef).T` equals `transform(X) @ coef.T`. So under `with_mean`,
+        take `original_coef(coef) @ mean_` from the model's intercept.
+
+        Parameters
+        ----------
+        coef : array-like of shape (rank_,) or (n_targets, rank_)
+
+        Returns
+        -------
+        ndarray of shape (n_features_in_,) or (n_targets, n_features_in_)
+            Zero for the dropped columns.
+        """
+        self._check_fitted()
+        coef = check_vectors(coef, "coef")
+        if coef.ndim not in (1, 2):
+            raise ValueError(f"coef must be 1D or 2D, got shape {coef.shape}.")
+        self._check_rank("coef", coef.shape[-1])
+        features = slice(-self.n_features_in_, None)
+        fractions, size = np.atleast_2d(coef), exponents_of(np.abs(coef).max(initial=0.0))
+        scaled = DD.of(np.ldexp(fractions, -size)) @ DD(self._factor["T"])[features].T
+        result = unscaled(scaled.hi, size - self._factor["exponents"][features], "A coefficient")
+        return result.reshape(*coef.shape[:-1], -1)
+
+    @property
+    def _n_features_out(self) -> int:
+        """The count that `get_feature_names_out` reads."""
+        return self.rank_
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        parameters.check_flag("with_mean", self.with_mean)
+        parameters.check_flag("whiten", self.whiten)
+        parameters.check_choice(
+            "on_rank_deficient", self.on_rank_deficient, ("drop", "warn", "raise")
+        )
+
+    def _fit(self, X: Any, sample_weight: Any, log: Log, *, is_batch: bool) -> None:
+        ones = int(self.with_mean)
+        rows = make_source(X, None, sample_weight, ones, log)
+        factor = self._factorise(rows, log, is_batch=is_batch)
+        if factor is None:
+            return
+        self._report_dependent_columns()
+        gram = factor.gram
+        T, self.R_ = gram.embed(factor.T[:, ones:], factor.kept), factor.R()
+        if self.whiten and (root := _whitening(gram.moments, is_batch)) != 1:
+            T, self.R_ = T * DD.of(np.array([[root]])), self.R_ / root
+        self.mean_ = gram.mean_values() if ones else np.zeros(self.n_features_in_)
+        # Q = ([1, X] / 2**exponents)·T, where the ones are present only under with_mean.
+        self._factor: dict[str, Any] = {
+            "T": T.parts,
+            "exponents": gram.exponents,
+            "compensated": factor.needs_compensation[ones:],
+        }
+
+    def _transform(self, X: Any) -> Any:
+        T, exponents, compensated = (self._factor[k] for k in ("T", "exponents", "compensated"))
+        ones, dtype = len(exponents) - self.n_features_in_, output_dtype(X)
+
+        def times_T(rows: Matrix) -> NDArray[Any]:
+            return LocalRows(Reader(rows, ones=ones)).times(DD(T), compensated, exponents, dtype)
+
+        return map_rows(times_T, X, (self.rank_,), "Q")
+
+    def _check_rank(self, name: str, columns: int) -> None:
+        if columns != self.rank_:
+            raise ValueError(f"{name} has {columns} columns, but rank_ is {self.rank_}.")
+
+    def _report_dependent_columns(self) -> None:
+        dropped = np.flatnonzero(~self.support_)
+        if self.on_rank_deficient == "drop" or not len(dropped):
+            return
+        names = vars(self).get("feature_names_in_", np.arange(self.n_features_in_))
+        more = f" and {len(dropped) - _NAMES_SHOWN} more" if len(dropped) > _NAMES_SHOWN else ""
+        message = (
+            f"X has rank {self.rank_} but {self.n_features_in_} columns. These are empty or "
+            f"depend on the others: {names[dropped[:_NAMES_SHOWN]].tolist()}{more}. Remove them, "
+            'or use on_rank_deficient="drop".'
+        )
+        if self.on_rank_deficient == "raise":
+            raise np.linalg.LinAlgError(message)
+        warn(message, UserWarning)
+
+
+def _whitening(moments: Moments, is_batch: bool) -> float:
+    """Return √(m − 1), or 1 for a single row and for a stream that has not got further."""
+    m = moments.total_weight
+    if m > 1 + math.sqrt(math.ulp(1.0)):  # Weights meant to sum to 1 can round to a little more.
+        return math.sqrt(m - 1)
+    if is_batch or moments.n_rows == 1:
+        return 1.0
+    raise ValueError(
+        f"whiten=True scales Q by √(m − 1), but sample_weight sums to m = {m:g}. "
+        "Scale the weights to sum to the number of rows."
+    )

@@ -1,0 +1,167 @@
+"""QR without an estimator, the shift rules, and the paper's four algorithms step for step.
+
+The four algorithms work in plain doubles on a dense copy, so that they can be read beside the
+paper. They keep its limits. For real work use `qr`.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import solve_triangular
+
+from . import _memory
+from ._core.cholesky import CholeskyBreakdownError, cholesky
+from ._core.gram import Gram
+from ._core.shift import Rule, shift_for
+from ._dispatch import check_input, make_source
+from ._log import SILENT
+from ._precision.jit import Floats
+from ._rows.reader import as_doubles, output_dtype, refuse_non_finite
+from ._transformer import ShiftedCholeskyQR
+from ._validation.data import check_matrix
+from ._validation.parameters import check_shift
+
+__all__ = [
+    "CholeskyBreakdownError",
+    "cholesky_qr",
+    "cholesky_qr2",
+    "compute_shift",
+    "qr",
+    "shifted_cholesky_qr",
+    "shifted_cholesky_qr3",
+]
+
+
+def qr(X: Any, *, shift: Rule = "min", tol: float | None = None) -> tuple[Any, Any]:
+    """Return Q and R with X = QR, by the method of `ShiftedCholeskyQR`.
+
+    Parameters
+    ----------
+    X : array-like, sparse matrix or Dask array of shape (m, n)
+    shift, tol
+        As in `ShiftedCholeskyQR`.
+
+    Returns
+    -------
+    Q : array of shape (m, rank)
+        Dense, with orthonormal columns.
+    R : ndarray of shape (rank, n)
+        Upper triangular with a positive diagonal, once the dependent columns are left out.
+
+    Examples
+    --------
+    >>> from sksqr.linalg import qr
+    >>> qr([[3, 3], [4, 4], [0, 12]])[1]
+    array([[ 5.,  5.],
+           [ 0., 12.]])
+    """
+    X = check_input(X)
+    model = ShiftedCholeskyQR(shift=shift, tol=tol).set_output(transform="default")
+    return model.fit_transform(X), model.R_.astype(output_dtype(X))
+
+
+def compute_shift(X: Any, rule: Rule = "min") -> float:
+    """Return the shift s that a rule gives for X.
+
+    With k the true non-zeros, c = max|xᵢⱼ|, g the largest column norm and u = 2⁻⁵³, each rule is
+    s = 11(m+n+1)u·b:
+
+    =========== ======================= ========================================
+    rule        b                       from
+    =========== ======================= ========================================
+    "min"       the less of the next two Guan and Fan
+    "nnz"       k·c²                    Guan and Fan
+    "column"    n·g²                    Fan, Guan and Qiao; the paper's "original"
+    "norm2"     n·‖X‖₂²                 Fukaya et al.
+    "frobenius" ‖X‖_F²                  what the paper's proof needs
+    =========== ======================= ========================================
+
+    A number is returned as it is. This forms XᵀX, so it takes as much memory as a fit.
+
+    Examples
+    --------
+    >>> from sksqr.datasets import make_arrowhead
+    >>> from sksqr.linalg import compute_shift
+    >>> compute_shift(make_arrowhead()) == 11 * (2048 + 64 + 1) * 2.0**-53 * (2174 * 10.0**2)
+    True
+    """
+    check_shift(rule, "rule")
+    moments = make_source(check_input(X), None, None, 0, SILENT).moments()
+    sizes, unit = Gram(moments, None).sizes()
+    try:
+        return math.ldexp(shift_for(rule, sizes), 2 * unit * isinstance(rule, str))
+    except OverflowError:
+        raise ValueError("The shift overflows float64. Scale X down, or use qr.") from None
+
+
+def cholesky_qr(X: Any) -> tuple[Floats, Floats]:
+    """Return Q and R by CholeskyQR, the paper's Algorithm 1.
+
+    Q loses orthogonality as u·κ², and from κ ≈ 1e8 a `CholeskyBreakdownError` is likely.
+    """
+    return shifted_cholesky_qr(X, shift=0.0)
+
+
+def cholesky_qr2(X: Any) -> tuple[Floats, Floats]:
+    """Return Q and R by CholeskyQR2, the paper's Algorithm 2.
+
+    Accurate up to κ ≈ 1e8, from where a `CholeskyBreakdownError` is likely.
+    """
+    W, Y = cholesky_qr(X)
+    Q, Z = cholesky_qr(W)
+    return Q, Z @ Y
+
+
+def shifted_cholesky_qr(X: Any, shift: Rule = "min") -> tuple[Floats, Floats]:
+    """Return Q and R by SCholeskyQR, the paper's Algorithms 3 and 5.
+
+    Q is not orthonormal, only better conditioned than X. For `shift` see `compute_shift`.
+    """
+    check_shift(shift)
+    X = _dense_copy(X)
+    with np.errstate(over="ignore", invalid="ignore"):
+        G = X.T @ X
+    s = compute_shift(X, shift) if isinstance(shift, str) else shift
+    R = cholesky(G + s * np.eye(len(G)))
+    if R is None:
+        raise CholeskyBreakdownError(
+            f"Cholesky broke down: XᵀX + sI with s = {s:.3g} is not positive definite in float64, "
+            "because X is too ill-conditioned, rank deficient or badly scaled. Use sksqr.linalg.qr."
+        )
+    return solve_triangular(R, X.T, trans="T", check_finite=False).T, R
+
+
+def shifted_cholesky_qr3(X: Any, shift: Rule = "min") -> tuple[Floats, Floats]:
+    """Return Q and R by SCholeskyQR3, the paper's Algorithms 4 and 6.
+
+    Accurate to κ ≈ 1e12 or beyond; past that a `CholeskyBreakdownError` is likely. For `shift` see
+    `compute_shift`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sksqr.datasets import make_arrowhead
+    >>> from sksqr.linalg import shifted_cholesky_qr3
+    >>> Q, R = shifted_cholesky_qr3(make_arrowhead(1e-8))
+    >>> bool(np.linalg.norm(Q.T @ Q - np.eye(64)) < 1e-12)
+    True
+    """
+    W, Y = shifted_cholesky_qr(X, shift)
+    Q, Z = cholesky_qr2(W)
+    return Q, Z @ Y
+
+
+def _dense_copy(X: Any) -> Floats:
+    X = check_matrix(X)
+    m, n = X.shape
+    if m < n:
+        raise CholeskyBreakdownError(
+            f"The paper's algorithms need m >= n, but X is {m}×{n}. Use sksqr.linalg.qr."
+        )
+    _memory.require(32.0 * m * n, f"Working on dense {m:,}×{n:,} arrays", "Use ShiftedCholeskyQR.")
+    dense = as_doubles(X.toarray() if sparse.issparse(X) else X)
+    if not np.isfinite(dense).all():
+        refuse_non_finite(dense)
+    return dense
