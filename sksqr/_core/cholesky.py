@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._precision.jit import Floats
+from .._precision.threads import quiet_blas
 
 
 class CholeskyBreakdownError(np.linalg.LinAlgError):
@@ -19,8 +20,9 @@ def cholesky(G: Floats) -> Floats | None:
 
 def inverse_cholesky(G: Floats) -> Floats | None:
     """Return the inverse of cholesky(G), or None on breakdown."""
-    R = cholesky(G)
-    if R is None or not len(R):
-        return R
-    inverse: Floats = lapack.dtrtri(R.T, lower=True, overwrite_c=True)[0].T
+    with quiet_blas(len(G)):
+        R = cholesky(G)
+        if R is None or not len(R):
+            return R
+        inverse: Floats = lapack.dtrtri(R.T, lower=True, overwrite_c=True)[0].T
     return inverse

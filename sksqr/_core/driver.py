@@ -3,13 +3,12 @@
 import numpy as np
 
 from .._log import Log
-from .._precision.arithmetic import UNIT_ROUNDOFF
-from .._precision.dd import DD
+from .._precision.dd import DD, submatrix
 from .._precision.jit import Floats, Integers
 from .._rows.moments import exponents_of, powers_of_two
 from .cholesky import CholeskyBreakdownError, inverse_cholesky
 from .gram import Gram
-from .shift import Rule, Sizes, shift_for
+from .shift import Rule, safe_shift, shift_for
 
 _PAPER_PASSES = 3
 _MAX_PASSES = 12  # κ = 1e14 takes four or five.
@@ -28,13 +27,15 @@ def shifted_cholesky_qr(gram: Gram, kept: Integers, rule: Rule, log: Log) -> tup
     log.say(f"pass 1: shift {s:.3g}")
     for n_passes in range(2, _MAX_PASSES + 1):
         G = gram.of_product(T, kept)  #                          G = WᵀW,  W = X·T
-        may_be_last = n_passes > _PAPER_PASSES or _distance(G) <= _NEAR_IDENTITY
-        n_hard = gram.mend_by_rows(G, T, kept) if may_be_last else 0
         distance = _distance(G)
+        may_be_last = distance <= _NEAR_IDENTITY or n_passes > _PAPER_PASSES
+        if may_be_last and (n_hard := gram.mend_by_rows(G, T, kept)):
+            distance = _distance(G)
+            log.say(f"pass {n_passes}: took {n_hard} hard columns from the rows")
         scale = powers_of_two(-exponents_of(_norms(G)))
         Z_inverse = _factor(G * np.outer(scale, scale))  #       ZᵀZ = G, shifted if need be
         T = T.scaled(scale) @ DD.of(Z_inverse)  #                T ← T·Z⁻¹
-        log.say(f"pass {n_passes}: ‖G − I‖ = {distance:.2g}, {n_hard} columns from the rows")
+        log.say(f"pass {n_passes}: ‖G − I‖ = {distance:.2g}")
         if distance <= _NEAR_IDENTITY:
             return T, s, n_passes
     raise CholeskyBreakdownError(
@@ -46,7 +47,7 @@ def shifted_cholesky_qr(gram: Gram, kept: Integers, rule: Rule, log: Log) -> tup
 def _shifted_pass(gram: Gram, kept: Integers, rule: Rule) -> tuple[float, DD]:
     """Return the shift that was added, and T. With ones in front, T also takes the means out."""
     ones, features = gram.ones, kept[gram.ones :]
-    G = gram.of_features.take(features - ones, axis=0).take(features - ones, axis=1)
+    G = submatrix(gram.of_features, features - ones, features - ones)
     sizes, unit = gram.sizes()
     s = shift_for(rule, sizes)
     while True:
@@ -69,19 +70,19 @@ def _shifted_pass(gram: Gram, kept: Integers, rule: Rule) -> tuple[float, DD]:
 
 def _factor(G: Floats) -> Floats:
     """Return Z⁻¹ with ZᵀZ = G, or with G shifted as little as lets Cholesky through."""
-    if not np.isfinite(G).all():
-        raise CholeskyBreakdownError("A Gram matrix overflowed. Rescale X or sample_weight.")
-    # G was rounded only once, so the number of rows does not enter its error.
-    s = shift_for("frobenius", Sizes(0, 0, 0, np.ones(len(G)), float))
-    Z_inverse = inverse_cholesky(G)
-    while Z_inverse is None:
-        Z_inverse, s = inverse_cholesky(G + s * np.eye(len(G))), 100 * s
-    return Z_inverse
+    if (Z_inverse := inverse_cholesky(G)) is not None:
+        return Z_inverse
+    s = safe_shift(0, len(G), len(G))  # G was rounded only once, so m does not enter its error.
+    while s < len(G):
+        if (Z_inverse := inverse_cholesky(G + s * np.eye(len(G)))) is not None:
+            return Z_inverse
+        s *= 100
+    raise CholeskyBreakdownError("A Gram matrix overflowed. Rescale X or sample_weight.")
 
 
 def _norms(G: Floats) -> Floats:
     """Return W's column norms. Noise can make a tiny square negative."""
-    return np.sqrt(np.abs(G.diagonal())) + UNIT_ROUNDOFF**16
+    return np.sqrt(np.abs(G.diagonal()))
 
 
 def _distance(G: Floats) -> float:
@@ -89,5 +90,5 @@ def _distance(G: Floats) -> float:
     if not (G.diagonal() > 0).all():
         return np.inf
     weights = 1 / G.diagonal()
-    squares = np.einsum("i,i", weights, np.einsum("ij,ij,j->i", G, G, weights))
+    squares = (weights * np.einsum("ij,ij,j->i", G, G, weights)).sum()
     return float(np.sqrt(2 * max(squares - len(G), 0)))

@@ -10,6 +10,7 @@ from .._precision.dd import DD
 from .._precision.elimination import invert_upper
 from .._precision.jit import Floats, Integers, Mask
 from .._precision.product import Strips, product
+from .._precision.threads import quiet_blas
 from .._rows.moments import powers_of_two
 from .driver import shifted_cholesky_qr
 from .gram import NOISE, Gram
@@ -96,7 +97,8 @@ def unscaled(values: Floats, exponents: Integers, name: str) -> Floats:
 def _largest_eigenvalue(times: Callable[[Floats], Floats], diagonal: Floats) -> float:
     v = np.zeros(len(diagonal))
     v[diagonal.argmax()] = value = 1.0
-    for _ in range(_POWER_STEPS):
-        v = times(v / value)
-        value = float(v @ v) ** 0.5
+    with quiet_blas(len(v)):
+        for _ in range(_POWER_STEPS):
+            v = times(v / value)
+            value = float(v @ v) ** 0.5
     return value

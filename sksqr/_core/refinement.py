@@ -38,7 +38,9 @@ def regress(factor: Factorisation, targets: Integers, *, precise: bool) -> Regre
     noise = NOISE * np.outer(spread, sizes)
     is_noisy = ~_is_negligible(noise, V, factor.kept, floor)
     if precise:
-        is_noisy |= (NOISE * sizes**2 > 100 * UNIT_ROUNDOFF * squares) & (gram.norms[targets] > 0)
+        # A residual that G cannot tell from zero is no larger than the rounding of y itself.
+        squares[squares < NOISE * sizes**2] = 0.0
+        is_noisy |= (squares > 0) & (NOISE * sizes**2 > 100 * UNIT_ROUNDOFF * squares)
     errors = np.maximum(errors, noise.max(axis=0, initial=0.0) / sizes)
     if gram.rows is not None and is_noisy.any():
         V[:, is_noisy], squares[is_noisy], errors[is_noisy], more = _refine(

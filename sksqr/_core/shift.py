@@ -30,7 +30,7 @@ class Sizes(NamedTuple):
 
 
 def shift_for(rule: Rule, sizes: Sizes) -> float:
-    """Return s = 11(m+n+1)u·b, where each rule's b is an upper bound on ‖X‖_F²."""
+    """Return s. The rules differ only in how they bound ‖X‖_F²."""
     if not isinstance(rule, str):
         return float(rule)
     m, k, c, squares, norm_squared = sizes
@@ -42,7 +42,12 @@ def shift_for(rule: Rule, sizes: Sizes) -> float:
         "norm2": lambda: n * norm_squared(),
         "frobenius": squares.sum,
     }
-    return float(11 * (m + n + 1) * UNIT_ROUNDOFF * bounds[rule]())
+    return safe_shift(m, n, float(bounds[rule]()))
+
+
+def safe_shift(m: float, n: int, bound: float) -> float:
+    """Return an s that outweighs the rounding in XᵀX and its factor, if ‖X‖_F² ≤ bound."""
+    return 11 * (m + n + 1) * UNIT_ROUNDOFF * bound
 
 
 def entry_sizes(survey: Floats, m: float, means: Floats | None) -> tuple[float, float]:

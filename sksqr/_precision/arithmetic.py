@@ -35,9 +35,9 @@ def add(a: Value, a_lo: Value, b: Value, b_lo: Value) -> Pair:
 @helper
 def add_product(hi: Value, lo: Value, a: Value, b: Value, small: Value) -> Pair:
     """Return (hi, lo) + a·b + small, where `small` holds the products with low parts."""
-    total = hi + a * b
+    total = hi + a * b  # Not fused: under cancellation the two-sum needs a rounded product.
     taken = total - hi
-    return renormalise(total, lo + (((hi - (total - taken)) + fma(a, b, -taken)) + small))
+    return renormalise(total, ((lo + small) + fma(a, b, -taken)) + (hi - (total - taken)))
 
 
 @helper

@@ -52,7 +52,7 @@ class DD:
         self.parts[_both_parts(index)] = value.parts
 
     def submatrix(self, rows: Integers, columns: Integers) -> "DD":
-        return DD(self.parts.take(rows, axis=1).take(columns, axis=2))
+        return DD(submatrix(self.parts, rows, columns))
 
     def scaled(self, powers_of_two: Floats) -> "DD":
         """Multiply by powers of two, which is exact."""
@@ -86,6 +86,17 @@ class DD:
         flat = (2, result.size // 2)
         _entrywise(operation, a.reshape(flat), b.reshape(flat), result.reshape(flat))
         return DD(result)
+
+
+def submatrix(A: Floats, rows: Integers, columns: Integers) -> Floats:
+    """Select from the last two axes. Consecutive indices give a view, which costs nothing."""
+    return A[..., _as_slice(rows), :][..., _as_slice(columns)]
+
+
+def _as_slice(indices: Integers) -> Integers | slice:
+    first = int(indices[0]) if len(indices) else 0
+    stop = first + len(indices)
+    return slice(first, stop) if indices.tolist() == list(range(first, stop)) else indices
 
 
 def column_dots(A: DD, B: DD) -> Floats:

@@ -16,6 +16,7 @@ WIDTH = 4
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _PAIR = ir.VectorType(ir.DoubleType(), 2)
+_SINGLE = ir.VectorType(ir.DoubleType(), 1)
 _INT32 = ir.IntType(32)
 
 
@@ -131,8 +132,7 @@ def load_spread(typing: Any, array: Any, index: Any) -> Any:
     """Return spread(array[index]), without Numba's check for a negative index."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        single = ir.VectorType(ir.DoubleType(), 1)
-        value = builder.load(_address(context, builder, signature, args, single), align=8)
+        value = builder.load(_address(context, builder, signature, args, _SINGLE), align=8)
         return _shuffle(builder, value, value, [0] * WIDTH)
 
     return _LANES(array, index), lower
@@ -146,6 +146,20 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
         builder.store(args[2], _address(context, builder, signature, args, _VECTOR), align=8)
 
     return types.void(array, index, _LANES), lower
+
+
+@_intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start to bring array[index] into the cache."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _address(context, builder, signature, args, _SINGLE)
+        pointer = builder.bitcast(address, ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, *[_INT32] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [pointer, _INT32(0), _INT32(3), _INT32(1)])  # Read, keep, data.
+
+    return types.void(array, index), lower
 
 
 def _pair_addresses(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:

@@ -43,7 +43,7 @@ def load_sparse(
     columns: OutIndex,
     values: Out1,
 ) -> int:
-    """Fill CSR arrays without zeros. The survey is untouched unless the result is LOADED."""
+    """Fill CSR arrays. The survey is untouched unless the result is LOADED."""
     descents, bad = 0, 0
     for p in range(len(data)):
         bad += not abs(data[p]) <= _LARGEST
@@ -60,20 +60,21 @@ def load_sparse(
     at = np.uint64(0)
     for i in range(len(weights)):
         starts[i] = at
-        if weights[i] == 0.0:
+        weight, factor = weights[i], row_scale[i]
+        if weight == 0.0:
             continue
         if ones:
-            columns[at], values[at] = 0, scale[0] * row_scale[i]
+            columns[at], values[at] = 0, scale[0] * factor
             at += one
         for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             column, x = np.uint64(indices[p] + ones), data[p]
-            _note(survey, column, x, weights[i])
-            columns[at], values[at] = column, x * scale[column] * row_scale[i]
-            at += np.uint64(x != 0.0)
+            _note(survey, column, x, weight)
+            columns[at], values[at] = column, x * scale[column] * factor
+            at += one
         for t in range(y.shape[1]):
             column, x = np.uint64(targets + t), y[i, t]
-            _note(survey, column, x, weights[i])
-            columns[at], values[at] = column, x * scale[column] * row_scale[i]
+            _note(survey, column, x, weight)
+            columns[at], values[at] = column, x * scale[column] * factor
             at += one
     starts[len(weights)] = at
     return LOADED

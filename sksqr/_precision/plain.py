@@ -10,6 +10,7 @@ from .jit import Floats, In1, In2, In3, InIndex, Out2, helper, kernel
 from .lanes import WIDTH, fma, lane, load, load_spread, padded, spread, store
 
 _BAND = 4 * WIDTH  # The columns of T whose sums are kept in registers together.
+_ROWS = 16  # The dense rows that use a band while it is in the cache.
 
 
 class Bands:
@@ -20,7 +21,8 @@ class Bands:
         wide = np.zeros((rows, padded(columns, _BAND)))
         wide[:, :columns] = T
         self.values = np.ascontiguousarray(wide.reshape(rows, -1, _BAND).swapaxes(0, 1))
-        self.depths = (rows - self.values.any(axis=2)[:, ::-1].argmax(axis=1)).astype(np.uint32)
+        is_filled = self.values.any(axis=2)
+        self.depths = (is_filled * np.arange(1, rows + 1, dtype=np.uint32)).max(axis=1)
 
 
 @kernel
@@ -41,15 +43,16 @@ def multiply_sparse(
 @kernel
 def multiply_dense(X: In2, T: In3, depths: InIndex, out: Out2) -> None:
     zero = spread(0.0)
-    for band in range(len(T)):
-        for i in range(0, len(out), 2):
-            below = min(i + 1, len(out) - 1)
-            sums = sums_below = (zero, zero, zero, zero)
-            for k in range(int(depths[band])):
-                sums = _add_term(sums, load_spread(X, (i, k)), T, band, k)
-                sums_below = _add_term(sums_below, load_spread(X, (below, k)), T, band, k)
-            _write(out, i, _BAND * band, sums)
-            _write(out, below, _BAND * band, sums_below)
+    for first in range(0, len(out), _ROWS):
+        for band in range(len(T)):
+            for i in range(first, min(first + _ROWS, len(out)), 2):
+                below = min(i + 1, len(out) - 1)
+                sums = sums_below = (zero, zero, zero, zero)
+                for k in range(int(depths[band])):
+                    sums = _add_term(sums, load_spread(X, (i, k)), T, band, k)
+                    sums_below = _add_term(sums_below, load_spread(X, (below, k)), T, band, k)
+                _write(out, i, _BAND * band, sums)
+                _write(out, below, _BAND * band, sums_below)
 
 
 @helper
