@@ -12,6 +12,7 @@ from ._core import direct, inference, iterative
 from ._core.shift import Rule
 from ._dispatch import make_source, map_rows
 from ._log import Log
+from ._memory import fits_dense_factor
 from ._precision.jit import Floats
 from ._rows.local import affine_map
 from ._validation import parameters
@@ -19,6 +20,8 @@ from ._validation.data import check_target_shape, check_vectors, is_dask, make_r
 
 # Up to here the dense factor takes a second or so and under 1 GB.
 _MOST_COLUMNS_FOR_DIRECT = 2000
+# Up to here it takes under a minute, which beats an answer that did not converge.
+_MOST_COLUMNS_FOR_RESCUE = 5000
 # Rounding the coefficients may move the fitted values by this much before it is worth a warning.
 _TOLERABLE_CANCELLATION = 1e-8
 
@@ -58,7 +61,8 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
         "direct" forms a dense R. "iterative" runs conjugate gradients, preconditioned by a sparse
         factor of XᵀX + sI, to about ten digits; it gives no rank and no standard errors.
         "auto" is "iterative" for more than 2000 columns if X is sparse or wider than it is tall,
-        unless `solution="basic"`, `partial_fit` or a Dask array needs "direct".
+        unless `solution="basic"`, `tol`, `partial_fit` or a Dask array needs "direct". If it does not
+        converge on at most 5000 columns, "direct" takes over.
     solution : {"min_norm", "basic"}, default="min_norm"
         Which solution to give when columns are dependent: the one of least ‖coef‖, or the one with
         zeros for the dropped columns.
@@ -135,10 +139,9 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
         """
         with self._fitting(afresh=True) as log:
             X, y = self._check_X(X), self._check_y(y)
-            if self._choose_solver(X) == "direct":
+            is_iterative = self._choose_solver(X) == "iterative"
+            if not (is_iterative and self._fit_iterative(X, y, sample_weight, log)):
                 self._fit_direct(X, y, sample_weight, log, is_batch=False)
-            else:
-                self._fit_iterative(X, y, sample_weight, log)
         return self
 
     def _can_stream(self) -> bool:
@@ -251,14 +254,20 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
         self.residual_std_ = float(found.residual_std[0]) if is_flat else found.residual_std
         self._factor = inference.summarise(factor, found.null_space)
 
-    def _fit_iterative(self, X: Any, y: Any, sample_weight: Any, log: Log) -> None:
+    def _fit_iterative(self, X: Any, y: Any, sample_weight: Any, log: Log) -> bool:
+        """Return False if the direct solver should take over."""
         reader = make_reader(X, y, sample_weight, int(self.fit_intercept))
         check_has_rows(reader.n_weighted_rows)
         found = iterative.solve(reader, float(self.alpha), self.shift, log)
         if found.failure:
+            n = reader.n_features
+            if self.solver == "auto" and n <= _MOST_COLUMNS_FOR_RESCUE and fits_dense_factor(n):
+                log.say("the iterative solver fell short, so the direct one takes over")
+                return False
             warn(found.failure)
         self.solver_, self.n_iter_, self.shift_ = "iterative", found.n_steps, found.shift
         self.coef_, self.intercept_ = self._split(found.coefficients, y.ndim == 1, 0.0)
+        return True
 
     def _split(self, values: Floats, is_flat: bool, absent: float) -> tuple[Floats, Any]:
         """Shape values for the columns of [1, X] as `coef_` and `intercept_`."""

@@ -1,1 +1,203 @@
+"""Least squares without a dense factor: conjugate gradients inside iterative refinement."""
 
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from .._log import Log
+from .._precision.arithmetic import UNIT_ROUNDOFF
+from .._precision.dd import DD
+from .._precision.jit import Floats
+from .._rows.operator import dot
+from .._rows.reader import Reader
+from .factorisation import unscaled
+from .krylov import Run, conjugate_gradients
+from .preconditioner import FEW_COLUMNS, TooLargeError, factorise
+from .shift import Rule
+from .system import Residual, System
+
+_TARGET_ERROR = 1e-10  # In the coefficients, relative to their norm.
+# x must also be the exact solution for columns changed by this much. Short of that, a small
+# singular value could still be hiding from the error estimate.
+_TARGET_BACKWARD_ERROR = 4e-15
+_SLACK = 20  # Missing either target by less than this factor is no failure.
+# A gradient below this holds only the data's rounding, which further steps would chase.
+_LEAST_SLOPE = UNIT_ROUNDOFF / 4
+_MAX_ROUNDS = 12
+
+# For one run, the steps in which it must gain eight digits and those before its pace is judged.
+_CHEAP_STEPS = 80, 10  # Before any factor is tried.
+_FACTORED_STEPS = 500, 100
+_FALLBACK_STEPS = 5000, 500  # Where no factor can be had.
+
+
+class Accuracy(NamedTuple):
+    error: float  # An estimate of the relative error in the coefficients.
+    backward_error: float
+
+
+
+class Solution(NamedTuple):
+    coefficients: Floats  # A row for each column of [1, X] and a column for each target.
+    n_steps: int
+    shift: float
+    failure: str  # Empty on success.
+
+
+def solve(reader: Reader, alpha: float, rule: Rule, log: Log) -> Solution:
+    solver = _Solver(System(reader, alpha), rule, log)
+    system = solver.system
+    if system.outliers.any():
+        # Scaling a column by itself changes the least-norm solution only if a null vector involves
+        # it. Solving X·x = 0 from a start on those columns leaves just such a vector.
+        start = np.random.default_rng(0).uniform(1, 2, reader.n_features) * system.outliers
+        V = solver.refine(system.advance(DD.zeros(reader.width, 1), start), scale=1.0)[0]
+        is_involved = system.outliers & (np.abs(V.hi[system.features, 0]) > _TARGET_ERROR)
+        if is_involved.any():
+            system = system.without_outliers(is_involved)
+            solver = _Solver(system, rule, log)
+
+    design, results = slice(system.features.stop), []
+    for target in range(design.stop, reader.width):
+        V = DD.zeros(reader.width, 1)
+        V.hi[target] = -1.0
+        V[: reader.ones] = system.means[target : target + reader.ones]
+        V, accuracy, n_steps = solver.refine(V)
+        exponents = system.exponents[target] - system.exponents[design]
+        results.append((unscaled(V.hi[design, 0], exponents, "A coefficient"), accuracy, n_steps))
+    columns, accuracies, steps = zip(*results, strict=True)
+    failure = solver.explain(Accuracy(*np.max(accuracies, axis=0)), max(steps))
+    return Solution(np.column_stack(columns), max(steps), solver.reported_shift, failure)
+
+
+class _Solver:
+    """Starts without a preconditioner, and factors once cheap steps prove slow."""
+
+    def __init__(self, system: System, rule: Rule, log: Log) -> None:
+        self.system, self.rule, self.log = system, rule, log
+        self.precondition: Callable[[Floats], Floats] = lambda v: v
+        self.shift = self.reported_shift = 0.0
+        self.steps, self.obstacle = _CHEAP_STEPS, ""
+        self.least_eigenvalue = math.inf  # Of M⁻¹G, over all runs with this M.
+        if len(system.norms) <= FEW_COLUMNS and system.is_active.any():
+            self._factorise()
+
+    def refine(self, V: DD, scale: float = 0.0) -> tuple[DD, Accuracy, int]:
+        """Solve from the start V. Errors are relative to ‖x‖ + scale."""
+        system, n_steps, leak, is_stuck = self.system, 0, 0.0, False
+        for n_rounds in range(_MAX_ROUNDS + 1):
+            residual = system.residual(V)
+            V[: system.ones] += residual.mean[: system.ones]
+            x = V.hi[system.features, 0]
+            fit_size = _norm(system.spreads * x) + scale
+            slope, backward = self._backward_errors(residual.gradient, residual.norm, fit_size)
+            self.log.say(f"after {n_steps} steps the backward error is {backward:.0e}")
+            is_last = is_stuck or slope <= _LEAST_SLOPE or n_rounds == _MAX_ROUNDS
+            if is_last or backward <= _TARGET_BACKWARD_ERROR:
+                size = system.size_of(x, residual.norm) + scale
+                visible, total = self._errors(residual.gradient, leak)
+                accuracy = Accuracy(total / size if size else 0.0, backward)
+                if is_last or visible <= _TARGET_ERROR * size:
+                    break
+            run = self._run(residual, fit_size, backward <= _TARGET_BACKWARD_ERROR)
+            step, leaked = self._without_leak(run, system.size_of(x + run.x, residual.norm) + scale)
+            V, leak, n_steps = system.advance(V, step), leak + leaked, n_steps + run.n_steps
+            if not run.is_on_pace and self.steps is _CHEAP_STEPS:
+                self._factorise()
+            else:
+                is_stuck = not run.is_on_pace
+        if not scale and system.rests_on_rounding(V):
+            accuracy = Accuracy(max(accuracy.error, 1.0), backward)
+        return V, accuracy, n_steps
+
+    def explain(self, accuracy: Accuracy, n_steps: int) -> str:
+        is_sure = accuracy.backward_error <= _SLACK * _TARGET_BACKWARD_ERROR
+        if is_sure and accuracy.error <= _SLACK * _TARGET_ERROR:
+            return ""
+        return (
+            f"The iterative solver did not converge in {n_steps} steps. The backward error is "
+            f"{accuracy.backward_error:.0e}, and the relative error in the coefficients is "
+            f"estimated at {min(accuracy.error, 1):.0e}{'' if is_sure else ' or more'}. X is too "
+            f"ill-conditioned{self.obstacle}. Scale the columns, raise alpha, or use "
+            'solver="direct".'
+        )
+
+    def _factorise(self) -> None:
+        shift, reported = self.system.shift(self.rule)
+        self.log.say(f"factoring XᵀX + sI with shift {reported:.3g}")
+        try:
+            self.precondition = factorise(self.system.operator, self.system.penalty + shift)
+        except TooLargeError as reason:
+            self.log.say(f"going on without a factor, because {reason}")
+            self.steps, self.obstacle = _FALLBACK_STEPS, f" to do without a factor, and {reason}"
+        else:
+            self.shift, self.reported_shift = shift, reported
+            self.steps, self.least_eigenvalue = _FACTORED_STEPS, math.inf
+
+    def _backward_errors(self, gradient: Floats, r: float, fit_size: float) -> tuple[float, float]:
+        """Return the change in X that would make r orthogonal to it, and the least that suits x."""
+        slope = _norm(gradient * self.system.inverse_spreads) / r if r else 0.0
+        return slope, min(slope, r / fit_size) if fit_size else slope
+
+    def _errors(self, gradient: Floats, leak: float) -> tuple[float, float]:
+        """Estimate the error that steps can remove, ‖G⁻¹g‖, and that with the leak added."""
+        system = self.system
+        visible = _norm(self.precondition(gradient)) / self.least_eigenvalue
+        # Under a penalty there is no null space, and a sure bound.
+        least_penalty = float(system.penalty[system.is_active].min(initial=math.inf))
+        bound = _norm(gradient) / least_penalty if least_penalty else math.inf
+        return min(visible, bound), min(visible + leak, bound)
+
+    def _run(self, residual: Residual, fit_size: float, go_on: bool) -> Run:
+        """Run until the backward error is small, or, if it is already, for as long as is safe."""
+
+        def is_enough(gradient: Floats, fitted_squares: float) -> bool:
+            self.log.progress(f"conjugate gradients: the gradient is {_norm(gradient):.0e}")
+            r = math.sqrt(max(residual.norm**2 - fitted_squares, 1e-14 * residual.norm**2))
+            slope, backward = self._backward_errors(gradient, r, fit_size)
+            return slope <= _LEAST_SLOPE / 2 or (not go_on and backward <= _TARGET_BACKWARD_ERROR / 2)
+
+        budget, grace = self.steps
+        run = conjugate_gradients(
+            self.system.gram_times,
+            self.precondition,
+            residual.gradient,
+            noise=10 * UNIT_ROUNDOFF * math.sqrt(self.system.gram_norm / self._null_eigenvalue),
+            budget=budget,
+            grace=grace,
+            is_enough=is_enough,
+        )
+        self.least_eigenvalue = min(self.least_eigenvalue, run.least_eigenvalue)
+        return run
+
+    @property
+    def _null_eigenvalue(self) -> float:
+        """The eigenvalue of M on X's null space."""
+        return self.shift + float(self.system.penalty.min()) if self.shift else 1.0
+
+    def _without_leak(self, run: Run, size: float) -> tuple[Floats, float]:
+        """Return the step, and a bound on its part in the null space.
+
+        M⁻¹ magnifies the rounding errors that fall in the null space by 1/s, and no residual
+        reveals them. Where that matters, rewrite the step as G times a vector.
+        """
+        system, least = self.system, run.least_eigenvalue
+        if not self.shift:
+            return run.x, UNIT_ROUNDOFF * math.sqrt(system.gram_norm * run.fitted_squares) / least
+        share = UNIT_ROUNDOFF * system.gram_norm / (self._null_eigenvalue * least)
+        if share * _norm(run.x) <= _TARGET_ERROR / 4 * size:
+            return run.x, share * _norm(run.x)
+
+        def project(v: Floats) -> Floats:
+            return system.gram_times(self.precondition(v))[0]
+
+        K = LinearOperator((len(run.x),) * 2, project, dtype=np.float64)
+        weights = gmres(K, run.x, rtol=min(10 * share, 1e-2), atol=0.0, restart=40, maxiter=3)[0]
+        return project(weights), 0.0
+
+
+def _norm(v: Floats) -> float:
+    return math.sqrt(dot(v, v))

@@ -5,7 +5,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -122,3 +122,20 @@ def run(function: Callable[[Task], Result], tasks: Sequence[Task], threads: int)
     finally:
         cancelled.set()
         pool.shutdown(cancel_futures=True)
+
+
+def interruptibly(function: Callable[[], Result]) -> Result:
+    """Call foreign code that releases the GIL but never checks for Ctrl-C.
+
+    After Ctrl-C it finishes in the background, and its result is dropped.
+    """
+    future: Future[Result] = Future()
+
+    def call() -> None:
+        try:
+            future.set_result(function())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=call, name="sksqr", daemon=True).start()
+    return future.result()

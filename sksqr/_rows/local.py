@@ -12,7 +12,7 @@ from .._log import SILENT, Log
 from .._precision import threads
 from .._precision.dd import DD
 from .._precision.jit import Floats, Integers, Mask
-from .._precision.loading import empty_survey
+from .._precision.loading import COUNT, empty_survey
 from .._precision.product import mirror
 from .blocks import GramSum, Multiplier, Operand, cheapest, weighted
 from .moments import (
@@ -44,20 +44,16 @@ class LocalRows:
         self.reader, self.log = reader, log
 
     def moments(self) -> Moments:
-        reader, weights = self.reader, self.reader.weights
+        reader = self.reader
         self.log.say(f"reading {reader.n_rows:,} rows")
         exponents = np.zeros(reader.width, np.int64)
         G, survey = self._gram(exponents)
-        largest = largest_entries(survey)
-        largest[: reader.ones] = 1.0
-        heaviest = 1.0 if weights is None else weights.max(initial=0.0)
-        sizes = (exponents_of(largest) + math.frexp(heaviest)[1] // 2) * (largest > 0)
-        if np.abs(sizes).max() > _SAFE_EXPONENT:
-            exponents = sizes.clip(-MAX_EXPONENT, MAX_EXPONENT)
+        if np.abs(sizes := self.entry_exponents(survey)).max() > _SAFE_EXPONENT:
+            exponents = sizes
             G, _ = self._gram(exponents)
 
         squares = G.hi.diagonal()[: reader.width]
-        if heaviest and (squares[largest > 0] < _LEAST_SQUARE).any():
+        if (squares[survey[COUNT] > 0] < _LEAST_SQUARE).any():
             raise ValueError(
                 "Some column's weighted squares underflow in float64, because its entries and "
                 "their sample_weight are too small together. Rescale the weights."
@@ -74,6 +70,14 @@ class LocalRows:
             n_features=reader.n_features,
             single_precision=is_single_precision(reader.X),
         )
+
+    def entry_exponents(self, survey: Floats) -> Integers:
+        """Return exponents that bring each column's weighted entries below about 1."""
+        weights, largest = self.reader.weights, largest_entries(survey)
+        largest[: self.reader.ones] = 1.0
+        heaviest = 1.0 if weights is None else weights.max(initial=0.0)
+        exponents: Integers = (exponents_of(largest) + math.frexp(heaviest)[1] // 2) * (largest > 0)
+        return exponents.clip(-MAX_EXPONENT, MAX_EXPONENT)
 
     def _gram(self, exponents: Integers) -> tuple[DD, Floats]:
         """Return the upper triangle of the scaled Gram matrix, padded, and the survey."""
@@ -97,6 +101,14 @@ class LocalRows:
             sums += threads.run(sweep, wave, count)
             sums = [functools.reduce(lambda a, b: (a[0] + b[0], merge_surveys(a[1], b[1])), sums)]
         return sums[0]
+
+    def survey(self) -> Floats:
+        """Return the survey of `moments` without its Gram matrix."""
+        reader = self.reader
+        scale, survey = np.ones(reader.width), empty_survey(reader.width)
+        for rows in reader.slices(range(reader.n_rows)):
+            reader.block(rows, scale, survey)
+        return survey
 
     def gram_times(self, V: DD, exponents: Integers) -> DD:
         reader, scale, operand = self.reader, powers_of_two(-exponents), Operand(V)

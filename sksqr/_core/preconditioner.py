@@ -1,0 +1,117 @@
+"""M = XᵀX + sI, factored sparsely by SuperLU, unless that would take too much time or memory.
+
+The null vectors of X are eigenvectors of M, so M⁻¹ keeps iterates in X's row space. That is what
+makes the iterative solution the one of least norm. It stays true when rows are left out of M.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import spilu, splu
+
+from .. import _memory
+from .._precision.jit import Floats, Integers
+from .._precision.symbolic import count_columns
+from .._precision.threads import interruptibly
+from .._rows.operator import Operator, dot
+
+_MOST_GRAM_ENTRIES = 2e7
+_MOST_FACTOR_ENTRIES = 5e7
+_BYTES_PER_ENTRY = 40  # SuperLU keeps both L and U, and grows its arrays by copying.
+_MOST_FACTOR_WORK = 3e10  # Multiply-adds; SuperLU takes tens of seconds for these.
+# Each row left out of M costs a few more steps, so only this many are.
+_MOST_DENSE_ROWS = 200
+# With this few columns even a full factor is cheap.
+FEW_COLUMNS = 1000
+# Minimum degree takes a second on meshes of this bandwidth, but minutes on wider random graphs.
+_WIDEST_FOR_MINIMUM_DEGREE = 1500
+
+# Symmetric mode without pivoting makes LU a Cholesky factorisation. Narrow panels measured fastest.
+_SUPERLU = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}, "panel_size": 2, "relax": 1}
+
+
+class TooLargeError(Exception):
+    """Says why there is no factor."""
+
+
+def factorise(operator: Operator, shifts: Floats) -> Callable[[Floats], Floats]:
+    """Return v ↦ M⁻¹v for M = G + diag(shifts), with G the operator's Gram matrix."""
+    B, roots = _without_dense_rows(operator)
+    n = B.shape[1]
+    lengths = np.diff(B.indptr)
+    reach = np.bincount(B.indices, np.repeat(lengths, lengths), n)
+    if (entries := np.minimum(reach, n).sum()) > _affordable(_MOST_GRAM_ENTRIES):
+        raise TooLargeError(f"XᵀX may have {entries:.1e} non-zeros")
+    K = sparse.csr_array(B.T.tocsr() @ B + sparse.diags_array(shifts))
+
+    for order in _orders(K):
+        ordered = K[order][:, order]
+        if _is_affordable(ordered):
+            break
+    else:
+        raise TooLargeError("the factor of XᵀX + sI would fill in")
+    factor = interruptibly(lambda: splu(_for_superlu(ordered), permc_spec="NATURAL", **_SUPERLU))
+    undo = np.argsort(order)
+
+    def solve(v: Floats) -> Floats:
+        solution: Floats = factor.solve(v[order], "T")[undo]  # "T" is the faster of two equal ways.
+        return solution
+
+    # Centring takes W·μμᵀ from the Gram matrix, which Sherman and Morrison's formula undoes.
+    means = operator.means_of(B, roots)
+    if not means.any():
+        return solve
+    u = solve(means)
+    scale = 1 / (1 / dot(roots, roots) - dot(means, u))
+    return lambda v: solve(v) + (scale * dot(u, v)) * u
+
+
+def _without_dense_rows(operator: Operator) -> tuple[Any, Floats]:
+    """Leave out the few rows that would each fill a large block of XᵀX."""
+    B, n = operator.B, operator.B.shape[1]
+    is_dense = np.diff(B.indptr) > 2 * math.sqrt(n)
+    if n <= FEW_COLUMNS or not 0 < is_dense.sum() <= min(_MOST_DENSE_ROWS, len(is_dense) // 2):
+        return B, operator.roots
+    return B[~is_dense], operator.roots[~is_dense]
+
+
+def _orders(K: Any) -> Iterator[Integers]:
+    """Yield fill-reducing orders, the most promising first. Dense columns always come last."""
+    degrees = np.diff(K.indptr)
+    is_dense = degrees > 10 * math.sqrt(len(degrees))
+    others, dense = np.flatnonzero(~is_dense), np.flatnonzero(is_dense)
+    if not len(others):
+        yield dense
+        return
+    rest = K[others][:, others] if len(dense) else K
+    banded = reverse_cuthill_mckee(rest, symmetric_mode=True)
+    position = np.argsort(banded)
+    bandwidth = (position - np.minimum.reduceat(position[rest.indices], rest.indptr[:-1])).max()
+    if bandwidth <= _WIDEST_FOR_MINIMUM_DEGREE:
+        # SciPy gives SuperLU's order only with a factor, so ask for one that keeps nothing.
+        diagonal_only = {"drop_tol": math.inf, "fill_factor": 1, "permc_spec": "MMD_AT_PLUS_A"}
+        places = spilu(_for_superlu(rest), **diagonal_only, **_SUPERLU).perm_c
+        yield np.concatenate([others[np.argsort(places)], dense])
+    yield np.argsort(degrees, kind="stable")  # Nearly the best for fixed effects.
+    yield np.concatenate([others[banded], dense])  # The best for trees.
+
+
+def _is_affordable(K: Any) -> bool:
+    parent, visitor, counts = np.zeros((3, K.shape[0]), np.uint32)
+    pattern = K.indptr.astype(np.uint32), K.indices.astype(np.uint32)
+    fits = count_columns(*pattern, int(_affordable(_MOST_FACTOR_ENTRIES)), parent, visitor, counts)
+    return bool(fits and np.square(counts, dtype=np.float64).sum() <= _MOST_FACTOR_WORK)
+
+
+def _affordable(entries: float) -> float:
+    return min(entries, _memory.available() / _BYTES_PER_ENTRY)
+
+
+def _for_superlu(K: Any) -> Any:
+    """Read a symmetric CSR matrix as CSC, with the 32-bit indices that SuperLU needs."""
+    arrays = K.data.copy(), K.indices.astype(np.intc), K.indptr.astype(np.intc)
+    return sparse.csc_array(arrays, K.shape)

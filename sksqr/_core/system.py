@@ -1,0 +1,150 @@
+"""The normal equations of the iterative solver, in rough doubles and exactly."""
+
+import copy
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from .._precision.dd import DD, column_dots
+from .._precision.jit import Floats, Integers, Mask
+from .._rows.local import LocalRows
+from .._rows.moments import MAX_EXPONENT, exponents_of, largest_entries, powers_of_two
+from .._rows.operator import Operator, dot
+from .._rows.reader import Reader, is_single_precision
+from .rank import tolerance
+from .shift import Rule, Sizes, entry_sizes, safe_shift, shift_for, unit_exponent
+
+# A column this many powers of two from the median norm would swamp the shift or drown in it.
+_OUTLIER_EXPONENT = 10
+
+
+class Residual(NamedTuple):
+    gradient: Floats  # Xᵀ(y − X·x) − alpha·x, for centred X and the best intercept.
+    norm: float  # The root of the objective.
+    mean: DD  # What the intercept lacks.
+
+
+class System:
+    """Column j of [1, X, y] is divided by 2**exponents[j].
+
+    All of X's columns share one exponent, so that least norm means the same in these units as in
+    the caller's. Only those marked `outliers` have their own.
+    """
+
+    def __init__(self, reader: Reader, alpha: float) -> None:
+        self.rows, self.alpha, self.ones = LocalRows(reader), alpha, reader.ones
+        self.features = features = slice(reader.ones, reader.ones + reader.n_features)
+        self.survey = self.rows.survey()
+        self.exponents = self.rows.entry_exponents(self.survey)
+        self.means = DD.zeros(reader.width, 1)
+        if self.ones:
+            sums = self.rows.gram_times(DD.of(np.eye(reader.width, 1)), self.exponents)
+            self.means = sums / sums[:1]
+        # In these units a column's entries are below about 1, so that no square overflows.
+        means = self.means.hi[features, 0] * 2.0 ** -self.exponents[0] if self.ones else None
+        self.operator = Operator(reader, self.exponents[features], means)
+        self.spreads = self.norms = np.sqrt(self.operator.column_squares())
+        if means is not None:
+            self.norms = np.hypot(self.spreads, math.sqrt(reader.total_weight) * means)
+        # Like the direct solver, drop a column that is constant up to its own rounding.
+        self.tol = tolerance(None, is_single_precision(reader.X))
+        self.is_active = self.spreads > self.tol * self.norms
+
+        sizes = self.exponents[features] + exponents_of(self.spreads)
+        if alpha:
+            sizes = np.maximum(sizes, math.frexp(math.sqrt(alpha))[1])
+        self.common = int(np.median(sizes[self.is_active])) if self.is_active.any() else 0
+        self.outliers = self.is_active & (np.abs(sizes - self.common) > _OUTLIER_EXPONENT)
+        self._rescale(np.where(self.outliers, sizes, self.common))
+
+    def without_outliers(self, columns: Mask) -> Self:
+        """Return the system with these columns back on the common exponent."""
+        other = copy.copy(self)
+        other.outliers = self.outliers & ~columns
+        other._rescale(np.where(columns, self.common, self.exponents[self.features]))
+        return other
+
+    def _rescale(self, exponents: Integers) -> None:
+        features, before = self.features, self.exponents
+        self.exponents = before.copy()
+        self.exponents[features][self.is_active] = exponents[self.is_active]
+        self.exponents = self.exponents.clip(-MAX_EXPONENT, MAX_EXPONENT)
+        scale = powers_of_two(before - self.exponents)
+        self.means = self.means.scaled(scale[:, None])
+        self.operator = self.operator.scaled(scale[features] * self.is_active)
+        self.spreads = self.spreads * scale[features] * self.is_active
+        self.inverse_spreads = self.is_active / np.where(self.is_active, self.spreads, 1.0)
+        self.norms = self.norms * scale[features]
+        self.penalty = np.ldexp(self.alpha * self.is_active, -2 * self.exponents[features])
+        magnitudes = abs(self.operator.B)
+        # ‖G‖₂ ≤ ‖|B|ᵀ|B|‖_∞
+        self.gram_norm = float((magnitudes.T @ (magnitudes @ np.ones(len(scale[features])))).max())
+
+    def gram_times(self, v: Floats) -> tuple[Floats, float]:
+        image, curvature = self.operator.gram_times(v)
+        if not self.alpha:
+            return image, curvature
+        return image + self.penalty * v, curvature + dot(v, self.penalty * v)
+
+    def residual(self, V: DD) -> Residual:
+        """Evaluate in double-double, from the caller's own data, at the coefficients in V."""
+        GV = self.rows.gram_times(V, self.exponents)
+        if self.alpha:
+            GV[self.features] += V[self.features] * DD.of(self.penalty[:, None])
+        mean = DD.zeros(1, 1)
+        if self.ones:
+            weight = np.ldexp(self.rows.reader.total_weight, -2 * self.exponents[0])
+            mean = GV[:1] / DD.of(np.array([[-weight]]))
+            GV -= self.means * GV[:1]
+        gradient = -GV.hi[self.features, 0] * self.is_active
+        return Residual(gradient, math.sqrt(max(column_dots(V, GV)[0], 0.0)), mean)
+
+    def advance(self, V: DD, step: Floats) -> DD:
+        """Add a step to X's coefficients, and move the intercept to keep the mean."""
+        V, change = V.copy(), DD.of(step[:, None])
+        V[self.features] += change
+        if self.ones:
+            V[:1] -= self.means[self.features].T @ change
+        return V
+
+    def size_of(self, x: Floats, residual_norm: float) -> float:
+        """Return what an error in x is relative to, be it measured in these units or the caller's."""
+        exponents = self.exponents[self.features][self.is_active]
+        weights = powers_of_two(exponents.min(initial=MAX_EXPONENT) - exponents)
+        size = math.sqrt(dot(x[self.is_active] * weights, x[self.is_active] * weights))
+        # Where y is orthogonal to X, x is rounding noise and has no relative error to speak of.
+        floor = 1e-4 * residual_norm / math.sqrt(self.gram_norm) if self.gram_norm else 0.0
+        return max(size, floor * weights.min(initial=1.0))
+
+    def rests_on_rounding(self, V: DD) -> bool:
+        """Whether x is so large that it must use a direction the direct solver would drop."""
+        terms, y = self.norms * V.hi[self.features, 0], V.hi[self.features.stop :, 0]
+        largest = largest_entries(self.survey) * powers_of_two(-self.exponents)
+        y_norm = dot(np.abs(y), largest[self.features.stop :]) * self.rows.reader.total_weight**0.5
+        return 100 * self.tol * math.sqrt(dot(terms, terms)) > y_norm
+
+    def shift(self, rule: Rule) -> tuple[float, float]:
+        """Return s in these units and as reported. It is at least what Cholesky needs."""
+        reader, features = self.rows.reader, self.features
+        n, scale = reader.n_features, powers_of_two(-self.exponents[features])
+        survey = self.survey[:, features] * [scale, scale, np.ones(n)]
+        means = self.means.hi[features, 0] * 2.0 ** -self.exponents[0] if self.ones else None
+        k, c = entry_sizes(survey, reader.total_weight, means)
+        squares = self.spreads**2
+
+        def norm_squared() -> float:
+            if np.count_nonzero(squares) < 2:
+                return float(squares.max())
+            G = LinearOperator((n, n), lambda v: self.operator.gram_times(v.ravel())[0], dtype=float)
+            start = np.random.default_rng(0).standard_normal(n)
+            return float(eigsh(G, k=1, v0=start, tol=1e-10, return_eigenvectors=False)[0])
+
+        # Here m counts rows, not weight: large weights would make M useless, and add no rounding.
+        s = shift_for(rule, Sizes(reader.n_weighted_rows, k, c, squares, norm_squared))
+        if not isinstance(rule, str):
+            with np.errstate(over="ignore"):
+                s = min(float(np.ldexp(s, -2 * self.common)), 1e100)
+        s = max(s, safe_shift(0, n, float(squares.sum())))
+        return s, math.ldexp(s, 2 * (self.common - unit_exponent(self.common)))
