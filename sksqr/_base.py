@@ -56,7 +56,7 @@ class FactorEstimator(BaseEstimator):  # type: ignore[misc]
                 f"release of sksqr reads versions up to {FORMAT_VERSION}. A newer format needs "
                 "a newer release: upgrade sksqr, or fit the model again."
             )
-        vars(self).update(state)
+        self.__dict__.update(state)
 
     def _check_parameters(self) -> None:
         parameters.check_shift(self.shift)
@@ -76,8 +76,8 @@ class FactorEstimator(BaseEstimator):  # type: ignore[misc]
                         delattr(self, name)
             yield Log(self.verbose, type(self).__name__)
         except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__.clear()
+            self.__dict__.update(before)
             raise
 
     def _check_fitted(self) -> None:
@@ -105,7 +105,8 @@ class FactorEstimator(BaseEstimator):  # type: ignore[misc]
         self, rows: Source, log: Log, *, is_batch: bool, alpha: float = 0.0
     ) -> Factorisation | None:
         """Factor these rows, with the earlier ones for a batch. None means there are none yet."""
-        moments, source = rows.moments(), rows
+        moments = rows.moments()
+        source: Source | None = rows
         if "_moments" in vars(self):
             earlier = Moments(**self._moments)
             _check_continues(earlier, moments)

@@ -1,6 +1,7 @@
 """Send input to the source of rows that suits it. Dask is imported only for a Dask array."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ def make_source(X: Any, y: Any, sample_weight: Any, ones: int, log: Log) -> Sour
     if is_dask(X):
         from ._rows.dask import DaskRows
 
-        return DaskRows(X, y, sample_weight, lambda *chunk: _read_chunk(*chunk, ones), log)
+        return DaskRows(X, y, sample_weight, partial(_read_chunk, ones=ones), log)
     return LocalRows(make_reader(X, y, sample_weight, ones), log)
 
 

@@ -1,6 +1,7 @@
 """What `verbose` prints."""
 
 import time
+from collections.abc import Callable
 
 _SECONDS_BETWEEN_UPDATES = 1.0
 
@@ -22,6 +23,17 @@ class Log:
         """Say something if nothing has been said for a while."""
         if self.verbose and time.perf_counter() - self._last >= _SECONDS_BETWEEN_UPDATES:
             self.say(text)
+
+    def counter(self, n_rows: int) -> Callable[[int], None]:
+        """Return a function that any thread may tell of the rows it has read."""
+        counts: list[int] = []
+
+        def advance(count: int) -> None:
+            if self.verbose:
+                counts.append(count)
+                self.progress(f"read {sum(counts) / n_rows:.0%} of the rows")
+
+        return advance
 
 
 SILENT = Log()

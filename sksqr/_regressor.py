@@ -61,8 +61,8 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
         "direct" forms a dense R. "iterative" runs conjugate gradients, preconditioned by a sparse
         factor of XᵀX + sI, to about ten digits; it gives no rank and no standard errors.
         "auto" is "iterative" for more than 2000 columns if X is sparse or wider than it is tall,
-        unless `solution="basic"`, `tol`, `partial_fit` or a Dask array needs "direct". If it does not
-        converge on at most 5000 columns, "direct" takes over.
+        unless `solution="basic"`, `tol`, `partial_fit` or a Dask array needs "direct". If it does
+        not converge on at most 5000 columns, "direct" takes over.
     solution : {"min_norm", "basic"}, default="min_norm"
         Which solution to give when columns are dependent: the one of least ‖coef‖, or the one with
         zeros for the dropped columns.

@@ -42,8 +42,8 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         match. Under weights, m is their sum. Use it before a penalised model such as `Ridge`.
     tol : float or None, default=None
         A column is dependent if a relative change of `tol` in the columns makes it a combination
-        of earlier ones. None means 1e-14, or 3e-7 for float32 input. Values below 3e-15, the
-        method's resolution, act as 3e-15.
+        of earlier ones. None means 1e-14, or 3e-7 for float32 input. Values below 5e-15, the
+        method's resolution, act as 5e-15.
     on_rank_deficient : {"drop", "warn", "raise"}, default="drop"
         What to do about dependent columns. The warning and the `LinAlgError` name them.
     verbose : int, default=0
@@ -146,10 +146,10 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         self._check_fitted()
         return self._transform(self._check_X(X))
 
-    def inverse_transform(self, Q: Any) -> Any:
-        """Return the dense `Q @ R_ + mean_`."""
+    def inverse_transform(self, X: Any) -> Any:
+        """Return the dense `Q @ R_ + mean_`. The argument is Q, which scikit-learn calls X."""
         self._check_fitted()
-        Q = check_input(Q, min_columns=0, name="Q")
+        Q = check_input(X, min_columns=0, name="Q")
         self._check_rank("Q", Q.shape[1])
         R, mean = self.R_, self.mean_
         return map_rows(lambda rows: affine_map(rows, R, mean, "Q"), Q, mean.shape, "X")

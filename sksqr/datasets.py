@@ -88,8 +88,11 @@ def make_dense_svd(
     1.00e+08
     """
     singular_values = _graded("sigma", sigma, n_samples, n_features)
-    is_legacy = isinstance(random_state, np.random.RandomState)
-    rng = random_state if is_legacy else np.random.default_rng(random_state)
+    rng = (
+        random_state
+        if isinstance(random_state, np.random.RandomState)
+        else np.random.default_rng(random_state)
+    )
     left = np.linalg.qr(rng.standard_normal((n_samples, n_features)))[0]
     right = np.linalg.qr(rng.standard_normal((n_features, n_features)))[0]
     return np.asarray((left * singular_values) @ right.T, dtype=np.float64)

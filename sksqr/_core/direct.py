@@ -61,4 +61,6 @@ def solve(factor: Factorisation, *, min_norm: bool) -> Solution:
 
 def _is_undetermined(directions: Floats, spread: Floats, tol: float) -> Mask:
     """Mark the coefficients that a null vector moves by more than the data's rounding explains."""
-    return np.abs(directions).max(axis=1, initial=0.0) > np.fmin(tol * spread, tol**0.5)
+    moved: Floats = np.abs(directions).max(axis=1, initial=0.0)
+    explained: Floats = np.fmin(tol * spread, tol**0.5)
+    return moved > explained

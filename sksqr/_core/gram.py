@@ -14,8 +14,10 @@ from .._rows import Source
 from .._rows.moments import Moments, exponents_of, powers_of_two
 from .shift import Sizes, entry_sizes, unit_exponent
 
-# The error of vᵀGv as a share of ‖D·v‖², with D the column norms. It is rarely half of this.
+# The error of vᵀGv as a share of ‖D·v‖², with D the column norms. It is usually a tenth of this.
 NOISE = 1e-30
+# The same for rows that repeat, whose rounding errors do not average out.
+WORST_NOISE = 5 * NOISE
 
 
 class Gram:
@@ -56,13 +58,14 @@ class Gram:
 
     def amplification(self, T: Floats, columns: Integers) -> Floats:
         """Return ‖D·t‖ for each column t of T."""
-        return np.sqrt(np.einsum("i,ij,ij->j", self.norms[columns] ** 2, T, T), dtype=np.float64)
+        squares: Floats = np.einsum("i,ij,ij->j", self.norms[columns] ** 2, T, T)
+        return np.sqrt(squares)
 
     def of_product(self, T: DD, columns: Integers) -> Floats:
         """Return the upper triangle of TᵀGT, the Gram matrix of W = A[:, columns]·T."""
         strips = Strips(T.parts)
         GT = product(Strips(self.G.submatrix(columns, columns).parts), strips, upper=True)
-        return np.triu(product(strips, Strips(GT), upper=True)[0])
+        return np.triu(DD(product(strips, Strips(GT), upper=True)).hi)
 
     def mend_by_rows(self, H: Floats, T: DD, columns: Integers) -> int:
         """Recompute from the rows the part of H = TᵀGT that G cannot give; count its columns."""
@@ -84,7 +87,8 @@ class Gram:
     def mean_values(self) -> Floats:
         """Return the means of X's columns, in the caller's units."""
         exponents = self.exponents[self.features] - self.exponents[0]
-        return np.ldexp(self.means.hi[0, self.features], exponents)
+        means: Floats = np.ldexp(self.means.hi[0, self.features], exponents)
+        return means
 
     def centred(self, left: Integers, right: Integers) -> DD:
         """Return a block of G, as it would be had the means been taken from the columns."""

@@ -7,9 +7,9 @@ import numpy as np
 from .._precision.dd import DD
 from .._precision.jit import Floats, Integers, Mask
 from .._precision.loading import empty_survey
-from .._rows.blocks import Multiplier
 from .._rows.moments import powers_of_two
 from .._rows.reader import Matrix, Reader
+from .._rows.routes import Multiplier
 from .factorisation import Factorisation
 
 
@@ -42,5 +42,6 @@ def row_spreads(
         norms = np.linalg.norm(products[:, :rank], axis=1)
         # Rounding leaves a training row a component of about tol·‖a‖ along a null vector.
         outside = np.abs(products[:, rank:]).max(axis=1, initial=0.0)
-        spreads[rows] = np.where(outside > tol**0.5 * block.row_norms(), np.nan, norms)
+        lengths = np.sqrt((block.matrix() ** 2).sum(axis=1))
+        spreads[rows] = np.where(outside > tol**0.5 * lengths, np.nan, norms)
     return spreads

@@ -29,7 +29,8 @@ _LEAST_SLOPE = UNIT_ROUNDOFF / 4
 _MAX_ROUNDS = 12
 
 # For one run, the steps in which it must gain eight digits and those before its pace is judged.
-_CHEAP_STEPS = 80, 10  # Before any factor is tried.
+_CHEAP_STEPS = 70, 10  # Before any factor is tried.
+_PROVEN_STEPS = 200, 80  # Once a run without a factor has succeeded.
 _FACTORED_STEPS = 500, 100
 _FALLBACK_STEPS = 5000, 500  # Where no factor can be had.
 
@@ -37,7 +38,6 @@ _FALLBACK_STEPS = 5000, 500  # Where no factor can be had.
 class Accuracy(NamedTuple):
     error: float  # An estimate of the relative error in the coefficients.
     backward_error: float
-
 
 
 class Solution(NamedTuple):
@@ -105,10 +105,12 @@ class _Solver:
             run = self._run(residual, fit_size, backward <= _TARGET_BACKWARD_ERROR)
             step, leaked = self._without_leak(run, system.size_of(x + run.x, residual.norm) + scale)
             V, leak, n_steps = system.advance(V, step), leak + leaked, n_steps + run.n_steps
-            if not run.is_on_pace and self.steps is _CHEAP_STEPS:
+            if not run.is_on_pace and not (self.shift or self.obstacle):
                 self._factorise()
             else:
                 is_stuck = not run.is_on_pace
+                # A later run starts on the slowest directions, so it gets longer to show its pace.
+                self.steps = _PROVEN_STEPS if self.steps is _CHEAP_STEPS else self.steps
         if not scale and system.rests_on_rounding(V):
             accuracy = Accuracy(max(accuracy.error, 1.0), backward)
         return V, accuracy, n_steps
@@ -158,7 +160,9 @@ class _Solver:
             self.log.progress(f"conjugate gradients: the gradient is {_norm(gradient):.0e}")
             r = math.sqrt(max(residual.norm**2 - fitted_squares, 1e-14 * residual.norm**2))
             slope, backward = self._backward_errors(gradient, r, fit_size)
-            return slope <= _LEAST_SLOPE / 2 or (not go_on and backward <= _TARGET_BACKWARD_ERROR / 2)
+            return slope <= _LEAST_SLOPE / 2 or (
+                not go_on and backward <= _TARGET_BACKWARD_ERROR / 2
+            )
 
         budget, grace = self.steps
         run = conjugate_gradients(

@@ -15,9 +15,10 @@ from scipy.sparse.linalg import spilu, splu
 
 from .. import _memory
 from .._precision.jit import Floats, Integers
-from .._precision.symbolic import count_columns
+from .._precision.symbolic import count_columns, place_subtrees
 from .._precision.threads import interruptibly
 from .._rows.operator import Operator, dot
+from .._rows.reader import as_indices
 
 _MOST_GRAM_ENTRIES = 2e7
 _MOST_FACTOR_ENTRIES = 5e7
@@ -27,11 +28,16 @@ _MOST_FACTOR_WORK = 3e10  # Multiply-adds; SuperLU takes tens of seconds for the
 _MOST_DENSE_ROWS = 200
 # With this few columns even a full factor is cheap.
 FEW_COLUMNS = 1000
-# Minimum degree takes a second on meshes of this bandwidth, but minutes on wider random graphs.
-_WIDEST_FOR_MINIMUM_DEGREE = 1500
+# Minimum degree takes seconds at worst up to this bandwidth, but minutes on wider random graphs.
+_WIDEST_FOR_MINIMUM_DEGREE = 4000
 
-# Symmetric mode without pivoting makes LU a Cholesky factorisation. Narrow panels measured fastest.
-_SUPERLU = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}, "panel_size": 2, "relax": 1}
+# Symmetric mode without pivoting makes LU a Cholesky factorisation.
+_SUPERLU = {
+    "diag_pivot_thresh": 0,
+    "options": {"SymmetricMode": True},
+    "panel_size": 16,
+    "relax": 1,
+}
 
 
 class TooLargeError(Exception):
@@ -49,13 +55,15 @@ def factorise(operator: Operator, shifts: Floats) -> Callable[[Floats], Floats]:
     K = sparse.csr_array(B.T.tocsr() @ B + sparse.diags_array(shifts))
 
     for order in _orders(K):
-        ordered = K[order][:, order]
-        if _is_affordable(ordered):
+        if (postorder := _analyse(K[order][:, order])) is not None:
             break
     else:
         raise TooLargeError("the factor of XᵀX + sI would fill in")
-    factor = interruptibly(lambda: splu(_for_superlu(ordered), permc_spec="NATURAL", **_SUPERLU))
-    undo = np.argsort(order)
+    order = order[postorder]
+    factor = interruptibly(
+        lambda: splu(_for_superlu(K[order][:, order]), permc_spec="NATURAL", **_SUPERLU)
+    )
+    undo = _inverse(order)
 
     def solve(v: Floats) -> Floats:
         solution: Floats = factor.solve(v[order], "T")[undo]  # "T" is the faster of two equal ways.
@@ -89,22 +97,42 @@ def _orders(K: Any) -> Iterator[Integers]:
         return
     rest = K[others][:, others] if len(dense) else K
     banded = reverse_cuthill_mckee(rest, symmetric_mode=True)
-    position = np.argsort(banded)
+    position = _inverse(banded)
     bandwidth = (position - np.minimum.reduceat(position[rest.indices], rest.indptr[:-1])).max()
     if bandwidth <= _WIDEST_FOR_MINIMUM_DEGREE:
         # SciPy gives SuperLU's order only with a factor, so ask for one that keeps nothing.
-        diagonal_only = {"drop_tol": math.inf, "fill_factor": 1, "permc_spec": "MMD_AT_PLUS_A"}
-        places = spilu(_for_superlu(rest), **diagonal_only, **_SUPERLU).perm_c
-        yield np.concatenate([others[np.argsort(places)], dense])
+        diagonal_only = {"drop_tol": math.inf, "fill_factor": 1, "panel_size": 1}
+        places = spilu(
+            _for_superlu(rest), permc_spec="MMD_AT_PLUS_A", **(_SUPERLU | diagonal_only)
+        ).perm_c
+        yield np.concatenate([others[_inverse(places)], dense])
     yield np.argsort(degrees, kind="stable")  # Nearly the best for fixed effects.
     yield np.concatenate([others[banded], dense])  # The best for trees.
 
 
-def _is_affordable(K: Any) -> bool:
-    parent, visitor, counts = np.zeros((3, K.shape[0]), np.uint32)
-    pattern = K.indptr.astype(np.uint32), K.indices.astype(np.uint32)
-    fits = count_columns(*pattern, int(_affordable(_MOST_FACTOR_ENTRIES)), parent, visitor, counts)
-    return bool(fits and np.square(counts, dtype=np.float64).sum() <= _MOST_FACTOR_WORK)
+def _analyse(K: Any) -> Integers | None:
+    """Return a postorder of K's elimination tree, or None if its factor would be too large.
+
+    A postorder has the same fill and better locality. SuperLU's symmetric mode omits it.
+    """
+    n = K.shape[0]
+    parent, visitor, counts = np.zeros((3, n), np.uint32)
+    pattern, limit = (
+        (as_indices(K.indptr), as_indices(K.indices)),
+        _affordable(_MOST_FACTOR_ENTRIES),
+    )
+    if not count_columns(*pattern, int(limit), parent, visitor, counts):
+        return None
+    if np.square(counts, dtype=np.float64).sum() > _MOST_FACTOR_WORK:
+        return None
+    place_subtrees(parent, counts, visitor)
+    return _inverse(visitor.astype(np.int64))
+
+
+def _inverse(order: Integers) -> Integers:
+    inverse = np.empty(len(order), np.int64)
+    inverse[order] = np.arange(len(order))
+    return inverse
 
 
 def _affordable(entries: float) -> float:

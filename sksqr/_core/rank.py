@@ -11,21 +11,21 @@ from .._precision.dd import column_dots
 from .._precision.elimination import Sweep, sweep
 from .._precision.jit import Floats, Integers
 from .cholesky import inverse_cholesky
-from .gram import NOISE, Gram
+from .gram import WORST_NOISE, Gram
 
 # Data rounded to doubles cannot tell smaller ratios from zero; the factor of 90 leaves room for
 # entries that took several roundings. The float32 default is five of its roundings.
 _DEFAULT_TOL = 1e-14
 _SINGLE_PRECISION_TOL = 3e-7
 # Ratios below this are lost in the Gram matrix's own noise.
-_LEAST_TOL = 3 * NOISE**0.5
+_LEAST_TOL = 5e-15
 # Plain doubles resolve ratios above this, even for thousands of columns.
 _CLEARLY_INDEPENDENT = 1e-5
 # The kept columns must give a dropped one to within this many times tol, relative to its norm.
 _REPRODUCED = 10
 # Each round of pivoting admits the columns within this factor of the most independent one left.
 # It is no round number, so that the ratios of tidy data do not tie with it.
-_PIVOT_THRESHOLD = 0.137
+_PIVOT_THRESHOLD = 0.37
 
 
 def tolerance(tol: float | None, single_precision: bool) -> float:
@@ -41,11 +41,10 @@ def independent_columns(gram: Gram, tol: float) -> Integers:
 
     T = inverse_cholesky(G.hi)
     limit = 1 / max(_CLEARLY_INDEPENDENT, 2 * tol)
-    if T is not None and np.abs(T).max(initial=0) < np.inf:
-        if (gram.amplification(T, columns) < limit).all():
-            return columns
+    if T is not None and (gram.amplification(T, columns) < limit).all():
+        return columns
 
-    in_order = sweep(G, np.full(len(columns), tol))
+    in_order = sweep(G, tol, np.zeros(len(columns)))
     if _is_reproduced(gram, columns, in_order, _REPRODUCED * tol):
         return columns[in_order.kept]
     return _pivot(gram, columns, tol)
@@ -56,7 +55,7 @@ def _is_reproduced(gram: Gram, columns: Integers, result: Sweep, allowed: float)
     dropped = ~result.kept
     bounds: Floats = allowed * gram.norms[columns[dropped]]
     residuals, growths = result.residuals[dropped], result.growths[dropped]
-    uncertain = NOISE**0.5 * growths
+    uncertain = 2 * WORST_NOISE**0.5 * growths
     if (residuals - uncertain > bounds).any():
         return False
     unsure = np.flatnonzero(residuals + uncertain > bounds)
@@ -71,13 +70,12 @@ def _pivot(gram: Gram, columns: Integers, tol: float) -> Integers:
     """Admit columns in rounds, the most independent first, and in order within each round."""
     kept, waiting = columns[: gram.ones], columns[gram.ones :]
     best = 1.0
-    while best > tol and len(waiting):
-        threshold = max(_PIVOT_THRESHOLD * best, tol)
+    while len(waiting):
         order = np.concatenate([kept, waiting])
-        thresholds = np.repeat([0.0, threshold], [len(kept), len(waiting)])
-        result = sweep(gram.G.submatrix(order, order), thresholds)
-        ratios = result.residuals / result.growths
-        is_waiting = ~result.kept & (ratios > UNIT_ROUNDOFF)
+        floors = _PIVOT_THRESHOLD * best * gram.norms[order]
+        floors[: len(kept)] = 0.0
+        result = sweep(gram.G.submatrix(order, order), tol, floors)
+        is_waiting = ~result.kept & (result.residuals > tol * result.growths)
         kept, waiting = order[result.kept], order[is_waiting]
-        best = ratios[is_waiting].max(initial=0.0)
+        best = (result.residuals / gram.norms[order])[is_waiting].max(initial=0.0)
     return np.sort(kept)

@@ -55,14 +55,16 @@ def regress(factor: Factorisation, targets: Integers, *, precise: bool) -> Regre
 def _refine(factor: Factorisation, V: DD, times: Callable[[DD], DD], floor: float) -> Regression:
     """Repeat x ← x + T·Tᵀ·Xᵀ(y − X·x) until the steps vanish or stop shrinking."""
     kept, previous = factor.kept, np.full(V.shape[1], np.inf)
-    for n_steps in range(1, _MAX_STEPS + 1):
-        GV = times(V)
+    n_steps = 0
+    while True:
+        GV, n_steps = times(V), n_steps + 1
         gain, step = factor.solve(GV[kept])
         before, V = V, V.copy()
         V[kept] -= step
         changes = np.abs(step.hi)
         errors = changes.max(axis=0, initial=0.0) / np.linalg.norm(V.hi, axis=0)
-        if (_is_negligible(changes, V, kept, floor) | (errors > previous / 2)).all():
+        is_settled = _is_negligible(changes, V, kept, floor) | (errors > previous / 2)
+        if is_settled.all() or n_steps == _MAX_STEPS:
             break
         previous = errors
     squares = column_dots(before, GV) - np.square(gain.hi).sum(axis=0)

@@ -62,5 +62,5 @@ def entry_sizes(survey: Floats, m: float, means: Floats | None) -> tuple[float, 
 
 
 def unit_exponent(largest_exponent: int) -> int:
-    """Return the e such that s is taken for X / 2**e: zero, unless s would overflow or underflow."""
+    """Return e such that s is taken for X / 2**e: zero, unless s would overflow or underflow."""
     return largest_exponent if abs(largest_exponent) > _SAFE_EXPONENT else 0

@@ -103,14 +103,13 @@ class System:
 
     def advance(self, V: DD, step: Floats) -> DD:
         """Add a step to X's coefficients, and move the intercept to keep the mean."""
-        V, change = V.copy(), DD.of(step[:, None])
-        V[self.features] += change
-        if self.ones:
-            V[:1] -= self.means[self.features].T @ change
-        return V
+        change = np.zeros(V.shape)
+        change[self.features, 0] = step
+        change[: self.ones] = -dot(self.means.hi[self.features, 0], step)  # `residual` mends this.
+        return V + DD.of(change)
 
     def size_of(self, x: Floats, residual_norm: float) -> float:
-        """Return what an error in x is relative to, be it measured in these units or the caller's."""
+        """Return a size of x that makes an error relative both here and in the caller's units."""
         exponents = self.exponents[self.features][self.is_active]
         weights = powers_of_two(exponents.min(initial=MAX_EXPONENT) - exponents)
         size = math.sqrt(dot(x[self.is_active] * weights, x[self.is_active] * weights))
@@ -123,7 +122,7 @@ class System:
         terms, y = self.norms * V.hi[self.features, 0], V.hi[self.features.stop :, 0]
         largest = largest_entries(self.survey) * powers_of_two(-self.exponents)
         y_norm = dot(np.abs(y), largest[self.features.stop :]) * self.rows.reader.total_weight**0.5
-        return 100 * self.tol * math.sqrt(dot(terms, terms)) > y_norm
+        return bool(100 * self.tol * math.sqrt(dot(terms, terms)) > y_norm)
 
     def shift(self, rule: Rule) -> tuple[float, float]:
         """Return s in these units and as reported. It is at least what Cholesky needs."""
@@ -137,7 +136,9 @@ class System:
         def norm_squared() -> float:
             if np.count_nonzero(squares) < 2:
                 return float(squares.max())
-            G = LinearOperator((n, n), lambda v: self.operator.gram_times(v.ravel())[0], dtype=float)
+            G = LinearOperator(
+                (n, n), lambda v: self.operator.gram_times(v.ravel())[0], dtype=float
+            )
             start = np.random.default_rng(0).standard_normal(n)
             return float(eigsh(G, k=1, v0=start, tol=1e-10, return_eigenvectors=False)[0])
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .arithmetic import add, multiply, reciprocal
 from .jit import Floats, In2, Integers, Out2, kernel
-from .product import Strips, product
+from .product import PANEL, Strips, product
 
 _ADD, _SUBTRACT, _MULTIPLY, _DIVIDE = range(4)
 
@@ -101,7 +101,12 @@ def _as_slice(indices: Integers) -> Integers | slice:
 
 def column_dots(A: DD, B: DD) -> Floats:
     """Return the diagonal of AᵀB, rounded."""
-    dots: Floats = (DD.of(np.ones((1, A.shape[0]))) @ (A * B)).hi[0]
+    terms = A * B
+    while (count := terms.shape[0]) > PANEL:  # Fold long columns, which pack badly.
+        half = count // 2
+        terms[:half] += terms[count - half :]
+        terms = terms[: count - half]
+    dots: Floats = (DD.of(np.ones((1, count))) @ terms).hi[0]
     return dots
 
 

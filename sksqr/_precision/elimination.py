@@ -38,8 +38,8 @@ class Sweep(NamedTuple):
     dropped: DD  # v for each column not kept, as a row
 
 
-def sweep(G: DD, thresholds: Floats) -> Sweep:
-    """Factor G = XᵀX in order, skipping column j if ‖X·v‖ ≤ thresholds[j]·‖D·v‖."""
+def sweep(G: DD, tol: float, floors: Floats) -> Sweep:
+    """Factor G = XᵀX in order, skipping column j if ‖X·v‖ ≤ max(tol·‖D·v‖, floors[j])."""
     n = G.shape[0]
     half = padded(n)
     norms = np.sqrt(G.hi.diagonal())
@@ -51,7 +51,7 @@ def sweep(G: DD, thresholds: Floats) -> Sweep:
     for first in range(0, n, _PANEL):
         panel = slice(first, min(first + _PANEL, n))
         _subtract_above(M, M, panel, slice(first, half + used), used)
-        _factor(M.parts, norms, thresholds, first, panel.stop, found)
+        _factor(M.parts, norms, tol, floors, first, panel.stop, found)
         used = panel.stop if found[0, panel].any() else used
     kept = found[0] > 0
     return Sweep(kept, found[1], found[2], M[~kept, half : half + n])
@@ -92,7 +92,9 @@ def _substitute(M: Out3, U: In3, first: int, last: int) -> None:
 
 
 @kernel
-def _factor(M: Out3, norms: In1, thresholds: In1, first: int, last: int, found: Out2) -> None:
+def _factor(
+    M: Out3, norms: In1, tol: float, floors: In1, first: int, last: int, found: Out2
+) -> None:
     half = M.shape[2] // 2
     for j in range(first, last):
         left, right = j - j % WIDTH, half + j + 1
@@ -102,7 +104,7 @@ def _factor(M: Out3, norms: In1, thresholds: In1, first: int, last: int, found: 
             term = norms[k] * M[0, j, half + k]
             squares += term * term
         found[1, j], found[2, j] = math.sqrt(max(M[0, j, j], 0.0)), math.sqrt(squares)
-        if found[1, j] > thresholds[j] * found[2, j]:
+        if found[1, j] > max(tol * found[2, j], floors[j]):
             found[0, j] = 1.0
             root, root_lo = square_root(M[0, j, j], M[1, j, j])
             _divide_row(M, j, left, right, root, root_lo)

@@ -16,8 +16,8 @@ from .arithmetic import Pair, Value, add, renormalise
 from .jit import Floats, In1, In3, In4, InIndex, Out3, Out4, OutIndex, Strided3, helper, kernel
 from .lanes import WIDTH, fma, lane, load, load_spread, padded, spread, store
 
-PANEL = 128  # Terms under one anchor. Two strips of this depth stay in the first-level cache.
-_RUN = 16  # Terms between renormalisations; the low word's own error grows as their square.
+PANEL = 64  # Terms under one anchor. The error grows with their number.
+_RUN = 8  # Terms between renormalisations; the low word's own error grows as their square.
 _STRIPS_PER_TASK = 16  # A panel of these stays in the second-level cache.
 _NO, _YES = np.False_, np.True_  # Numba would compile a helper anew for each Python literal.
 

@@ -33,3 +33,23 @@ def count_columns(
         if total > limit:
             return False
     return True
+
+
+@kernel
+def place_subtrees(parent: InIndex, room: OutIndex, places: OutIndex) -> None:
+    """Number a forest in postorder. Parents follow their children, and a root is its own."""
+    for j in range(len(parent)):
+        room[j] = 1
+    for j in range(len(parent)):
+        if parent[j] != j:
+            room[parent[j]] += room[j]
+    # From the top down, each subtree takes the last places that are free under its parent.
+    free = len(parent)
+    for j in range(len(parent) - 1, -1, -1):
+        if parent[j] == j:
+            places[j] = free - 1
+            free -= room[j]
+        else:
+            places[j] = room[parent[j]] - 1
+            room[parent[j]] -= room[j]
+        room[j] = places[j]

@@ -3,10 +3,11 @@
 import contextlib
 import functools
 import os
+import queue
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -14,8 +15,9 @@ from threadpoolctl import ThreadpoolController
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-# Starting a thread takes as long as about this many multiply-adds, so less is not worth one.
+# Waking a thread takes as long as about this many multiply-adds, so less is not worth one.
 _WORK_PER_THREAD = 1_000_000
+_MOST_THREADS = 1024  # For all concurrent callers together.
 
 # BLAS uses no threads for smaller matrices, and for larger ones they gain more than they cost.
 _QUIET_SIZES = range(64, 1500)
@@ -78,6 +80,7 @@ def _reset_after_fork() -> None:
     """Forget the parent's other threads, which do not exist in the child."""
     global _lock
     _lock = threading.Lock()
+    _executor.cache_clear()
     _callers.clear()
     _restore_blas()
 
@@ -104,24 +107,40 @@ def checkpoint() -> None:
 
 
 def run(function: Callable[[Task], Result], tasks: Sequence[Task], threads: int) -> list[Result]:
-    """Return function(task) for each task, in order.
-
-    The pool lives for this call alone, so forks and concurrent callers share no state.
-    """
+    """Return function(task) for each task, in order. The calling thread is one of the `threads`."""
     if threads == 1 or len(tasks) == 1:
         return [function(task) for task in tasks]
-    cancelled = threading.Event()
+    results: dict[int, Result] = {}
+    waiting, cancelled = queue.SimpleQueue[int | None](), threading.Event()
+    for i in [*range(len(tasks)), *[None] * threads]:
+        waiting.put(i)
 
-    def start() -> None:
+    def work() -> None:
         _serial.set(True)
         _cancelled.set(cancelled)
+        try:
+            with contextlib.suppress(CancelledError):
+                while (i := waiting.get()) is not None:
+                    checkpoint()
+                    results[i] = function(tasks[i])
+        except BaseException:
+            cancelled.set()
+            raise
 
-    pool = ThreadPoolExecutor(threads, "sksqr", initializer=start)
     try:
-        return list(pool.map(function, tasks))
+        others = [_executor().submit(copy_context().run, work) for _ in range(threads - 1)]
+        copy_context().run(work)
+        for other in others:
+            other.result()
     finally:
         cancelled.set()
-        pool.shutdown(cancel_futures=True)
+    return [results[i] for i in range(len(tasks))]
+
+
+@functools.cache
+def _executor() -> ThreadPoolExecutor:
+    """Threads are made on demand and kept, because starting one can take a millisecond."""
+    return ThreadPoolExecutor(_MOST_THREADS, "sksqr")
 
 
 def interruptibly(function: Callable[[], Result]) -> Result:

@@ -2,35 +2,49 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
-from .._precision import loading, plain, sparse
+from .._precision import loading, plain, sparse, vector
 from .._precision.dd import DD
-from .._precision.jit import Floats, Mask
+from .._precision.jit import Floats
 from .._precision.lanes import padded
 from .._precision.product import Strips, accumulate, product
 
-# The time of a dense multiply-add as a share of a sparse one, from the benchmark's density sweep.
-DENSE_COST_IN_GRAM = 0.2
-DENSE_COST_IN_PRODUCT = 0.3
+# A sum of many equal terms drifts, so the dense kernel's restarts after this many rows.
+_DENSE_ROWS_PER_SUM = 2**13
 
 
 class GramSum:
     """The upper triangle of a Gram matrix, as blocks add to it."""
 
     def __init__(self, width: int) -> None:
+        self.width = width
         self.total = np.zeros((2, padded(width), padded(width)))
-        self.recent = np.zeros((width, width, 2))
-        self.terms = np.zeros(width, np.uint32)
-        self.has_recent = False
+        self._earlier: DD | None = None
+        self._dense_rows = 0
+
+    @cached_property
+    def recent(self) -> tuple[Floats, NDArray[np.uint32]]:
+        """The sparse kernel's short sums, and their counts of terms."""
+        return np.zeros((self.width, self.width, 2)), np.zeros(self.width, np.uint32)
+
+    def make_room(self, dense_rows: int) -> None:
+        if self._dense_rows >= _DENSE_ROWS_PER_SUM:
+            self._earlier, self._dense_rows = self._sum(), 0
+            self.total = np.zeros(self.total.shape)
+        self._dense_rows += dense_rows
 
     def finish(self) -> DD:
-        if self.has_recent:
-            sparse.move_rows(self.recent, self.total)
-        return DD(self.total)
+        if "recent" in vars(self):
+            sparse.move_rows(self.recent[0], self.total)
+        return self._sum()
+
+    def _sum(self) -> DD:
+        return DD(self.total) if self._earlier is None else self._earlier + DD(self.total)
 
 
 class Operand:
@@ -42,6 +56,10 @@ class Operand:
     @cached_property
     def strips(self) -> Strips:
         return Strips(self.V.parts)
+
+    @cached_property
+    def pairs(self) -> Floats:
+        return np.ascontiguousarray(self.V.parts[:, :, 0].T)
 
     @cached_property
     def rows(self) -> Floats:
@@ -60,23 +78,30 @@ class SparseBlock:
     weights: Floats | None
 
     def add_gram(self, gram: GramSum) -> None:
-        weights = np.ones(len(self.starts) - 1) if self.weights is None else self.weights
-        gram.has_recent = True
-        sparse.add_gram(*self._arrays, weights, gram.recent, gram.terms, gram.total)
+        sparse.add_gram(*self._arrays, self._weights, *gram.recent, gram.total)
 
     def times(self, V: Operand) -> DD:
         return self._multiply(V, len(self.starts) - 1, transposed=False)
 
-    def transposed_times(self, W: Operand) -> DD:
-        return self._multiply(W, self.width, transposed=True)
+    def gram_times(self, V: Operand) -> DD:
+        if V.V.shape[1] == 1:  # Padding one column to a vector would triple the time.
+            out = np.zeros((self.width, 2))
+            vector.gram_times(*self._arrays, self._weights, V.pairs, out)
+            return DD(out.T[:, :, None])
+        W = weighted(self.times(V), self.weights)
+        return self._multiply(Operand(W), self.width, transposed=True)
 
     def plain_times(self, T: plain.Bands, out: Floats) -> None:
         plain.multiply_sparse(*self._arrays, T.values, T.depths, out)
 
-    def row_norms(self) -> Floats:
-        lengths = np.diff(self.starts)
-        rows = np.repeat(np.arange(len(lengths)), lengths)
-        return np.sqrt(np.bincount(rows, self.values[: len(rows)] ** 2, len(lengths)))
+    def matrix(self) -> Any:
+        count = self.starts[-1]
+        arrays = (
+            self.values[:count],
+            self.columns[:count].view(np.int32),
+            self.starts.view(np.int32),
+        )
+        return csr_array(arrays, (len(self.starts) - 1, self.width))
 
     def converted(self) -> "DenseBlock":
         values = np.zeros((len(self.starts) - 1, self.width))
@@ -86,6 +111,10 @@ class SparseBlock:
     @property
     def _arrays(self) -> tuple[NDArray[np.uint32], NDArray[np.uint32], Floats]:
         return self.starts, self.columns, self.values
+
+    @property
+    def _weights(self) -> Floats:
+        return np.ones(len(self.starts) - 1) if self.weights is None else self.weights
 
     def _multiply(self, V: Operand, height: int, *, transposed: bool) -> DD:
         out = np.zeros((2, height, V.rows.shape[2]))
@@ -104,19 +133,22 @@ class DenseBlock:
         left = right = Strips(self.values[None])
         if self.weights is not None:
             right = Strips(weighted(DD.of(self.values), self.weights).parts)
+        gram.make_room(len(self.values))
+        gram.make_room(len(self.values))
         accumulate(gram.total, left, right, upper=True)
 
     def times(self, V: Operand) -> DD:
         return DD(product(Strips(self.values.T[None]), V.strips))
 
-    def transposed_times(self, W: Operand) -> DD:
-        return DD(product(Strips(self.values[None]), W.strips))
+    def gram_times(self, V: Operand) -> DD:
+        W = weighted(self.times(V), self.weights)
+        return DD(product(Strips(self.values[None]), Strips(W.parts)))
 
     def plain_times(self, T: plain.Bands, out: Floats) -> None:
         plain.multiply_dense(self.values, T.values, T.depths, out)
 
-    def row_norms(self) -> Floats:
-        return np.sqrt(np.square(self.values).sum(axis=1), dtype=np.float64)
+    def matrix(self) -> Any:
+        return self.values
 
     def converted(self) -> SparseBlock:
         size = int(self.starts[-1]) + 1
@@ -128,32 +160,5 @@ class DenseBlock:
 Block: TypeAlias = SparseBlock | DenseBlock
 
 
-class Multiplier:
-    """A matrix T to multiply blocks by, in double-double for the columns marked `compensated`."""
-
-    def __init__(self, T: DD, compensated: Mask) -> None:
-        self.hard = np.flatnonzero(compensated)
-        self.bands = plain.Bands(T.hi * ~compensated)
-        self.operand = Operand(T[:, self.hard])
-
-    def apply(self, block: Block, out: Floats) -> None:
-        """Write block·T, rounded."""
-        block = cheapest(block, for_gram=False)
-        block.plain_times(self.bands, out)
-        if len(self.hard):
-            out[:, self.hard] = block.times(self.operand).hi
-
-
 def weighted(W: DD, weights: Floats | None) -> DD:
     return W if weights is None else W * DD.of(weights[:, None])
-
-
-def cheapest(block: Block, *, for_gram: bool) -> Block:
-    """Return the block in the layout whose kernel will be faster."""
-    rows = len(block.starts) - 1
-    if for_gram:
-        lengths = (block.starts[1:] - block.starts[:-1]).astype(np.float64)
-        is_sparse = np.square(lengths).sum() < DENSE_COST_IN_GRAM * rows * block.width**2
-    else:
-        is_sparse = block.starts[-1] < DENSE_COST_IN_PRODUCT * rows * block.width
-    return block if is_sparse == isinstance(block, SparseBlock) else block.converted()

@@ -45,7 +45,7 @@ def map_chunks(
 ) -> Any:
     """Return the lazy array of function(chunk), whose rows have the shape given."""
     axes = dict(zip("klm", row_shape, strict=False))
-    meta = np.empty((0,) * (1 + len(axes)), dtype)
+    meta: Any = np.empty((0,) * (1 + len(axes)), dtype)
     shared = dask.delayed(function, pure=False)  # One copy of the model for each worker.
     return da.blockwise(
         _apply, "i" + "".join(axes), shared, None, X, "ij", new_axes=axes, meta=meta

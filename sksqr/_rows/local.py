@@ -14,7 +14,7 @@ from .._precision.dd import DD
 from .._precision.jit import Floats, Integers, Mask
 from .._precision.loading import COUNT, empty_survey
 from .._precision.product import mirror
-from .blocks import GramSum, Multiplier, Operand, cheapest, weighted
+from .blocks import GramSum, Operand
 from .moments import (
     MAX_EXPONENT,
     Moments,
@@ -23,7 +23,8 @@ from .moments import (
     merge_surveys,
     powers_of_two,
 )
-from .reader import Matrix, Reader, as_doubles, is_single_precision, output_dtype, refuse_non_finite
+from .reader import Matrix, Reader, as_doubles, is_single_precision, output_dtype
+from .routes import Multiplier, for_compensated, for_gram
 
 # Entries between 2**-200 and 2**200 need no scaling: their squares' low words stay normal.
 _SAFE_EXPONENT = 200
@@ -31,7 +32,9 @@ _SAFE_EXPONENT = 200
 _LEAST_SQUARE = 2.0**-900
 # Rows in one running sum of the Gram matrix, which keeps its drift small.
 _ROWS_PER_SPAN = 2**20
-# Each thread's sums take 32 bytes for each entry of G. This many bytes, or three threads, may be used.
+# Several spans a thread let a faster core take more of them. Each costs a merge.
+_SPANS_PER_THREAD = 3
+# A span's sums take 32 bytes for each entry of G. Three spans, or this many bytes, may be live.
 _BYTES_FOR_SUMS = 40e6
 # The anchored product squares its scaled entries, which overflows from about here on.
 _LARGEST_SCALED = 1e150
@@ -86,19 +89,23 @@ class LocalRows:
         def sweep(span: range) -> tuple[DD, Floats]:
             gram, survey = GramSum(reader.width), empty_survey(reader.width)
             for rows in reader.slices(span):
-                cheapest(reader.block(rows, scale, survey), for_gram=True).add_gram(gram)
-                if span is wave[0]:
-                    done = span.start + (rows.stop - span.start) * len(wave)
-                    self.log.progress(f"read {min(done / reader.n_rows, 1):.0%} of the rows")
+                for_gram(reader.block(rows, scale, survey)).add_gram(gram)
+                advance(rows.stop - rows.start)
             return gram.finish(), survey
 
-        count = threads.thread_count(reader.entries**2 / max(reader.n_rows, 1))
-        count = min(count, max(3, int(_BYTES_FOR_SUMS / (32 * reader.width**2))))
-        spans = reader.spans(count * (reader.n_rows // (count * _ROWS_PER_SPAN) + 1))
+        advance = self.log.counter(reader.n_rows)
+        work = reader.entries**2 / max(reader.n_rows, 1)
+        room = max(3, int(_BYTES_FOR_SUMS / (32 * reader.width**2)))
+        count = threads.thread_count(work)
+        if count > room:
+            # Wide dense blocks can share one sum, because their product is threaded itself.
+            count = 1 if reader.entries > reader.n_rows * reader.width / 4 else room
+        spare = min(_SPANS_PER_THREAD, room // count, int(work / count / (100 * reader.width**2)))
+        at_once = count * max(1, spare) if count > 1 else 1
+        spans = reader.spans(at_once * (reader.n_rows // (at_once * _ROWS_PER_SPAN) + 1))
         sums: list[tuple[DD, Floats]] = []
-        for first in range(0, len(spans), count):
-            wave = spans[first : first + count]
-            sums += threads.run(sweep, wave, count)
+        for first in range(0, len(spans), at_once):
+            sums += threads.run(sweep, spans[first : first + at_once], count)
             sums = [functools.reduce(lambda a, b: (a[0] + b[0], merge_surveys(a[1], b[1])), sums)]
         return sums[0]
 
@@ -116,13 +123,12 @@ class LocalRows:
         def sweep(span: range) -> DD:
             total, survey = DD.zeros(*V.shape), empty_survey(reader.width)
             for rows in reader.slices(span, V.shape[1]):
-                block = cheapest(reader.block(rows, scale, survey), for_gram=False)
-                W = weighted(block.times(operand), block.weights)
-                total += block.transposed_times(Operand(W))
-                if span.start == 0:
-                    self.log.progress(f"read {rows.stop / span.stop:.0%} of the rows again")
+                block = for_compensated(reader.block(rows, scale, survey), V.shape[1])
+                total += block.gram_times(operand)
+                advance(rows.stop - rows.start)
             return total
 
+        advance = self.log.counter(reader.n_rows)
         count = threads.thread_count(8 * reader.entries * V.shape[1])
         return functools.reduce(operator.add, threads.run(sweep, reader.spans(count), count))
 
@@ -147,20 +153,15 @@ class LocalRows:
                 )
 
         count = threads.thread_count(reader.entries * T.shape[1] / 2)
-        threads.run(sweep, reader.spans(count), count)
+        threads.run(sweep, reader.spans(1 + (count - 1) * 2 * _SPANS_PER_THREAD), count)
         return out
 
 
 def affine_map(X: Matrix, M: Floats, offset: Floats, name: str = "X") -> NDArray[Any]:
     """Return X·M + offset in plain doubles, for an M that has already been rounded."""
-    reader = Reader(X)
-    out = np.empty((reader.n_rows, M.shape[1]), output_dtype(X))
+    reader = Reader(X, name=name)
+    out: NDArray[Any] = np.empty((reader.n_rows, M.shape[1]), output_dtype(X))
+    M, scale, survey = as_doubles(M), np.ones(reader.width), empty_survey(reader.width)
     for rows in reader.slices(range(reader.n_rows), M.shape[1]):
-        block = X[rows] if reader.is_sparse else as_doubles(X[rows])
-        if reader.is_sparse and block.dtype != np.float64:
-            block = block.copy()
-            block.sum_duplicates()  # In its own dtype, as the reader does.
-        if not np.isfinite(values := block.data if reader.is_sparse else block).all():
-            refuse_non_finite(values, name)
-        out[rows] = block @ M + offset
+        out[rows] = reader.block(rows, scale, survey).matrix() @ M + offset
     return out

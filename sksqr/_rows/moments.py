@@ -13,7 +13,7 @@ MAX_EXPONENT = 1022  # Both 2**e and 2**-e are normal doubles up to here.
 
 
 def powers_of_two(exponents: Integers) -> Floats:
-    return np.ldexp(1.0, exponents)
+    return np.ldexp(1.0, exponents.astype(np.int32))  # NumPy vectorises only this type.
 
 
 def exponents_of(values: Floats) -> Integers:
@@ -55,7 +55,7 @@ class Moments:
 
     @property
     def n_targets(self) -> int:
-        return len(self.exponents) - self.features.stop
+        return len(self.exponents) - self.ones - self.n_features
 
     def at_least(self, exponents: Integers) -> Self:
         """Return the same moments with no column's exponent below the one given."""

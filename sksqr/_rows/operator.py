@@ -1,14 +1,17 @@
 """X as the iterative solver multiplies by it: a sparse copy, weighted, scaled and centred."""
 
 import copy
+import functools
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from .._precision import threads
 from .._precision.jit import Floats, Integers
+from .._precision.vector import plain_gram_times
 from .moments import powers_of_two
-from .reader import Reader, as_doubles
+from .reader import Reader, as_doubles, as_indices
 
 
 class Operator:
@@ -20,6 +23,11 @@ class Operator:
     def __init__(self, reader: Reader, exponents: Integers, means: Floats | None) -> None:
         B = sparse.csr_array(reader.X if reader.is_sparse else as_doubles(reader.X), copy=True)
         B.sum_duplicates()
+        if B.nnz > np.iinfo(np.int32).max // 2:
+            raise ValueError(
+                f"X has {B.nnz:,} non-zeros, and the iterative solver takes up to 2**30. "
+                'Use solver="direct".'
+            )
         B = B.astype(np.float64, copy=False)
         self.roots = np.ones(reader.n_rows) if reader.weights is None else np.sqrt(reader.weights)
         self.is_centred, self.is_weighted = means is not None, reader.weights is not None
@@ -60,17 +68,26 @@ class Operator:
     def scaled(self, scale: Floats) -> "Operator":
         other = copy.copy(self)
         B = self.B
-        other.B = sparse.csr_array((B.data * scale[B.indices], B.indices, B.indptr), B.shape)
+        pattern = B.indices.astype(np.int32, copy=False), B.indptr.astype(np.int32, copy=False)
+        other.B = sparse.csr_array((B.data * scale[B.indices], *pattern), B.shape)
         other.means = self.means * scale
         return other
 
     def gram_times(self, v: Floats) -> tuple[Floats, float]:
         """Return G·v and vᵀG·v. Taken as a sum of squares, the second cannot be negative."""
-        fitted = self.B @ v
-        if self.is_centred:
-            offset = dot(self.means, v)
-            fitted -= offset * self.roots if self.is_weighted else offset
-        return self.B.T @ fitted, dot(fitted, fitted)
+        B, offset = self.B, dot(self.means, v)
+        starts, columns, v = as_indices(B.indptr), as_indices(B.indices), as_doubles(v)
+
+        def sweep(span: range) -> tuple[Floats, float]:
+            rows = starts[span.start : span.stop + 1], columns, B.data
+            image = np.zeros(len(v))
+            return image, plain_gram_times(
+                *rows, self.roots[span.start : span.stop], offset, v, image
+            )
+
+        count = threads.thread_count(4 * B.nnz)
+        images, squares = zip(*threads.run(sweep, Reader(B).spans(count), count), strict=True)
+        return functools.reduce(np.add, images), sum(squares)
 
 
 def dot(a: Floats, b: Floats) -> float:

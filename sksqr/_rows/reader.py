@@ -1,4 +1,4 @@
-"""Cut a caller's CSR or dense matrix into blocks of [1, X, y], without changing or copying it all."""
+"""Cut a CSR or dense matrix into blocks of [1, X, y], without changing or copying it all."""
 
 from collections.abc import Iterator
 from typing import Any, NoReturn, TypeAlias
@@ -42,9 +42,14 @@ class Reader:
     """The rows of [1, X, y] and their weights."""
 
     def __init__(
-        self, X: Matrix, y: Floats | None = None, weights: Floats | None = None, ones: int = 0
+        self,
+        X: Matrix,
+        y: Floats | None = None,
+        weights: Floats | None = None,
+        ones: int = 0,
+        name: str = "X",
     ) -> None:
-        self.X, self.weights, self.ones = X, weights, ones
+        self.X, self.weights, self.ones, self.name = X, weights, ones, name
         self.n_rows, self.n_features = map(int, X.shape)
         self.y = np.empty((self.n_rows, 0)) if y is None else y
         self.width = ones + self.n_features + self.y.shape[1]
@@ -72,7 +77,7 @@ class Reader:
     def slices(self, span: range, outputs: int = 1) -> Iterator[slice]:
         """Cut a span into blocks, leaving room in the cache for `outputs` results a row."""
         # Each block costs O(width²) or O(width·outputs) besides its rows, so wide ones are larger.
-        entries = max(_BLOCK_ENTRIES, PANEL * min(self.width, _BLOCK_ENTRIES // 8))
+        entries = max(_BLOCK_ENTRIES, 2 * PANEL * min(self.width, _BLOCK_ENTRIES // 8))
         per_row = max(1, outputs, self.width - self.n_features if self.is_sparse else self.width)
         start = span.start
         while start < span.stop:
@@ -104,7 +109,7 @@ class Reader:
         if not self.is_sparse:
             X, values = as_doubles(self.X[rows]), np.empty((len(weights), self.width))
             if loading.load_dense(X, *shared, values) == loading.NOT_FINITE:
-                refuse_non_finite(X)
+                refuse_non_finite(X, self.name)
             return DenseBlock(starts, values, self.width, remaining)
 
         first, last = self.X.indptr[rows.start], self.X.indptr[rows.stop]
@@ -113,10 +118,10 @@ class Reader:
         size = len(data) + len(weights) * (self.width - self.n_features)
         columns, values = np.empty(size, np.uint32), np.empty(size)
         while status := loading.load_sparse(
-            _as_indices(indptr), _as_indices(indices), as_doubles(data), *shared, columns, values
+            as_indices(indptr), as_indices(indices), as_doubles(data), *shared, columns, values
         ):
             if status == loading.NOT_FINITE:
-                refuse_non_finite(data)
+                refuse_non_finite(data, self.name)
             # Duplicates add up in the matrix's own dtype, as they do in its toarray().
             shape = (len(weights), self.n_features)
             tidy = sparse.csr_array((data, indices, indptr), shape=shape, copy=True)
@@ -125,5 +130,5 @@ class Reader:
         return SparseBlock(starts, columns, values, self.width, remaining)
 
 
-def _as_indices(indices: NDArray[Any]) -> NDArray[np.uint32]:
+def as_indices(indices: NDArray[Any]) -> NDArray[np.uint32]:
     return np.ascontiguousarray(indices, dtype=np.int32).view(np.uint32)

@@ -1,0 +1,146 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.pipeline import make_pipeline
+from threadpoolctl import threadpool_limits
+
+from sksqr import ShiftedCholeskyQR
+from sksqr.datasets import make_dense_svd
+
+from .helpers import (
+    PAPER_MATRICES,
+    one_hot,
+    orthogonality,
+    paper_matrix,
+    random_sparse,
+    relative_error,
+)
+from .test_linalg import shift_formulas
+from exact import dense
+
+
+@pytest.mark.parametrize(("family", "i"), PAPER_MATRICES)
+def test_the_papers_matrices(family, i, layout, rng):
+    X = dense(paper_matrix(family, i))
+    model = ShiftedCholeskyQR().fit(layout(X))
+    assert model.rank_ == 64
+    assert model.shift_ == pytest.approx(shift_formulas(X)["min"], rel=1e-13, abs=0)
+    assert model.condition_ == pytest.approx(np.linalg.cond(X), rel=0.2)
+    assert 2 <= model.n_passes_ <= 5
+    assert np.array_equal(model.R_, np.triu(model.R_))
+    assert (model.R_.diagonal() > 0).all()
+
+    order = rng.permutation(len(X))
+    with threadpool_limits(3):
+        shuffled = model.transform(sparse.csr_array(X[order]))[np.argsort(order)]
+    singly = model.transform(X)
+    for row in [*range(70), 1023, 1024, 2047]:
+        singly[row] = model.transform(layout(X[[row]]))
+    for Q in (model.transform(X), shuffled, singly):
+        assert orthogonality(Q) <= 5e-15
+        assert relative_error(Q @ model.R_, X) <= 5e-16
+
+
+@pytest.mark.parametrize("n_threads", [1, 2, 5])
+def test_any_number_of_threads(layout, n_threads):
+    X = make_dense_svd(1e-13, n_samples=30_000, n_features=20, random_state=0)
+    with threadpool_limits(n_threads):
+        model = ShiftedCholeskyQR()
+        Q = model.fit_transform(layout(X))
+    assert orthogonality(Q) <= 3e-15
+    assert relative_error(Q @ model.R_, X) <= 5e-16
+    assert np.array_equal(Q, model.transform(layout(X)))
+
+
+def test_easy_input_takes_two_passes_and_gives_lapacks_r(rng, layout):
+    X = random_sparse(rng, 3000, 150, 0.05)
+    model = ShiftedCholeskyQR().fit(layout(X))
+    R = np.linalg.qr(X.toarray())[1]
+    assert model.n_passes_ == 2
+    assert relative_error(model.R_, R * np.sign(R.diagonal())[:, None]) < 2e-15
+
+
+def test_centring_does_not_cancel(rng, layout):
+    small = rng.integers(-50, 50, (64, 4)).astype(float)
+    small[:, 3] = small[:, 0] + small[:, 1]
+    model = ShiftedCholeskyQR(with_mean=True)
+    Q = model.fit_transform(layout(small + 1e12))
+    assert model.support_.tolist() == [True, True, True, False]
+    assert np.array_equal(model.mean_, 1e12 + small.mean(axis=0))
+    assert orthogonality(np.column_stack([Q, np.full(64, 1 / 8)])) < 2e-15
+    assert relative_error(Q @ model.R_, small - small.mean(axis=0)) < 1e-15
+
+
+@pytest.mark.parametrize("with_mean", [False, True])
+@pytest.mark.parametrize("whiten", [False, True])
+def test_round_trips(rng, layout, with_mean, whiten):
+    X = sparse.hstack([one_hot(rng, 101, [3, 4]), random_sparse(rng, 101, 3, 0.5)])
+    model = ShiftedCholeskyQR(with_mean=with_mean, whiten=whiten)
+    Q = model.fit_transform(layout(X))
+    assert Q.shape == (101, 9 - with_mean)
+    assert orthogonality(Q / (10 if whiten else 1)) < 3e-15
+    assert relative_error(model.inverse_transform(Q), X) < 1e-15
+    assert len(model.get_feature_names_out()) == model.rank_
+
+    coef = rng.standard_normal((2, model.rank_))
+    original = model.original_coef(coef)
+    assert relative_error((X.toarray() - model.mean_) @ original.T, Q @ coef.T) < 1e-14
+    assert not original[:, ~model.support_].any()
+    assert np.array_equal(model.original_coef(coef[0]), original[0])
+
+
+def test_ridge_halves_predictions_unless_whitened(rng):
+    X, y = random_sparse(rng, 1001, 5, 0.4), rng.standard_normal(1001)
+    right = LinearRegression().fit(X.toarray(), y).predict(X) - y.mean()
+    for whiten, share in ((False, 1 / 2), (True, 1000 / 1001)):
+        pipeline = make_pipeline(ShiftedCholeskyQR(with_mean=True, whiten=whiten), Ridge())
+        assert relative_error(pipeline.fit(X, y).predict(X) - y.mean(), share * right) < 1e-12
+
+
+def test_whitening_needs_more_than_unit_weight(rng):
+    with pytest.raises(ValueError, match="sums to m = 1"):
+        ShiftedCholeskyQR(whiten=True).fit(rng.random((10, 2)), sample_weight=np.full(10, 0.1))
+    assert ShiftedCholeskyQR(whiten=True).fit([[2.0]]).R_.tolist() == [[2.0]]
+
+
+def test_dependent_columns_are_named():
+    frame = pd.DataFrame({"a": [1.0, 2, 4], "twice": [2.0, 4, 8], "b": [1.0, 0, 0], "none": 0.0})
+    with pytest.warns(UserWarning, match=r"rank 2 .*\['twice', 'none'\]") as caught:
+        ShiftedCholeskyQR(on_rank_deficient="warn").fit(frame)
+    assert caught[0].filename == __file__
+    with pytest.raises(np.linalg.LinAlgError, match=r"\[1, 3\]"):
+        ShiftedCholeskyQR(on_rank_deficient="raise").fit(frame.to_numpy())
+    assert ShiftedCholeskyQR(on_rank_deficient="raise").fit(frame[["a", "b"]]).rank_ == 2
+
+
+@pytest.mark.parametrize(("value", "with_mean"), [(0.0, False), (0.0, True), (0.1, True)])
+def test_nothing_to_keep(layout, value, with_mean):
+    X = layout(np.full((6, 3), value))
+    model = ShiftedCholeskyQR(with_mean=with_mean)
+    Q = model.fit_transform(X)
+    assert (Q.shape, model.R_.shape, model.rank_, model.condition_) == ((6, 0), (0, 3), 0, 1.0)
+    assert np.array_equal(model.inverse_transform(Q), dense(X))
+    assert model.original_coef([]).tolist() == [0, 0, 0]
+
+
+def test_widths_are_checked(rng):
+    model = ShiftedCholeskyQR().fit(rng.random((9, 3)))
+    with pytest.raises(ValueError, match="Q has 2 columns, but rank_ is 3"):
+        model.inverse_transform(np.ones((4, 2)))
+    with pytest.raises(ValueError, match="coef has 2 columns, but rank_ is 3"):
+        model.original_coef([1, 2])
+    with pytest.raises(ValueError, match="Input Q contains NaN"):
+        model.inverse_transform([[1, 2, np.nan]])
+    with pytest.raises(ValueError, match="would overflow"):
+        model.transform([[1e300, 0, 0]])
+
+
+def test_verbose_reports_the_passes(capsys):
+    ShiftedCholeskyQR().fit(paper_matrix("U", 3))
+    assert capsys.readouterr().out == ""
+    model = ShiftedCholeskyQR(verbose=1).fit(paper_matrix("U", 3))
+    printed = capsys.readouterr().out
+    assert all(f"pass {i + 1}:" in printed for i in range(model.n_passes_))
+    assert "hard columns from the rows" in printed
