@@ -25,8 +25,8 @@ from ._validation import parameters
 # number here, a migration in `__setstate__` and a new fixture in tests/stored.
 FORMAT_VERSION = 1
 
-# A relative error above this is not the accuracy that the documentation promises.
-USUAL_ACCURACY = 1e-14
+# Up to this amplification, the Gram matrix alone gives the usual 13 to 14 digits.
+_ONE_LOOK_LIMIT = 1e8
 
 
 class FactorEstimator(BaseEstimator):  # type: ignore[misc]
@@ -119,7 +119,7 @@ class FactorEstimator(BaseEstimator):  # type: ignore[misc]
         check_has_rows(moments.n_rows)
 
         factor = Factorisation(Gram(moments, source, alpha), self.shift, self.tol, log)
-        if source is None and factor.error_without_rows > USUAL_ACCURACY:
+        if source is None and factor.amplification.max(initial=0) > _ONE_LOOK_LIMIT:
             warn(
                 "partial_fit sees each row once, which is not enough for columns this "
                 f"ill-conditioned (about {factor.amplification.max():.0e} after scaling): the "

@@ -7,7 +7,7 @@ from scipy import sparse
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.metaestimators import available_if
 
-from ._base import USUAL_ACCURACY, FactorEstimator, check_has_rows, warn
+from ._base import FactorEstimator, check_has_rows, warn
 from ._core import direct, inference, iterative
 from ._core.shift import Rule
 from ._dispatch import make_source, map_rows
@@ -22,6 +22,8 @@ from ._validation.data import check_target_shape, check_vectors, is_dask, make_r
 _MOST_COLUMNS_FOR_DIRECT = 2000
 # Up to here it takes under a minute, which beats an answer that did not converge.
 _MOST_COLUMNS_FOR_RESCUE = 5000
+# A relative error above this is not the accuracy that the direct solver promises.
+_USUAL_ACCURACY = 1e-14
 # Rounding the coefficients may move the fitted values by this much before it is worth a warning.
 _TOLERABLE_CANCELLATION = 1e-8
 
@@ -235,7 +237,7 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
             return
         found = direct.solve(factor, min_norm=self.solution == "min_norm")
         log.say(f"refined in {found.n_steps} steps to a relative error of {found.error:.0e}")
-        if found.error > USUAL_ACCURACY and factor.gram.rows is not None:
+        if found.error > _USUAL_ACCURACY and factor.gram.rows is not None:
             warn(
                 f"Iterative refinement stopped at a relative error of about {found.error:.0e}, "
                 "because the residual is large and the kept columns are nearly dependent (about "

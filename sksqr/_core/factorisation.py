@@ -13,7 +13,7 @@ from .._precision.product import Strips, product
 from .._precision.threads import quiet_blas
 from .._rows.moments import powers_of_two
 from .driver import shifted_cholesky_qr
-from .gram import NOISE, Gram
+from .gram import WORST_NOISE, Gram
 from .rank import independent_columns, tolerance
 from .shift import Rule
 
@@ -48,7 +48,7 @@ class Factorisation:
     @property
     def error_without_rows(self) -> float:
         """How far Q may be from orthonormal if only G was consulted."""
-        return NOISE * float(self.amplification.max(initial=0.0)) ** 2
+        return WORST_NOISE * float(self.amplification.max(initial=0.0)) ** 2
 
     def R(self) -> Floats:
         """Return the rank×n factor of X, less its means if A has ones."""

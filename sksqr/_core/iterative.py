@@ -27,6 +27,7 @@ _SLACK = 20  # Missing either target by less than this factor is no failure.
 # A gradient below this holds only the data's rounding, which further steps would chase.
 _LEAST_SLOPE = UNIT_ROUNDOFF / 4
 _MAX_ROUNDS = 12
+_MAX_REWRITES = 4  # Each shrinks the leak into the null space by 1e-2 or more.
 
 # For one run, the steps in which it must gain eight digits and those before its pace is judged.
 _CHEAP_STEPS = 70, 10  # Before any factor is tried.
@@ -169,7 +170,7 @@ class _Solver:
             self.system.gram_times,
             self.precondition,
             residual.gradient,
-            noise=10 * UNIT_ROUNDOFF * math.sqrt(self.system.gram_norm / self._null_eigenvalue),
+            noise=10 * self.system.rounding(1 / self._null_eigenvalue),
             budget=budget,
             grace=grace,
             is_enough=is_enough,
@@ -188,19 +189,26 @@ class _Solver:
         M⁻¹ magnifies the rounding errors that fall in the null space by 1/s, and no residual
         reveals them. Where that matters, rewrite the step as G times a vector.
         """
-        system, least = self.system, run.least_eigenvalue
+        system, step = self.system, run.x
         if not self.shift:
-            return run.x, UNIT_ROUNDOFF * math.sqrt(system.gram_norm * run.fitted_squares) / least
-        share = UNIT_ROUNDOFF * system.gram_norm / (self._null_eigenvalue * least)
-        if share * _norm(run.x) <= _TARGET_ERROR / 4 * size:
-            return run.x, share * _norm(run.x)
-
-        def project(v: Floats) -> Floats:
-            return system.gram_times(self.precondition(v))[0]
-
-        K = LinearOperator((len(run.x),) * 2, project, dtype=np.float64)
-        weights = gmres(K, run.x, rtol=min(10 * share, 1e-2), atol=0.0, restart=40, maxiter=3)[0]
-        return project(weights), 0.0
+            return step, system.rounding(run.fitted_squares) / run.least_eigenvalue
+        share = UNIT_ROUNDOFF * system.gram_norm / self._null_eigenvalue
+        leak, rounding = share * _norm(step) / run.least_eigenvalue, 0.0
+        K = LinearOperator(
+            (len(step),) * 2, lambda v: system.gram_times(self.precondition(v))[0], dtype=float
+        )
+        for _ in range(_MAX_REWRITES):
+            if leak <= max(_TARGET_ERROR / 4 * size, rounding):
+                break
+            # The leak is the part of the step that G·M⁻¹ cannot produce, so aim above it.
+            rtol = min(max(10 * leak / _norm(step), 1e-8), 1e-2)
+            weights = gmres(K, step, rtol=rtol, atol=0.0, restart=40, maxiter=3)[0]
+            rewritten, squares = system.gram_times(self.precondition(weights))
+            # What was removed leaks again, by the same share.
+            leak = share * min(leak, _norm(step - rewritten)) * _norm(weights) / _norm(step)
+            step, rounding = rewritten, system.rounding(squares)
+        # Only the null space's part of the rounding stays, which is a small one in practice.
+        return step, leak + rounding / _SLACK
 
 
 def _norm(v: Floats) -> float:

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
+from .._precision.arithmetic import UNIT_ROUNDOFF
 from .._precision.dd import DD, column_dots
 from .._precision.jit import Floats, Integers, Mask
 from .._rows.local import LocalRows
@@ -87,6 +88,10 @@ class System:
         if not self.alpha:
             return image, curvature
         return image + self.penalty * v, curvature + dot(v, self.penalty * v)
+
+    def rounding(self, curvature: float) -> float:
+        """Bound the rounding error in the G·v of `gram_times`, given vᵀG·v."""
+        return UNIT_ROUNDOFF * math.sqrt(self.gram_norm * curvature)
 
     def residual(self, V: DD) -> Residual:
         """Evaluate in double-double, from the caller's own data, at the coefficients in V."""
