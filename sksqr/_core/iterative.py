@@ -87,7 +87,7 @@ class _Solver:
             self._factorise()
 
     def refine(self, V: DD, scale: float = 0.0) -> tuple[DD, Accuracy, int]:
-        """Solve from the start V. Errors are relative to ‖x‖ + scale."""
+        """Solve from the start V. Errors are relative to `scale`, if given, and else to ‖x‖."""
         system, n_steps, leak, is_stuck = self.system, 0, 0.0, False
         for n_rounds in range(_MAX_ROUNDS + 1):
             residual = system.residual(V)
@@ -98,13 +98,15 @@ class _Solver:
             self.log.say(f"after {n_steps} steps the backward error is {backward:.0e}")
             is_last = is_stuck or slope <= _LEAST_SLOPE or n_rounds == _MAX_ROUNDS
             if is_last or backward <= _TARGET_BACKWARD_ERROR:
-                size = system.size_of(x, residual.norm) + scale
+                size = scale or system.size_of(x, residual.norm)
                 visible, total = self._errors(residual.gradient, leak)
                 accuracy = Accuracy(total / size if size else 0.0, backward)
                 if is_last or visible <= _TARGET_ERROR * size:
                     break
             run = self._run(residual, fit_size, backward <= _TARGET_BACKWARD_ERROR)
-            step, leaked = self._without_leak(run, system.size_of(x + run.x, residual.norm) + scale)
+            step, leaked = self._without_leak(
+                run, scale or system.size_of(x + run.x, residual.norm)
+            )
             V, leak, n_steps = system.advance(V, step), leak + leaked, n_steps + run.n_steps
             if not run.is_on_pace and not (self.shift or self.obstacle):
                 self._factorise()
@@ -152,7 +154,9 @@ class _Solver:
         # Under a penalty there is no null space, and a sure bound.
         least_penalty = float(system.penalty[system.is_active].min(initial=math.inf))
         bound = _norm(gradient) / least_penalty if least_penalty else math.inf
-        return min(visible, bound), min(visible + leak, bound)
+        # These may lie in the smallest column, whereas the null space involves no outlier.
+        worst = max(1.0, float(system.to_common.max()))
+        return worst * min(visible, bound), min(worst * visible + leak, worst * bound)
 
     def _run(self, residual: Residual, fit_size: float, go_on: bool) -> Run:
         """Run until the backward error is small, or, if it is already, for as long as is safe."""

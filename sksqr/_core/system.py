@@ -79,6 +79,8 @@ class System:
         self.inverse_spreads = self.is_active / np.where(self.is_active, self.spreads, 1.0)
         self.norms = self.norms * scale[features]
         self.penalty = np.ldexp(self.alpha * self.is_active, -2 * self.exponents[features])
+        gaps = (self.common - self.exponents[features]) * self.is_active
+        self.to_common = powers_of_two(gaps.clip(-400, 400))  # Clipped so that it can be squared.
         magnitudes = abs(self.operator.B)
         # ‖G‖₂ ≤ ‖|B|ᵀ|B|‖_∞
         self.gram_norm = float((magnitudes.T @ (magnitudes @ np.ones(len(scale[features])))).max())
@@ -114,13 +116,10 @@ class System:
         return V + DD.of(change)
 
     def size_of(self, x: Floats, residual_norm: float) -> float:
-        """Return a size of x that makes an error relative both here and in the caller's units."""
-        exponents = self.exponents[self.features][self.is_active]
-        weights = powers_of_two(exponents.min(initial=MAX_EXPONENT) - exponents)
-        size = math.sqrt(dot(x[self.is_active] * weights, x[self.is_active] * weights))
+        """Return ‖x‖ as the caller measures it, with every column on the common exponent."""
         # Where y is orthogonal to X, x is rounding noise and has no relative error to speak of.
         floor = 1e-4 * residual_norm / math.sqrt(self.gram_norm) if self.gram_norm else 0.0
-        return max(size, floor * weights.min(initial=1.0))
+        return max(math.sqrt(dot(x * self.to_common, x * self.to_common)), floor)
 
     def rests_on_rounding(self, V: DD) -> bool:
         """Whether x is so large that it must use a direction the direct solver would drop."""
