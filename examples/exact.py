@@ -1,4 +1,4 @@
-"""Least squares in exact rational arithmetic: the yardstick for the tests and the accuracy page."""
+"""Yardsticks for the tests and benchmarks: exact least squares, and measures of error."""
 
 from fractions import Fraction
 
@@ -46,3 +46,17 @@ def digits(found, right):
     """Return the least number of correct digits among the entries, from 0 to 16."""
     errors = np.abs(found - right) / np.abs(right)
     return float(np.clip(-np.log10(max(errors.max(), 1e-16)), 0, 16))
+
+
+def orthogonality(Q, weights=None):
+    """Return ‖QᵀQ − I‖_F. The leading bits multiply exactly, so the measure adds no error."""
+    Q = Q if weights is None else Q * np.sqrt(weights)[:, None]
+    leading = np.round(Q * 2.0**26) / 2.0**26
+    rest = Q - leading
+    return np.linalg.norm(
+        (leading.T @ leading - np.eye(Q.shape[1])) + leading.T @ rest + rest.T @ Q
+    )
+
+
+def relative_error(found, right):
+    return np.linalg.norm(dense(found) - dense(right)) / np.linalg.norm(dense(right))

@@ -9,7 +9,6 @@ from scipy import sparse
 from sksqr.datasets import make_arrowhead, make_dense_svd, make_sparse_columns
 
 import reference_data
-from exact import dense
 
 U = 2.0**-53
 
@@ -31,20 +30,6 @@ def paper_matrix(family, i):
     if family == "II":
         return make_sparse_columns(10.0 ** (-6 - 2 * i))
     return make_dense_svd(1 / PAPER_CONDITIONS["I"][i], random_state=i)
-
-
-def orthogonality(Q, weights=None):
-    """Return ‖QᵀQ − I‖_F. The leading bits multiply exactly, so the measure adds no error."""
-    Q = Q if weights is None else Q * np.sqrt(weights)[:, None]
-    leading = np.round(Q * 2.0**26) / 2.0**26
-    rest = Q - leading
-    return np.linalg.norm(
-        (leading.T @ leading - np.eye(Q.shape[1])) + leading.T @ rest + rest.T @ Q
-    )
-
-
-def relative_error(found, right):
-    return np.linalg.norm(dense(found) - dense(right)) / np.linalg.norm(dense(right))
 
 
 def random_sparse(rng, m, n, density):

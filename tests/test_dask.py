@@ -11,9 +11,9 @@ from scipy import sparse
 
 from sksqr import QRLeastSquares, ShiftedCholeskyQR, linalg
 
-from .helpers import orthogonality, paper_matrix, relative_error, run_python
+from .helpers import paper_matrix, run_python
 from .test_streaming import problem
-from exact import dense
+from exact import dense, orthogonality, relative_error
 
 UNEVEN = (3, 0, 197, 1, 199)
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from sksqr import QRLeastSquares, ShiftedCholeskyQR
 from sksqr.datasets import make_dense_svd
 
-from .helpers import orthogonality, relative_error
+from exact import orthogonality, relative_error
 
 X = np.random.default_rng(0).integers(-2, 5, (24, 6)).clip(0).astype(float)
 Y = np.random.default_rng(1).standard_normal(24)

@@ -12,7 +12,8 @@ from sksqr.datasets import make_dense_svd
 from sksqr.linalg import compute_shift
 
 import workloads
-from .helpers import one_hot, random_sparse, relative_error
+from .helpers import one_hot, random_sparse
+from exact import relative_error
 
 
 def assert_solvers_agree(X, y, weights=None, **parameters):

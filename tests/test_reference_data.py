@@ -11,7 +11,8 @@ from sksqr import QRLeastSquares, ShiftedCholeskyQR
 
 import exact
 import reference_data
-from .helpers import U, needs_data, orthogonality, relative_error
+from .helpers import U, needs_data
+from exact import orthogonality, relative_error
 
 pytestmark = needs_data
 

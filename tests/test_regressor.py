@@ -9,7 +9,8 @@ from sksqr import QRLeastSquares
 from sksqr.datasets import make_dense_svd
 
 import exact
-from .helpers import one_hot, random_sparse, relative_error
+from .helpers import one_hot, random_sparse
+from exact import relative_error
 
 
 @pytest.mark.parametrize("degree", [3, 7, 11])

@@ -11,7 +11,8 @@ from sklearn.utils import estimator_checks
 
 from sksqr import QRLeastSquares, ShiftedCholeskyQR
 
-from .helpers import orthogonality, random_sparse, relative_error
+from .helpers import random_sparse
+from exact import orthogonality, relative_error
 
 TRANSFORMERS = [
     ShiftedCholeskyQR(),

@@ -10,7 +10,7 @@ import pytest
 
 from sksqr import QRLeastSquares, ShiftedCholeskyQR
 
-from .helpers import relative_error
+from exact import relative_error
 
 STORED = Path(__file__).parent / "stored"
 

@@ -8,7 +8,8 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sksqr import QRLeastSquares, ShiftedCholeskyQR
 from sksqr.datasets import make_dense_svd
 
-from .helpers import one_hot, orthogonality, relative_error
+from .helpers import one_hot
+from exact import orthogonality, relative_error
 
 CUTS = [0, 1, 1, 30, 200]
 

@@ -9,16 +9,9 @@ from threadpoolctl import threadpool_limits
 from sksqr import ShiftedCholeskyQR
 from sksqr.datasets import make_dense_svd
 
-from .helpers import (
-    PAPER_MATRICES,
-    one_hot,
-    orthogonality,
-    paper_matrix,
-    random_sparse,
-    relative_error,
-)
+from .helpers import PAPER_MATRICES, one_hot, paper_matrix, random_sparse
 from .test_linalg import shift_formulas
-from exact import dense
+from exact import dense, orthogonality, relative_error
 
 
 @pytest.mark.parametrize(("family", "i"), PAPER_MATRICES)

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import lsqr
 
 from sksqr.datasets import make_dense_svd
 
@@ -80,3 +81,37 @@ def text(m=20_000, n=100_000, words=100):
     counts = sparse.csr_array((np.ones(m * words), (rows, columns)), shape=(m, n))
     lengths = np.sqrt(counts.multiply(counts).sum(axis=1))
     return sparse.csr_array(sparse.diags_array(1 / lengths) @ counts).sorted_indices()
+
+
+def tiny():
+    return np.random.default_rng(0).standard_normal((100, 5))
+
+
+def square():
+    return np.random.default_rng(0).standard_normal((1000, 1000))
+
+
+def banded(m=20_000, n=1500):
+    """Return three neighbouring entries a row, like a spline basis. Its R is banded too."""
+    columns = (np.arange(m)[:, None] * (n - 2) // m + np.arange(3)).ravel()
+    values = np.random.default_rng(0).standard_normal(3 * m)
+    return sparse.csr_array((values, columns, np.arange(0, 3 * m + 1, 3)), shape=(m, n))
+
+
+def planted(X, noise):
+    """Return y, and its minimum-norm coefficients with an intercept, known by construction.
+
+    The coefficients lie in the row space of the centred X, and SciPy's LSQR makes the noise
+    orthogonal to X and to the ones.
+    """
+    rng = np.random.default_rng(1)
+    combination = rng.standard_normal(X.shape[0])
+    coef = X.T @ (combination - combination.mean())
+    coef /= coef.std()
+    r = noise * rng.standard_normal(X.shape[0])
+    if noise:
+        A = sparse.csr_array(sparse.hstack([np.ones((len(r), 1)), sparse.csr_array(X)]))
+        A = A @ sparse.diags_array(1 / np.sqrt((A**2).sum(axis=0)))
+        for _ in range(2):
+            r -= A @ lsqr(A, r, atol=1e-15, btol=0, conlim=0)[0]
+    return X @ coef + r, coef

@@ -8,7 +8,8 @@ from scipy import sparse
 from sksqr import QRLeastSquares, ShiftedCholeskyQR
 
 import exact
-from ..helpers import U, orthogonality, random_sparse, relative_error
+from ..helpers import U, random_sparse
+from exact import orthogonality, relative_error
 
 SEEDS = range(60)
 

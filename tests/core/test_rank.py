@@ -3,7 +3,8 @@ import pytest
 
 from sksqr import ShiftedCholeskyQR
 
-from ..helpers import one_hot, orthogonality, relative_error
+from ..helpers import one_hot
+from exact import orthogonality, relative_error
 
 
 def check_factorisation(X, **parameters):

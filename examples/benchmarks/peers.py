@@ -1,0 +1,176 @@
+"""sksqr beside its peers. Each contest returns two calls, and a measure of error for each."""
+
+import importlib.util
+from typing import NamedTuple
+
+import matplotlib.pyplot as plt
+import numpy as np
+import scipy.linalg
+from scipy import sparse
+from sklearn.linear_model import LinearRegression, Ridge
+
+from sksqr import QRLeastSquares, ShiftedCholeskyQR
+
+import measure
+import reference_data
+import workloads
+from exact import dense, orthogonality, relative_error
+
+HAS_SPQR = importlib.util.find_spec("sparseqr") is not None
+
+
+class Entry(NamedTuple):
+    call: object
+    error: object  # A function of the call's result.
+
+
+def factor_only(X):
+    """The error is that of RᵀR against XᵀX."""
+    import sparseqr
+
+    G, coo, b = dense(X.T @ X), sparse.coo_matrix(X), np.ones((X.shape[0], 1))
+
+    def peer_error(result):
+        R, order = dense(result[1]), result[2]
+        return relative_error(R.T @ R, G[np.ix_(order, order)])
+
+    return (
+        Entry(lambda: ShiftedCholeskyQR().fit(X).R_, lambda R: relative_error(R.T @ R, G)),
+        Entry(lambda: sparseqr.rz(coo, b), peer_error),
+    )
+
+
+def with_q(X):
+    """The error is ‖QᵀQ − I‖_F."""
+    copy = np.asfortranarray(dense(X))
+    return (
+        Entry(lambda: ShiftedCholeskyQR().fit_transform(X), orthogonality),
+        Entry(lambda: scipy.linalg.qr(copy, mode="economic")[0], orthogonality),
+    )
+
+
+def regression(peer, noise=1.0):
+    """The error is that of the coefficients, against a planted solution."""
+
+    def contest(X):
+        y, right = workloads.planted(X, noise)
+
+        def error(coef):
+            # A peer may choose another solution when columns are dependent, so compare its fit.
+            return relative_error((fit := X @ coef) - fit.mean(), (fit := X @ right) - fit.mean())
+
+        ours = Entry(lambda: QRLeastSquares().fit(X, y).coef_, lambda x: relative_error(x, right))
+        return ours, Entry(peer(X, y), error)
+
+    return contest
+
+
+def linear_regression(X, y):
+    return lambda: LinearRegression().fit(X, y).coef_
+
+
+def lstsq(X, y):
+    return lambda: scipy.linalg.lstsq(X, y)[0]
+
+
+def spqr_solve(X, y):
+    import sparseqr
+
+    coo = sparse.coo_matrix(X)
+    return lambda: sparseqr.solve(coo, y)
+
+
+def against_rz(noise):
+    """`rz` stops at R and Qᵀy, so it has no coefficients to judge."""
+
+    def contest(X):
+        import sparseqr
+
+        coo, b = sparse.coo_matrix(X), np.ones((X.shape[0], 1))
+        ours = regression(lstsq, noise)(X)[0]
+        return ours, Entry(lambda: sparseqr.rz(coo, b) and None, lambda _: "")
+
+    return contest
+
+
+def ridge(X):
+    """The error is that of the coefficients, against Ridge at tol=1e-14."""
+    y = np.random.default_rng(0).standard_normal(X.shape[0])
+    right = Ridge(solver="lsqr", tol=1e-14, max_iter=10**5).fit(X, y).coef_
+    return [
+        Entry(lambda model=model: model.fit(X, y).coef_, lambda x: relative_error(x, right))
+        for model in (QRLeastSquares(alpha=1.0), Ridge())
+    ]
+
+
+def insteval():
+    return reference_data.insteval()[0]
+
+
+RZ, SOLVE, HOUSEHOLDER = "SuiteSparseQR `rz`", "SuiteSparseQR `solve`", "`scipy.linalg.qr`"
+LINEAR, FIT = "`LinearRegression`", "least squares"
+# The call, its workload's name and maker, the peer, and the contest.
+DIRECT = [
+    ("`fit`", "tall", workloads.tall, RZ, factor_only),
+    ("`fit`", "one-hot", workloads.one_hot, RZ, factor_only),
+    ("`fit`", "ill", workloads.ill, RZ, factor_only),
+    ("`fit`", "broad", workloads.broad, RZ, factor_only),
+    ("`fit`", "banded", workloads.banded, RZ, factor_only),
+    ("`fit_transform`", "tall", workloads.tall, HOUSEHOLDER, with_q),
+    ("`fit_transform`", "dense", workloads.dense, HOUSEHOLDER, with_q),
+    ("`fit_transform`", "dense, κ = 1e12", workloads.dense_ill, HOUSEHOLDER, with_q),
+    ("`fit_transform`", "small", workloads.small, HOUSEHOLDER, with_q),
+    ("`fit_transform`", "tiny", workloads.tiny, HOUSEHOLDER, with_q),
+    ("`fit_transform`", "square", workloads.square, HOUSEHOLDER, with_q),
+    (FIT, "tall", workloads.tall, LINEAR, regression(linear_regression)),
+    (FIT, "one-hot", workloads.one_hot, LINEAR, regression(linear_regression)),
+    (FIT, "broad", workloads.broad, LINEAR, regression(linear_regression)),
+    (FIT, "dense", workloads.dense, "`scipy.linalg.lstsq`", regression(lstsq)),
+]
+ITERATIVE = [
+    (FIT, "panel", workloads.panel, SOLVE, regression(spqr_solve)),
+    (FIT, "panel", workloads.panel, RZ, against_rz(1.0)),
+    (FIT, "panel, exact y", workloads.panel, LINEAR, regression(linear_regression, 0.0)),
+    (FIT, "grid", workloads.grid, RZ, against_rz(1.0)),
+    (FIT, "grid, exact y", workloads.grid, RZ, against_rz(0.0)),
+    (FIT, "grid", workloads.grid, SOLVE, regression(spqr_solve)),
+    (FIT, "InstEval", insteval, RZ, against_rz(1.0)),
+    (FIT, "InstEval, exact y", insteval, SOLVE, regression(spqr_solve, 0.0)),
+    (FIT, "text, `alpha=1`", workloads.text, "`Ridge`", ridge),
+]
+
+
+def run(title, contests, picture):
+    columns = "call", "workload", "peer", "ours (s)", "peer (s)", "times faster"
+    measure.header(title, *columns, "our error", "peer's error")
+    ratios = {}
+    for call, name, make, peer, contest in contests:
+        if peer in (RZ, SOLVE) and not HAS_SPQR:
+            measure.row(call, name, peer, "skipped: sparseqr is not installed")
+        elif make is insteval and not reference_data.IS_AVAILABLE:
+            measure.row(call, name, peer, "skipped: SKSQR_DATA is not set")
+        else:
+            entries = contest(X := make())
+            entries[0].call()  # Load the kernels.
+            rounds = 200 if X.shape[0] * X.shape[1] < 2e5 else 7
+            times, results = measure.race(*(entry.call for entry in entries), rounds=rounds)
+            errors = [entry.error(result) for entry, result in zip(entries, results, strict=True)]
+            ratios[f"{call}: {name}, against {peer}".replace("`", "")] = times[1] / times[0]
+            texts = (error if isinstance(error, str) else f"{error:.0e}" for error in errors)
+            measure.row(call, name, peer, *times, times[1] / times[0], *texts)
+    if picture:
+        plot(ratios, picture)
+
+
+def plot(ratios, path):
+    figure, axes = plt.subplots(figsize=(10, 0.3 * len(ratios) + 1), layout="constrained")
+    values = np.array(list(ratios.values()))
+    colours = np.where(values >= 1, "tab:blue", "tab:orange")
+    bars = axes.barh(list(ratios), values - 1, left=1, color=colours)
+    axes.bar_label(bars, [f"{value:.3g}" for value in values], padding=3)
+    axes.set(xscale="log", xlim=(values.min() / 3, values.max() * 3))
+    axes.set_xlabel("times faster than the peer (below 1, the peer wins)")
+    axes.axvline(1, color="black", linewidth=1)
+    axes.invert_yaxis()
+    figure.savefig(path)
+    print(f"\nWrote {path}")

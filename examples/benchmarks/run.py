@@ -1,0 +1,48 @@
+"""Run the benchmarks of docs/benchmarks.md and docs/scale.md, and print Markdown tables."""
+
+import argparse
+import importlib.util
+import os
+import platform
+import sys
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+
+from threadpoolctl import threadpool_info
+
+sys.path.append(str(Path(__file__).resolve().parents[1]))  # The helpers shared with the examples.
+
+import peers
+import resources
+
+
+def cluster():
+    if importlib.util.find_spec("distributed"):
+        importlib.import_module("cluster").run()
+    else:
+        print("\nSkipped Dask: distributed is not installed.")
+
+
+SECTIONS = {
+    "direct": partial(peers.run, "The direct method", peers.DIRECT, "speed.png"),
+    "iterative": partial(peers.run, "The iterative solver", peers.ITERATIVE, None),
+    "memory": resources.memory,
+    "scaling": resources.scaling,
+    "start-up": resources.start_up,
+    "routes": resources.routes_sweep,
+    "kernels": resources.kernels,
+    "dask": cluster,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default all")
+    names = parser.parse_args().sections or list(SECTIONS)
+    if unknown := set(names) - set(SECTIONS):
+        parser.error(f"no such section: {', '.join(unknown)}")
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    print(*(f"{name} {version(name)}" for name in ("numpy", "scipy", "scikit-learn", "numba")))
+    print("BLAS kernels:", *{pool.get("architecture") for pool in threadpool_info()} - {None})
+    for name in names:
+        SECTIONS[name]()
