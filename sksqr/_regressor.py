@@ -83,7 +83,7 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
     solver_ : {"direct", "iterative"}
         The solver that ran.
     n_iter_ : int
-        The steps of refinement (direct), or of conjugate gradients for the slowest target.
+        The steps of refinement (direct), or of conjugate gradients in all.
     shift_ : float
         The s that was added; 0.0 if the iterative solver used no factor.
     rank_, support_, condition_, n_passes_

@@ -61,7 +61,8 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
     mean_ : ndarray of shape (n_features_in_,)
         The column means under `with_mean`, otherwise zeros.
     shift_ : float
-        The s that the first pass added.
+        The s that the first pass added. Where s would overflow or underflow, X is first scaled
+        by a power of two to column norms below 1, and this is the s of that matrix.
     n_passes_ : int
         The number of Cholesky passes.
     condition_ : float

@@ -35,7 +35,7 @@ def designs(rng):
         "dependent": np.hstack([dummies, np.zeros((300, 1)), np.ones((300, 1))]),
         "mixed units": np.hstack([dummies, numbers * [1e7, 1, 1e-7]]),
         "large dependent column": np.hstack([dummies, by_level / 1e3]),
-        "large mean": np.hstack([dummies, numbers + 1e3]),
+        "large mean": np.hstack([dummies, numbers + 1e5]),
         "ill-conditioned": make_dense_svd(1e-5, n_samples=300, n_features=20, random_state=0),
     }
 
@@ -54,6 +54,45 @@ def test_same_answer_as_the_direct_solver(rng, layout, name, fit_intercept, alph
 def test_a_mean_that_dwarfs_the_spread(rng, layout):
     X = np.hstack([one_hot(rng, 300, [4, 9]).toarray(), 1e7 + rng.standard_normal((300, 2))])
     assert_solvers_agree(layout(X), rng.standard_normal(300))
+
+
+COVARIATES = {
+    "year and its square": lambda year, a, b, group: [year, year**2],
+    "a sum in dollars": lambda year, a, b, group: [3e4 * a, 3e4 * b, 3e4 * a + 3e4 * b, year],
+    "Celsius and Kelvin": lambda year, a, b, group: [8 * a, 8 * a + 273.15],
+    "constant within groups": lambda year, a, b, group: [1e4 * a, 1e3 * np.sin(group), year],
+    "dependent through the groups": lambda year, a, b, group: [year, b, year - 1950 - group % 40],
+}
+
+
+@pytest.mark.parametrize("name", COVARIATES)
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("alpha", [0.0, 1.0])
+def test_fixed_effects_with_everyday_covariates(rng, name, dtype, alpha):
+    group, year = np.arange(2000) % 150, rng.integers(1990, 2020, 2000)
+    covariates = np.column_stack(COVARIATES[name](year, *rng.standard_normal((2, 2000)), group))
+    X = sparse.hstack([np.eye(150)[group], one_hot(rng, 2000, [7]), covariates]).astype(dtype)
+    y, weights = (
+        100 + np.cos(group) + year / 3 + rng.standard_normal(2000),
+        rng.lognormal(size=2000),
+    )
+    direct, found = (
+        QRLeastSquares(alpha=alpha, solver=solver).fit(X, y, weights).coef_
+        for solver in ("direct", "iterative")
+    )
+    assert relative_error(found, direct) < (1e-9 if dtype is np.float64 else 1e-5)
+
+
+def test_rounding_noise_is_not_fitted_in_silence(rng):
+    celsius = rng.normal(15, 8, 3000)
+    X = np.column_stack([celsius, celsius + 273.15]).astype(np.float32)
+    with pytest.warns(ConvergenceWarning):
+        QRLeastSquares(solver="iterative").fit(X, 100 + rng.standard_normal(3000))
+
+
+@pytest.mark.parametrize("unit", [1e-300, 1e300])
+def test_extreme_weights(rng, unit):
+    assert_solvers_agree(one_hot(rng, 100, [3, 5]), rng.random(100), unit * rng.random(100))
 
 
 @pytest.mark.parametrize(("x_unit", "y_unit"), [(1e200, 1e150), (1e-200, 1e-150)])

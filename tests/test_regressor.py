@@ -75,6 +75,37 @@ def test_minimum_norm_does_not_tie_unrelated_columns(rng, layout):
     np.testing.assert_allclose(model.coef_, [3e120, 2e-120, 2e-120], rtol=1e-15)
 
 
+@pytest.mark.parametrize(("dtype", "bound"), [(np.float64, 1e-14), (np.float32, 1e-5)])
+@pytest.mark.parametrize("is_streamed", [False, True])
+def test_minimum_norm_ignores_ill_conditioned_bystanders(rng, layout, dtype, bound, is_streamed):
+    a, b = (1e6 * rng.lognormal(size=(2, 200))).astype(dtype)
+    year = rng.integers(1980, 2020, 200).astype(dtype)
+    X, y = np.column_stack([a, b, year, year**2, a + b]), a + 2 * b + 1e6 * rng.random(200)
+    model = QRLeastSquares().fit(
+        layout(X[: 100 if is_streamed else 200]), y[: 100 if is_streamed else 200]
+    )
+    model = model.partial_fit(layout(X[100:]), y[100:]) if is_streamed else model
+    p, q, *_ = exact.least_squares(X[:, :4], y)[0]
+    assert (
+        relative_error(model.coef_[[0, 1, 4]], np.array([2 * p - q, 2 * q - p, p + q]) / 3) < bound
+    )
+
+
+def test_a_residual_of_a_few_roundings_is_measured(rng, layout):
+    X = np.arange(1000.0)[:, None]
+    y = 1.7e9 + 0.01 * X[:, 0] + 1e-6 * rng.standard_normal(1000)
+    right = sm.OLS(y - 1.7e9, sm.add_constant(X)).fit().scale ** 0.5
+    assert QRLeastSquares().fit(layout(X), y).residual_std_ == pytest.approx(right, rel=1e-8)
+    streamed = QRLeastSquares().fit(X[:500], y[:500]).partial_fit(layout(X[500:]), y[500:])
+    assert right <= streamed.residual_std_ < 1e-14 * 1.7e9  # One look gives only a bound.
+
+
+def test_a_constant_column_cannot_be_extrapolated(rng):
+    X = np.column_stack([rng.random(50), np.full(50, 2020)]).astype(np.float32)
+    model = QRLeastSquares().fit(X, rng.random(50))
+    assert np.isnan(model.predict([[0.5, 2020], [0.5, 2021]], True)[1]).tolist() == [False, True]
+
+
 def test_wide_input_gives_the_pseudoinverse(rng, layout):
     X, y = rng.standard_normal((20, 90)), rng.standard_normal((20, 2))
     model = QRLeastSquares(fit_intercept=False).fit(layout(X), y)

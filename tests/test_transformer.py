@@ -55,6 +55,11 @@ def test_easy_input_takes_two_passes_and_gives_lapacks_r(rng, layout):
     assert relative_error(model.R_, R * np.sign(R.diagonal())[:, None]) < 2e-15
 
 
+def test_condition_is_found_behind_a_large_isolated_column(rng):
+    X = sparse.block_diag([[[50.0]], 1 + 0.2 * rng.standard_normal((1000, 60))]).toarray()
+    assert ShiftedCholeskyQR().fit(X).condition_ == pytest.approx(np.linalg.cond(X), rel=0.25)
+
+
 def test_centring_does_not_cancel(rng, layout):
     small = rng.integers(-50, 50, (64, 4)).astype(float)
     small[:, 3] = small[:, 0] + small[:, 1]

@@ -8,8 +8,8 @@ from .._precision.arithmetic import UNIT_ROUNDOFF
 from .._precision.dd import DD
 from .._precision.jit import Floats, Mask
 from .factorisation import Factorisation, unscaled
-from .min_norm import minimise_norm, null_space
-from .refinement import regress
+from .min_norm import null_space
+from .regression import regress
 
 
 class Solution(NamedTuple):
@@ -32,8 +32,8 @@ def solve(factor: Factorisation, *, min_norm: bool) -> Solution:
 
     N, cancellation = DD.zeros(gram.width, 0), 0.0
     if min_norm and len(factor.dropped):
-        N, basic_sizes = null_space(factor), np.linalg.norm(V.hi, axis=0)
-        V = minimise_norm(V, N, factor)
+        null, basic_sizes = null_space(factor), np.linalg.norm(V.hi, axis=0)
+        N, V = null.N, null.minimise_norm(V)
         cancellation = UNIT_ROUNDOFF * float((np.abs(V.hi).max(axis=0) / basic_sizes).max())
     directions = N.hi[design] / np.linalg.norm(N.hi, axis=0)
 

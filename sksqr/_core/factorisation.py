@@ -19,7 +19,7 @@ from .shift import Rule
 
 # Plain arithmetic errs by about u·‖D·t‖ in a column of Q. Past this it is compensated.
 _PLAIN_AMPLIFICATION = 4.0
-_POWER_STEPS = 6  # From the largest column, these bring a 2-norm to within about 20%.
+_POWER_STEPS = 6  # These usually bring a 2-norm to within 20%.
 
 
 class Factorisation:
@@ -95,7 +95,8 @@ def unscaled(values: Floats, exponents: Integers, name: str) -> Floats:
 
 
 def _largest_eigenvalue(times: Callable[[Floats], Floats], diagonal: Floats) -> float:
-    v = np.zeros(len(diagonal))
+    # Start near the largest column, with a little of every other and no pattern in their signs.
+    v = np.sqrt(np.abs(diagonal) / diagonal.max()) * np.cos(np.arange(len(diagonal)) ** 2)
     v[diagonal.argmax()] = value = 1.0
     with quiet_blas(len(v)):
         for _ in range(_POWER_STEPS):

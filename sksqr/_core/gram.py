@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import eigvalsh
 
 from .._precision.arithmetic import UNIT_ROUNDOFF
-from .._precision.dd import DD
+from .._precision.dd import DD, column_dots
 from .._precision.jit import Floats, Integers
 from .._precision.product import Strips, product
 from .._rows import Source
@@ -55,6 +55,10 @@ class Gram:
         assert self.rows is not None
         GV = self.rows.gram_times(V, self.exponents)
         return GV + V * DD.of(self.penalty[:, None]) if self.penalty.any() else GV
+
+    def norms_by_rows(self, V: DD) -> Floats:
+        """Return ‖A·v‖ for each column v, even where it is too small for G to resolve."""
+        return np.sqrt(np.abs(column_dots(V, self.times_by_rows(V))))
 
     def amplification(self, T: Floats, columns: Integers) -> Floats:
         """Return ‖D·t‖ for each column t of T."""

@@ -31,7 +31,7 @@ def row_spreads(
     """Return √(aᵀG⁻¹a) = ‖a·T‖ for each row a of [1, X], or NaN if a is outside the row space."""
     reader = Reader(X, ones=len(exponents) - X.shape[1])
     rank = T.shape[2]
-    both = DD(np.concatenate([T, DD.of(null_space).parts], axis=2))
+    both = DD(T).beside(DD.of(null_space))
     multiplier = Multiplier(both, np.pad(compensated, (0, null_space.shape[1])))
     scale = powers_of_two(-exponents)
     spreads = np.empty(reader.n_rows)
@@ -40,8 +40,8 @@ def row_spreads(
         products = np.empty((rows.stop - rows.start, both.shape[1]))
         multiplier.apply(block, products)
         norms = np.linalg.norm(products[:, :rank], axis=1)
-        # Rounding leaves a training row a component of about tol·‖a‖ along a null vector.
+        # Rounding, in the row and in the null vectors, leaves a component of up to about tol.
         outside = np.abs(products[:, rank:]).max(axis=1, initial=0.0)
         lengths = np.sqrt((block.matrix() ** 2).sum(axis=1))
-        spreads[rows] = np.where(outside > tol**0.5 * lengths, np.nan, norms)
+        spreads[rows] = np.where(outside > 10 * tol * (lengths + norms), np.nan, norms)
     return spreads

@@ -1,44 +1,29 @@
-"""Least squares without a dense factor: conjugate gradients inside iterative refinement."""
+"""Least squares without a dense factor.
 
-import math
-from collections.abc import Callable
+Fixed-effect models have many sparse columns and a few dense covariates. The few bring the trouble:
+mixed units, large means, dependence up to rounding. So conjugate gradients see only the many. They
+take those out of each covariate and of y, and Gram–Schmidt does the rest (Frisch–Waugh–Lovell).
+"""
+
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
 
-from .._log import Log
+from .._log import SILENT, Log
 from .._precision.arithmetic import UNIT_ROUNDOFF
 from .._precision.dd import DD
 from .._precision.jit import Floats
-from .._rows.operator import dot
+from .._rows.local import LocalRows
+from .._rows.moments import powers_of_two
 from .._rows.reader import Reader
-from .factorisation import unscaled
-from .krylov import Run, conjugate_gradients
-from .preconditioner import FEW_COLUMNS, TooLargeError, factorise
+from .factorisation import Factorisation, unscaled
+from .gram import Gram
+from .min_norm import NullSpace, null_space
+from .refiner import TARGET_ERROR, Accuracy, Refiner
 from .shift import Rule
-from .system import Residual, System
+from .system import System
 
-_TARGET_ERROR = 1e-10  # In the coefficients, relative to their norm.
-# x must also be the exact solution for columns changed by this much. Short of that, a small
-# singular value could still be hiding from the error estimate.
-_TARGET_BACKWARD_ERROR = 4e-15
-_SLACK = 20  # Missing either target by less than this factor is no failure.
-# A gradient below this holds only the data's rounding, which further steps would chase.
-_LEAST_SLOPE = UNIT_ROUNDOFF / 4
-_MAX_ROUNDS = 12
-_MAX_REWRITES = 4  # Each shrinks the leak into the null space by 1e-2 or more.
-
-# For one run, the steps in which it must gain eight digits and those before its pace is judged.
-_CHEAP_STEPS = 70, 10  # Before any factor is tried.
-_PROVEN_STEPS = 200, 80  # Once a run without a factor has succeeded.
-_FACTORED_STEPS = 500, 100
-_FALLBACK_STEPS = 5000, 500  # Where no factor can be had.
-
-
-class Accuracy(NamedTuple):
-    error: float  # An estimate of the relative error in the coefficients.
-    backward_error: float
+_MAX_PROJECTIONS = 4  # Twice is enough, unless the covariates are nearly dependent.
 
 
 class Solution(NamedTuple):
@@ -49,171 +34,70 @@ class Solution(NamedTuple):
 
 
 def solve(reader: Reader, alpha: float, rule: Rule, log: Log) -> Solution:
-    solver = _Solver(System(reader, alpha), rule, log)
-    system = solver.system
-    if system.outliers.any():
-        # Scaling a column by itself changes the least-norm solution only if a null vector involves
-        # it. Solving X·x = 0 from a start on those columns leaves just such a vector.
-        start = np.random.default_rng(0).uniform(1, 2, reader.n_features) * system.outliers
-        V = solver.refine(system.advance(DD.zeros(reader.width, 1), start), scale=1.0)[0]
-        is_involved = system.outliers & (np.abs(V.hi[system.features, 0]) > _TARGET_ERROR)
-        if is_involved.any():
-            system = system.without_outliers(is_involved)
-            solver = _Solver(system, rule, log)
+    refiner = _refiner(System(reader, alpha), rule, log)
+    system = refiner.system
+    design = slice(system.features.stop)
 
-    design, results = slice(system.features.stop), []
-    for target in range(design.stop, reader.width):
-        V = DD.zeros(reader.width, 1)
-        V.hi[target] = -1.0
-        V[: reader.ones] = system.means[target : target + reader.ones]
-        V, accuracy, n_steps = solver.refine(V)
-        exponents = system.exponents[target] - system.exponents[design]
-        results.append((unscaled(V.hi[design, 0], exponents, "A coefficient"), accuracy, n_steps))
-    columns, accuracies, steps = zip(*results, strict=True)
-    failure = solver.explain(Accuracy(*np.max(accuracies, axis=0)), max(steps))
-    return Solution(np.column_stack(columns), max(steps), solver.reported_shift, failure)
-
-
-class _Solver:
-    """Starts without a preconditioner, and factors once cheap steps prove slow."""
-
-    def __init__(self, system: System, rule: Rule, log: Log) -> None:
-        self.system, self.rule, self.log = system, rule, log
-        self.precondition: Callable[[Floats], Floats] = lambda v: v
-        self.shift = self.reported_shift = 0.0
-        self.steps, self.obstacle = _CHEAP_STEPS, ""
-        self.least_eigenvalue = math.inf  # Of M⁻¹G, over all runs with this M.
-        if len(system.norms) <= FEW_COLUMNS and system.is_active.any():
-            self._factorise()
-
-    def refine(self, V: DD, scale: float = 0.0) -> tuple[DD, Accuracy, int]:
-        """Solve from the start V. Errors are relative to `scale`, if given, and else to ‖x‖."""
-        system, n_steps, leak, is_stuck = self.system, 0, 0.0, False
-        for n_rounds in range(_MAX_ROUNDS + 1):
-            residual = system.residual(V)
-            V[: system.ones] += residual.mean[: system.ones]
-            x = V.hi[system.features, 0]
-            fit_size = _norm(system.spreads * x) + scale
-            slope, backward = self._backward_errors(residual.gradient, residual.norm, fit_size)
-            self.log.say(f"after {n_steps} steps the backward error is {backward:.0e}")
-            is_last = is_stuck or slope <= _LEAST_SLOPE or n_rounds == _MAX_ROUNDS
-            if is_last or backward <= _TARGET_BACKWARD_ERROR:
-                size = scale or system.size_of(x, residual.norm)
-                visible, total = self._errors(residual.gradient, leak)
-                accuracy = Accuracy(total / size if size else 0.0, backward)
-                if is_last or visible <= _TARGET_ERROR * size:
-                    break
-            run = self._run(residual, fit_size, backward <= _TARGET_BACKWARD_ERROR)
-            step, leaked = self._without_leak(
-                run, scale or system.size_of(x + run.x, residual.norm)
-            )
-            V, leak, n_steps = system.advance(V, step), leak + leaked, n_steps + run.n_steps
-            if not run.is_on_pace and not (self.shift or self.obstacle):
-                self._factorise()
-            else:
-                is_stuck = not run.is_on_pace
-                # A later run starts on the slowest directions, so it gets longer to show its pace.
-                self.steps = _PROVEN_STEPS if self.steps is _CHEAP_STEPS else self.steps
-        if not scale and system.rests_on_rounding(V):
-            accuracy = Accuracy(max(accuracy.error, 1.0), backward)
-        return V, accuracy, n_steps
-
-    def explain(self, accuracy: Accuracy, n_steps: int) -> str:
-        is_sure = accuracy.backward_error <= _SLACK * _TARGET_BACKWARD_ERROR
-        if is_sure and accuracy.error <= _SLACK * _TARGET_ERROR:
-            return ""
-        return (
-            f"The iterative solver did not converge in {n_steps} steps. The backward error is "
-            f"{accuracy.backward_error:.0e}, and the relative error in the coefficients is "
-            f"estimated at {min(accuracy.error, 1):.0e}{'' if is_sure else ' or more'}. X is too "
-            f"ill-conditioned{self.obstacle}. Scale the columns, raise alpha, or use "
-            'solver="direct".'
-        )
-
-    def _factorise(self) -> None:
-        shift, reported = self.system.shift(self.rule)
-        self.log.say(f"factoring XᵀX + sI with shift {reported:.3g}")
-        try:
-            self.precondition = factorise(self.system.operator, self.system.penalty + shift)
-        except TooLargeError as reason:
-            self.log.say(f"going on without a factor, because {reason}")
-            self.steps, self.obstacle = _FALLBACK_STEPS, f" to do without a factor, and {reason}"
+    basis = DD.zeros(reader.width, 0)  # A·basis is orthonormal, and orthogonal to the many.
+    combinations, N = _factor_covariates(system, rule)
+    for j in range(combinations.shape[1]):
+        v, norm = _orthogonalise(refiner, combinations[:, j : j + 1], basis)
+        if norm > system.tol * np.linalg.norm(system.norms * v.hi[system.features, 0]):
+            basis = basis.beside(v / DD.of(np.array([[norm]])))
         else:
-            self.shift, self.reported_shift = shift, reported
-            self.steps, self.least_eigenvalue = _FACTORED_STEPS, math.inf
+            N = N.beside(v)
 
-    def _backward_errors(self, gradient: Floats, r: float, fit_size: float) -> tuple[float, float]:
-        """Return the change in X that would make r orthogonal to it, and the least that suits x."""
-        slope = _norm(gradient * self.system.inverse_spreads) / r if r else 0.0
-        return slope, min(slope, r / fit_size) if fit_size else slope
-
-    def _errors(self, gradient: Floats, leak: float) -> tuple[float, float]:
-        """Estimate the error that steps can remove, ‖G⁻¹g‖, and that with the leak added."""
-        system = self.system
-        visible = _norm(self.precondition(gradient)) / self.least_eigenvalue
-        # Under a penalty there is no null space, and a sure bound.
-        least_penalty = float(system.penalty[system.is_active].min(initial=math.inf))
-        bound = _norm(gradient) / least_penalty if least_penalty else math.inf
-        # These may lie in the smallest column, whereas the null space involves no outlier.
-        worst = max(1.0, float(system.to_common.max()))
-        return worst * min(visible, bound), min(worst * visible + leak, worst * bound)
-
-    def _run(self, residual: Residual, fit_size: float, go_on: bool) -> Run:
-        """Run until the backward error is small, or, if it is already, for as long as is safe."""
-
-        def is_enough(gradient: Floats, fitted_squares: float) -> bool:
-            self.log.progress(f"conjugate gradients: the gradient is {_norm(gradient):.0e}")
-            r = math.sqrt(max(residual.norm**2 - fitted_squares, 1e-14 * residual.norm**2))
-            slope, backward = self._backward_errors(gradient, r, fit_size)
-            return slope <= _LEAST_SLOPE / 2 or (
-                not go_on and backward <= _TARGET_BACKWARD_ERROR / 2
-            )
-
-        budget, grace = self.steps
-        run = conjugate_gradients(
-            self.system.gram_times,
-            self.precondition,
-            residual.gradient,
-            noise=10 * self.system.rounding(1 / self._null_eigenvalue),
-            budget=budget,
-            grace=grace,
-            is_enough=is_enough,
-        )
-        self.least_eigenvalue = min(self.least_eigenvalue, run.least_eigenvalue)
-        return run
-
-    @property
-    def _null_eigenvalue(self) -> float:
-        """The eigenvalue of M on X's null space."""
-        return self.shift + float(self.system.penalty.min()) if self.shift else 1.0
-
-    def _without_leak(self, run: Run, size: float) -> tuple[Floats, float]:
-        """Return the step, and a bound on its part in the null space.
-
-        M⁻¹ magnifies the rounding errors that fall in the null space by 1/s, and no residual
-        reveals them. Where that matters, rewrite the step as G times a vector.
-        """
-        system, step = self.system, run.x
-        if not self.shift:
-            return step, system.rounding(run.fitted_squares) / run.least_eigenvalue
-        share = UNIT_ROUNDOFF * system.gram_norm / self._null_eigenvalue
-        leak, rounding = share * _norm(step) / run.least_eigenvalue, 0.0
-        K = LinearOperator(
-            (len(step),) * 2, lambda v: system.gram_times(self.precondition(v))[0], dtype=float
-        )
-        for _ in range(_MAX_REWRITES):
-            if leak <= max(_TARGET_ERROR / 4 * size, rounding):
-                break
-            # The leak is the part of the step that G·M⁻¹ cannot produce, so aim above it.
-            rtol = min(max(10 * leak / _norm(step), 1e-8), 1e-2)
-            weights = gmres(K, step, rtol=rtol, atol=0.0, restart=40, maxiter=3)[0]
-            rewritten, squares = system.gram_times(self.precondition(weights))
-            # What was removed leaks again, by the same share.
-            leak = share * min(leak, _norm(step - rewritten)) * _norm(weights) / _norm(step)
-            step, rounding = rewritten, system.rounding(squares)
-        # Only the null space's part of the rounding stays, which is a small one in practice.
-        return step, leak + rounding / _SLACK
+    V = DD.zeros(reader.width, 0)
+    for target in range(design.stop, reader.width):
+        start = DD.of(-np.eye(reader.width, 1, -target))
+        V = V.beside(_orthogonalise(refiner, start, basis)[0])
+    V = NullSpace(N, system.features, system.exponents, system.tol).minimise_norm(V)
+    exponents = system.exponents[design.stop :] - system.exponents[design, None]
+    coefficients = unscaled(V.hi[design], exponents, "A coefficient")
+    return Solution(coefficients, refiner.n_steps, refiner.reported_shift, refiner.failure())
 
 
-def _norm(v: Floats) -> float:
-    return math.sqrt(dot(v, v))
+def _refiner(system: System, rule: Rule, log: Log) -> Refiner:
+    """Return a refiner that scales only those outliers whose scale leaves least norm unchanged."""
+    refiner = Refiner(system, rule, log)
+    if not system.outliers.any():
+        return refiner
+    # Those are the ones that no null vector involves. Solving X·x = 0 from a start on the outliers
+    # leaves a null vector that involves all the others.
+    start = np.random.default_rng(0).uniform(1, 2, len(system.outliers)) * system.outliers
+    V = refiner.refine(system.advance(DD.zeros(len(system.exponents), 1), start), scale=1.0)[0]
+    is_involved = system.outliers & (np.abs(V.hi[system.features, 0]) > TARGET_ERROR)
+    if is_involved.any():
+        return Refiner(system.without_outliers(is_involved), rule, log)
+    refiner.accuracy = Accuracy(0.0, 0.0)
+    return refiner
+
+
+def _factor_covariates(system: System, rule: Rule) -> tuple[DD, DD]:
+    """Return the covariates' orthonormal combinations and null space, by the direct method."""
+    columns, reader = np.flatnonzero(system.covariates), system.rows.reader
+    if not len(columns):
+        return DD.zeros(reader.width, 0), DD.zeros(reader.width, 0)
+    rows = LocalRows(Reader(reader.X[:, columns], None, reader.weights, reader.ones))
+    factor = Factorisation(Gram(rows.moments(), rows, system.alpha), rule, None, SILENT)
+    gram, places = factor.gram, np.r_[: reader.ones, reader.ones + columns]
+    both = gram.embed(factor.T[:, gram.ones :], factor.kept).beside(null_space(factor).N)
+    full = DD.zeros(reader.width, both.shape[1])
+    full[places] = both.scaled(powers_of_two(system.exponents[places] - gram.exponents)[:, None])
+    return full[:, : factor.rank], full[:, factor.rank :]
+
+
+def _orthogonalise(refiner: Refiner, v: DD, basis: DD) -> tuple[DD, float]:
+    """Take the active columns and the basis out of A·v. Return the new v, and ‖A·v‖."""
+    system = refiner.system
+    v = system.with_intercept(v)
+    for _ in range(_MAX_PROJECTIONS):
+        v, residual = refiner.refine(v)
+        if not basis.shape[1]:
+            break
+        parts = basis.T @ residual.image
+        v -= basis @ parts
+        rounding = UNIT_ROUNDOFF * np.linalg.norm(system.spreads * v.hi[system.features, 0])
+        if np.linalg.norm(parts.hi) <= TARGET_ERROR / 100 * residual.norm + rounding:
+            break
+    return v, residual.norm

@@ -70,11 +70,11 @@ def factorise(operator: Operator, shifts: Floats) -> Callable[[Floats], Floats]:
         return solution
 
     # Centring takes W·μμᵀ from the Gram matrix, which Sherman and Morrison's formula undoes.
-    means = operator.means_of(B, roots)
+    means = operator.means_of(B, roots) * math.sqrt(dot(roots, roots))
     if not means.any():
         return solve
     u = solve(means)
-    scale = 1 / (1 / dot(roots, roots) - dot(means, u))
+    scale = 1 / (1 - dot(means, u))
     return lambda v: solve(v) + (scale * dot(u, v)) * u
 
 

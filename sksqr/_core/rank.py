@@ -7,7 +7,6 @@ j is dependent when ‖X·v‖ ≤ tol·‖D·v‖. Neither units nor the number
 import numpy as np
 
 from .._precision.arithmetic import UNIT_ROUNDOFF
-from .._precision.dd import column_dots
 from .._precision.elimination import Sweep, sweep
 from .._precision.jit import Floats, Integers
 from .cholesky import inverse_cholesky
@@ -63,7 +62,7 @@ def _is_reproduced(gram: Gram, columns: Integers, result: Sweep, allowed: float)
         # G cannot resolve these, so assume that the data is dependent only up to its rounding.
         return bool((UNIT_ROUNDOFF / 4 * growths <= bounds).all())
     V = gram.embed(result.dropped[unsure].T, columns)
-    return bool((column_dots(V, gram.times_by_rows(V)) <= bounds[unsure] ** 2).all())
+    return bool((gram.norms_by_rows(V) <= bounds[unsure]).all())
 
 
 def _pivot(gram: Gram, columns: Integers, tol: float) -> Integers:

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from .._precision.arithmetic import UNIT_ROUNDOFF
 from .._precision.dd import DD, column_dots
 from .._precision.jit import Floats, Integers, Mask
+from .._precision.loading import COUNT
 from .._rows.local import LocalRows
 from .._rows.moments import MAX_EXPONENT, exponents_of, largest_entries, powers_of_two
 from .._rows.operator import Operator, dot
@@ -19,19 +20,22 @@ from .shift import Rule, Sizes, entry_sizes, safe_shift, shift_for, unit_exponen
 
 # A column this many powers of two from the median norm would swamp the shift or drown in it.
 _OUTLIER_EXPONENT = 10
+# Each covariate costs a solve of its own, so there may be only this many.
+_MOST_COVARIATES = 64
 
 
 class Residual(NamedTuple):
     gradient: Floats  # Xᵀ(y − X·x) − alpha·x, for centred X and the best intercept.
     norm: float  # The root of the objective.
-    mean: DD  # What the intercept lacks.
+    image: DD  # G·V for the centred [1, X, y].
 
 
 class System:
     """Column j of [1, X, y] is divided by 2**exponents[j].
 
     All of X's columns share one exponent, so that least norm means the same in these units as in
-    the caller's. Only those marked `outliers` have their own.
+    the caller's. Only `outliers` and `covariates` have their own. Conjugate gradients move the
+    `is_active` columns: those that are neither covariates nor constant.
     """
 
     def __init__(self, reader: Reader, alpha: float) -> None:
@@ -44,21 +48,37 @@ class System:
             sums = self.rows.gram_times(DD.of(np.eye(reader.width, 1)), self.exponents)
             self.means = sums / sums[:1]
         # In these units a column's entries are below about 1, so that no square overflows.
-        means = self.means.hi[features, 0] * 2.0 ** -self.exponents[0] if self.ones else None
+        means = self._feature_means() if self.ones else None
         self.operator = Operator(reader, self.exponents[features], means)
         self.spreads = self.norms = np.sqrt(self.operator.column_squares())
         if means is not None:
             self.norms = np.hypot(self.spreads, math.sqrt(reader.total_weight) * means)
         # Like the direct solver, drop a column that is constant up to its own rounding.
         self.tol = tolerance(None, is_single_precision(reader.X))
-        self.is_active = self.spreads > self.tol * self.norms
+        self.varies = self.spreads > self.tol * self.norms
 
         sizes = self.exponents[features] + exponents_of(self.spreads)
         if alpha:
             sizes = np.maximum(sizes, math.frexp(math.sqrt(alpha))[1])
-        self.common = int(np.median(sizes[self.is_active])) if self.is_active.any() else 0
-        self.outliers = self.is_active & (np.abs(sizes - self.common) > _OUTLIER_EXPONENT)
-        self._rescale(np.where(self.outliers, sizes, self.common))
+        self.common = int(np.median(sizes[self.varies])) if self.varies.any() else 0
+        outliers = self.varies & (np.abs(sizes - self.common) > _OUTLIER_EXPONENT)
+        self.covariates = self._choose_covariates(outliers)
+        self.outliers, self.is_active = outliers & ~self.covariates, self.varies & ~self.covariates
+        self._rescale(np.where(outliers | self.covariates, sizes, self.common))
+
+    def _feature_means(self) -> Floats:
+        means: Floats = self.means.hi[self.features, 0] * 2.0 ** -self.exponents[0]
+        return means
+
+    def _choose_covariates(self, outliers: Mask) -> Mask:
+        """Mark the dense measurements and outliers, if they are few among many other columns."""
+        survey = self.survey[:, self.features]
+        largest = largest_entries(survey) * powers_of_two(-self.exponents[self.features])
+        is_dummy = np.isclose(self.norms, largest * np.sqrt(survey[COUNT]), rtol=1e-9, atol=0)
+        is_dense = self.varies & ~is_dummy & (survey[COUNT] > self.rows.reader.total_weight / 4)
+        most = min(_MOST_COVARIATES, len(outliers) // 4)
+        choices = is_dense | outliers, is_dense, np.zeros_like(outliers)
+        return next(choice for choice in choices if choice.sum() <= most)
 
     def without_outliers(self, columns: Mask) -> Self:
         """Return the system with these columns back on the common exponent."""
@@ -70,16 +90,16 @@ class System:
     def _rescale(self, exponents: Integers) -> None:
         features, before = self.features, self.exponents
         self.exponents = before.copy()
-        self.exponents[features][self.is_active] = exponents[self.is_active]
+        self.exponents[features][self.varies] = exponents[self.varies]
         self.exponents = self.exponents.clip(-MAX_EXPONENT, MAX_EXPONENT)
         scale = powers_of_two(before - self.exponents)
         self.means = self.means.scaled(scale[:, None])
         self.operator = self.operator.scaled(scale[features] * self.is_active)
-        self.spreads = self.spreads * scale[features] * self.is_active
+        self.spreads = self.spreads * scale[features] * self.varies
         self.inverse_spreads = self.is_active / np.where(self.is_active, self.spreads, 1.0)
         self.norms = self.norms * scale[features]
-        self.penalty = np.ldexp(self.alpha * self.is_active, -2 * self.exponents[features])
-        gaps = (self.common - self.exponents[features]) * self.is_active
+        self.penalty = np.ldexp(self.alpha * self.varies, -2 * self.exponents[features])
+        gaps = (self.common - self.exponents[features]) * self.varies
         self.to_common = powers_of_two(gaps.clip(-400, 400))  # Clipped so that it can be squared.
         magnitudes = abs(self.operator.B)
         # ‖G‖₂ ≤ ‖|B|ᵀ|B|‖_∞
@@ -95,24 +115,31 @@ class System:
         """Bound the rounding error in the G·v of `gram_times`, given vᵀG·v."""
         return UNIT_ROUNDOFF * math.sqrt(self.gram_norm * curvature)
 
-    def residual(self, V: DD) -> Residual:
-        """Evaluate in double-double, from the caller's own data, at the coefficients in V."""
+    def evaluate(self, V: DD) -> tuple[DD, Residual]:
+        """Return V with the best intercept, and its residual in double-double from the rows."""
         GV = self.rows.gram_times(V, self.exponents)
         if self.alpha:
             GV[self.features] += V[self.features] * DD.of(self.penalty[:, None])
-        mean = DD.zeros(1, 1)
         if self.ones:
             weight = np.ldexp(self.rows.reader.total_weight, -2 * self.exponents[0])
-            mean = GV[:1] / DD.of(np.array([[-weight]]))
+            V = V.copy()
+            V[:1] -= GV[:1] / DD.of(np.array([[weight]]))
             GV -= self.means * GV[:1]
         gradient = -GV.hi[self.features, 0] * self.is_active
-        return Residual(gradient, math.sqrt(max(column_dots(V, GV)[0], 0.0)), mean)
+        return V, Residual(gradient, math.sqrt(max(column_dots(V, GV)[0], 0.0)), GV)
+
+    def with_intercept(self, V: DD) -> DD:
+        """Set the intercept that gives A·V a mean of zero."""
+        V = V.copy()
+        if self.ones:
+            V[:1] = -(self.means[1:].T @ V[1:])
+        return V
 
     def advance(self, V: DD, step: Floats) -> DD:
         """Add a step to X's coefficients, and move the intercept to keep the mean."""
         change = np.zeros(V.shape)
         change[self.features, 0] = step
-        change[: self.ones] = -dot(self.means.hi[self.features, 0], step)  # `residual` mends this.
+        change[: self.ones] = -dot(self.means.hi[self.features, 0], step)  # `evaluate` mends this.
         return V + DD.of(change)
 
     def size_of(self, x: Floats, residual_norm: float) -> float:
@@ -121,21 +148,15 @@ class System:
         floor = 1e-4 * residual_norm / math.sqrt(self.gram_norm) if self.gram_norm else 0.0
         return max(math.sqrt(dot(x * self.to_common, x * self.to_common)), floor)
 
-    def rests_on_rounding(self, V: DD) -> bool:
-        """Whether x is so large that it must use a direction the direct solver would drop."""
-        terms, y = self.norms * V.hi[self.features, 0], V.hi[self.features.stop :, 0]
-        largest = largest_entries(self.survey) * powers_of_two(-self.exponents)
-        y_norm = dot(np.abs(y), largest[self.features.stop :]) * self.rows.reader.total_weight**0.5
-        return bool(100 * self.tol * math.sqrt(dot(terms, terms)) > y_norm)
-
     def shift(self, rule: Rule) -> tuple[float, float]:
         """Return s in these units and as reported. It is at least what Cholesky needs."""
         reader, features = self.rows.reader, self.features
         n, scale = reader.n_features, powers_of_two(-self.exponents[features])
         survey = self.survey[:, features] * [scale, scale, np.ones(n)]
-        means = self.means.hi[features, 0] * 2.0 ** -self.exponents[0] if self.ones else None
+        survey[:, self.covariates] = 0.0
+        means = self._feature_means() * ~self.covariates if self.ones else None
         k, c = entry_sizes(survey, reader.total_weight, means)
-        squares = self.spreads**2
+        squares = self.spreads**2 * self.is_active
 
         def norm_squared() -> float:
             if np.count_nonzero(squares) < 2:

@@ -51,6 +51,10 @@ class DD:
     def __setitem__(self, index: Any, value: "DD") -> None:
         self.parts[_both_parts(index)] = value.parts
 
+    def beside(self, other: "DD") -> "DD":
+        """Append another matrix's columns."""
+        return DD(np.concatenate([self.parts, other.parts], axis=2))
+
     def submatrix(self, rows: Integers, columns: Integers) -> "DD":
         return DD(submatrix(self.parts, rows, columns))
 

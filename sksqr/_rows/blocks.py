@@ -134,7 +134,6 @@ class DenseBlock:
         if self.weights is not None:
             right = Strips(weighted(DD.of(self.values), self.weights).parts)
         gram.make_room(len(self.values))
-        gram.make_room(len(self.values))
         accumulate(gram.total, left, right, upper=True)
 
     def times(self, V: Operand) -> DD:

@@ -9,7 +9,7 @@ from .._precision.arithmetic import UNIT_ROUNDOFF
 from .._precision.dd import DD, column_dots
 from .._precision.jit import Floats, Integers, Mask
 from .factorisation import Factorisation
-from .gram import NOISE
+from .gram import NOISE, WORST_NOISE
 
 _MAX_STEPS = 8  # Each gains up to 16 digits, so two or three are usual.
 _CONVERGED = UNIT_ROUNDOFF / 4  # A change this small does not show after rounding.
@@ -38,14 +38,14 @@ def regress(factor: Factorisation, targets: Integers, *, precise: bool) -> Regre
     noise = NOISE * np.outer(spread, sizes)
     is_noisy = ~_is_negligible(noise, V, factor.kept, floor)
     if precise:
-        # A residual that G cannot tell from zero is no larger than the rounding of y itself.
-        squares[squares < NOISE * sizes**2] = 0.0
-        is_noisy |= (squares > 0) & (NOISE * sizes**2 > 100 * UNIT_ROUNDOFF * squares)
+        is_noisy |= (NOISE * sizes**2 > 100 * UNIT_ROUNDOFF * squares) & (gram.norms[targets] > 0)
+        squares = np.maximum(squares, WORST_NOISE * sizes**2 * is_noisy)  # Never claim less.
     errors = np.maximum(errors, noise.max(axis=0, initial=0.0) / sizes)
     if gram.rows is not None and is_noisy.any():
         V[:, is_noisy], squares[is_noisy], errors[is_noisy], more = _refine(
             factor, V[:, is_noisy], gram.times_by_rows, floor
         )
+        squares[squares < (100 * NOISE * sizes) ** 2] = 0.0
         # Rounding Aᵀr leaves an error that every step repeats, so that no step can reveal it.
         repeated = UNIT_ROUNDOFF**2 * spread.max(initial=0.0) * np.sqrt(squares) / sizes
         errors, n_steps = np.maximum(errors, repeated), n_steps + more
