@@ -59,7 +59,7 @@ def test_the_reference_names_the_whole_api():
 
 def test_the_benchmark_skips_a_missing_peer_by_name(monkeypatch, capsys):
     monkeypatch.setattr(peers, "HAS_SPQR", False)
-    peers.run("Two rows", [row for row in peers.DIRECT if row[1] in ("ill", "tiny")], None)
+    peers.run("direct", only=["ill", "tiny"])
     skipped, timed = capsys.readouterr().out.splitlines()[-2:]
     assert "sparseqr is not installed" in skipped
     assert float(timed.split("|")[-3]) < 1e-14

@@ -27,8 +27,8 @@ def generated(rows):
     return da.concatenate([da.from_delayed(chunk, (CHUNK, COLUMNS), float) for chunk in chunks])
 
 
-def bytes_received(dask_worker):
-    return dask_worker.transfer_incoming_bytes_total
+def bytes_sent(dask_worker):
+    return dask_worker.transfer_outgoing_bytes_total
 
 
 def run():
@@ -48,10 +48,10 @@ def run():
         columns = "rows", "seconds", "predicted", "MB between workers", "at most"
         measure.header("Sparse chunks on two workers", *columns, "worker's peak (MB)", "error")
         for rows in (10 * CHUNK, 100 * CHUNK):
-            before, start = sum(client.run(bytes_received).values()), time.perf_counter()
+            before, start = sum(client.run(bytes_sent).values()), time.perf_counter()
             model = ShiftedCholeskyQR().fit(generated(rows))
             seconds = time.perf_counter() - start
-            moved = sum(client.run(bytes_received).values()) - before
+            moved = sum(client.run(bytes_sent).values()) - before
             peak = max(client.run(measure.megabytes, "VmHWM").values())
             count, v = rows // CHUNK, np.ones(COLUMNS)
             squares = generated(rows).map_blocks(

@@ -1,6 +1,8 @@
 """sksqr beside its peers. Each contest returns two calls, and a measure of error for each."""
 
 import importlib.util
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import matplotlib.pyplot as plt
@@ -138,23 +140,34 @@ ITERATIVE = [
     (FIT, "InstEval, exact y", insteval, SOLVE, regression(spqr_solve, 0.0)),
     (FIT, "text, `alpha=1`", workloads.text, "`Ridge`", ridge),
 ]
+CONTESTS = {"direct": DIRECT, "iterative": ITERATIVE}
 
 
-def run(title, contests, picture):
+def compete(section, index):
+    """Return the two times and the two errors of one contest."""
+    *_, make, _, contest = CONTESTS[section][index]
+    entries = contest(X := make())
+    entries[0].call()  # Load the kernels.
+    rounds = 200 if X.shape[0] * X.shape[1] < 2e5 else 7
+    times, results = measure.race(*(entry.call for entry in entries), rounds=rounds)
+    return times, [entry.error(result) for entry, result in zip(entries, results, strict=True)]
+
+
+def run(section, picture=None, only=None):
     columns = "call", "workload", "peer", "ours (s)", "peer (s)", "times faster"
-    measure.header(title, *columns, "our error", "peer's error")
+    measure.header(f"The {section} solver", *columns, "our error", "peer's error")
     ratios = {}
-    for call, name, make, peer, contest in contests:
+    for index, (call, name, make, peer, _) in enumerate(CONTESTS[section]):
+        if only and name not in only:
+            continue
         if peer in (RZ, SOLVE) and not HAS_SPQR:
             measure.row(call, name, peer, "skipped: sparseqr is not installed")
         elif make is insteval and not reference_data.IS_AVAILABLE:
             measure.row(call, name, peer, "skipped: SKSQR_DATA is not set")
         else:
-            entries = contest(X := make())
-            entries[0].call()  # Load the kernels.
-            rounds = 200 if X.shape[0] * X.shape[1] < 2e5 else 7
-            times, results = measure.race(*(entry.call for entry in entries), rounds=rounds)
-            errors = [entry.error(result) for entry, result in zip(entries, results, strict=True)]
+            # In a process of its own, no contest inherits another's threads or memory.
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                times, errors = pool.submit(compete, section, index).result()
             ratios[f"{call}: {name}, against {peer}".replace("`", "")] = times[1] / times[0]
             texts = (error if isinstance(error, str) else f"{error:.0e}" for error in errors)
             measure.row(call, name, peer, *times, times[1] / times[0], *texts)

@@ -136,7 +136,7 @@ def kernels():
     sparse_terms, dense_terms = lengths @ (lengths + 1.0) / 2, dense.size * (dense.shape[1] + 1) / 2
     measure.header("Share of the machine's limit", "stage", "seconds", "limit", "share")
     for name, time, operations in (
-        ("Gram matrix of tall, 13 operations a term", sparse_gram, 13 * sparse_terms),
+        ("Gram matrix of tall, 12 operations a term", sparse_gram, 12 * sparse_terms),
         ("Gram matrix of dense, 4 operations a term", dense_gram, 4 * dense_terms),
     ):
         limit = f"DGEMM, {peak / 1e9:.0f}e9 operations a second"

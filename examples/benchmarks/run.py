@@ -25,8 +25,8 @@ def cluster():
 
 
 SECTIONS = {
-    "direct": partial(peers.run, "The direct method", peers.DIRECT, "speed.png"),
-    "iterative": partial(peers.run, "The iterative solver", peers.ITERATIVE, None),
+    "direct": partial(peers.run, "direct", "speed.png"),
+    "iterative": partial(peers.run, "iterative"),
     "memory": resources.memory,
     "scaling": resources.scaling,
     "start-up": resources.start_up,

@@ -4,13 +4,17 @@ LLVM will not vectorise a compensated sum by itself, because it may not reorder 
 therefore spell out their vectors. LLVM maps them to whatever the processor has.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, cast
 
+import numpy as np
 from llvmlite import ir  # Numba's own code generator, as its guide to extensions uses it.
 from numba import extending, types
 from numba.core import cgutils
+
+from .jit import Floats
 
 WIDTH = 4
 
@@ -23,6 +27,14 @@ _INT32 = ir.IntType(32)
 def padded(size: int, multiple: int = WIDTH) -> int:
     """Round a size up to whole vectors."""
     return -(-size // multiple) * multiple
+
+
+def aligned(*shape: int) -> Floats:
+    """Return an empty array that starts on a cache line, so that no vector load spans two."""
+    size = math.prod(shape)
+    memory = np.empty(size + 7)
+    start = -memory.__array_interface__["data"][0] % 64 // 8
+    return memory[start : start + size].reshape(shape)
 
 
 class _LanesType(types.Type):  # type: ignore[misc]

@@ -6,21 +6,23 @@ Both kernels add a row's terms in column order, so sparse and dense rows give th
 import numpy as np
 
 from .arithmetic import Value
-from .jit import Floats, In1, In2, In3, InIndex, Out2, helper, kernel
-from .lanes import WIDTH, fma, lane, load, load_spread, padded, spread, store
+from .jit import Floats, In1, In2, In3, InIndex, Mask, Out2, helper, kernel
+from .lanes import WIDTH, aligned, fma, lane, load, load_spread, padded, spread, store
 
 _BAND = 4 * WIDTH  # The columns of T whose sums are kept in registers together.
-_ROWS = 16  # The dense rows that use a band while it is in the cache.
+_ROWS = 32  # The rows that use a band while it is in the cache.
 
 
 class Bands:
-    """T cut into bands of columns, with the number of leading rows that are non-zero in each."""
+    """T's wanted columns, in bands, with the number of leading rows that are non-zero in each."""
 
-    def __init__(self, T: Floats) -> None:
+    def __init__(self, T: Floats, wanted: Mask) -> None:
         rows, columns = T.shape
-        wide = np.zeros((rows, padded(columns, _BAND)))
-        wide[:, :columns] = T
-        self.values = np.ascontiguousarray(wide.reshape(rows, -1, _BAND).swapaxes(0, 1))
+        self.values = aligned(padded(columns, _BAND) // _BAND, rows, _BAND)
+        self.values[-1:] = 0.0
+        for band, first in zip(self.values, range(0, columns, _BAND), strict=True):
+            some = slice(first, first + _BAND)
+            np.multiply(T[:, some], wanted[some], out=band[:, : columns - first])
         is_filled = self.values.any(axis=2)
         self.depths = (is_filled * np.arange(1, rows + 1, dtype=np.uint32)).max(axis=1)
 
@@ -30,14 +32,16 @@ def multiply_sparse(
     starts: InIndex, columns: InIndex, values: In1, T: In3, depths: InIndex, out: Out2
 ) -> None:
     zero = spread(0.0)
-    for i in range(len(out)):
+    for first in range(0, len(out), _ROWS):
         for band in range(len(T)):
-            sums = (zero, zero, zero, zero)
-            for p in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-                if columns[p] >= depths[band]:
-                    break
-                sums = _add_term(sums, load_spread(values, (p,)), T, band, int(columns[p]))
-            _write(out, i, _BAND * band, sums)
+            depth = depths[band]
+            for i in range(first, min(first + _ROWS, len(out))):
+                sums = (zero, zero, zero, zero)
+                for p in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+                    if columns[p] >= depth:
+                        break
+                    sums = _add_term(sums, load_spread(values, (p,)), T, band, int(columns[p]))
+                _write(out, i, _BAND * band, sums)
 
 
 @kernel

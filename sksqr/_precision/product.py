@@ -14,7 +14,7 @@ import numpy as np
 from . import threads
 from .arithmetic import Pair, Value, add, renormalise
 from .jit import Floats, In1, In3, In4, InIndex, Out3, Out4, OutIndex, Strided3, helper, kernel
-from .lanes import WIDTH, fma, lane, load, load_spread, padded, spread, store
+from .lanes import WIDTH, aligned, fma, lane, load, load_spread, padded, spread, store
 
 PANEL = 64  # Terms under one anchor. The error grows with their number.
 _RUN = 8  # Terms between renormalisations; the low word's own error grows as their square.
@@ -30,7 +30,7 @@ class Strips:
             parts = parts[:1]
         count, self.depth, self.width = parts.shape
         strips = padded(self.width) // WIDTH
-        self.values = np.empty((strips, count, self.depth, WIDTH))
+        self.values = aligned(strips, count, self.depth, WIDTH)
         self.norms = np.empty((strips, padded(self.depth, PANEL) // PANEL, WIDTH))
         self.extents = np.empty(2 * strips, np.uint32)
         _pack(parts, self.values, self.norms, self.extents)

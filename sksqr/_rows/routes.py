@@ -41,7 +41,7 @@ class Multiplier:
 
     def __init__(self, T: DD, compensated: Mask) -> None:
         self.hard = np.flatnonzero(compensated)
-        self.bands = Bands(T.hi * ~compensated)
+        self.bands = Bands(T.hi, ~compensated)
         self.operand = Operand(T[:, self.hard])
 
     def apply(self, block: Block, out: Floats) -> None:
