@@ -27,6 +27,10 @@ def generated(rows):
     return da.concatenate([da.from_delayed(chunk, (CHUNK, COLUMNS), float) for chunk in chunks])
 
 
+def squares_along(X, v):
+    return np.square(X @ v).sum().reshape(1, 1)
+
+
 def bytes_sent(dask_worker):
     return dask_worker.transfer_outgoing_bytes_total
 
@@ -37,15 +41,20 @@ def run():
         ShiftedCholeskyQR().fit(generated(4 * CHUNK))  # Load the kernels.
         X = workloads.scattered(CHUNK, COLUMNS, 8)
         with threadpool_limits(1):
-            calls = lambda: workloads.scattered(CHUNK, COLUMNS, 8), LocalRows(Reader(X)).moments
-            (making, reading), (_, moments) = measure.race(*calls)
+            (reading,), (moments,) = measure.race(LocalRows(Reader(X)).moments)
         size = len(pickle.dumps(moments))
         print(
-            f"\nOne chunk takes {making:.3f} s to make and {reading:.3f} s to read on one thread."
+            f"\nOne thread reads a chunk in {reading:.3f} s. Its Gram matrix takes {size:,} bytes."
         )
-        print(f"Its Gram matrix takes {size:,} bytes.")
 
-        columns = "rows", "seconds", "predicted", "MB between workers", "at most"
+        columns = (
+            "rows",
+            "`fit` (s)",
+            "making the chunks (s)",
+            "predicted",
+            "MB between workers",
+            "at most",
+        )
         measure.header("Sparse chunks on two workers", *columns, "worker's peak (MB)", "error")
         for rows in (10 * CHUNK, 100 * CHUNK):
             before, start = sum(client.run(bytes_sent).values()), time.perf_counter()
@@ -54,12 +63,12 @@ def run():
             moved = sum(client.run(bytes_sent).values()) - before
             peak = max(client.run(measure.megabytes, "VmHWM").values())
             count, v = rows // CHUNK, np.ones(COLUMNS)
-            squares = generated(rows).map_blocks(
-                lambda X, v=v: (X @ v) ** 2, drop_axis=1, dtype=float
-            )
-            error = abs(np.square(model.R_ @ v).sum() / squares.sum().compute() - 1)
-            predicted = count * (making + reading) / 2
-            cells = seconds, predicted, moved / 1e6, count * size / 1e6, round(peak), f"{error:.0e}"
+            sums = generated(rows).map_blocks(squares_along, v, chunks=(1, 1), dtype=float)
+            start, squares = time.perf_counter(), sums.sum().compute()
+            making = time.perf_counter() - start
+            error = f"{abs(np.square(model.R_ @ v).sum() / squares - 1):.0e}"
+            predicted = making + count * reading / 2
+            cells = seconds, making, predicted, moved / 1e6, count * size / 1e6, round(peak), error
             measure.row(f"{rows:,}", *cells)
 
     with Client(n_workers=2, host="127.0.0.1", **options | {"memory_limit": 0}) as client:

@@ -9,16 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._log import SILENT, Log
+from .._log import Log
 from .._precision.arithmetic import UNIT_ROUNDOFF
 from .._precision.dd import DD
 from .._precision.jit import Floats
-from .._rows.local import LocalRows
-from .._rows.moments import powers_of_two
 from .._rows.reader import Reader
-from .factorisation import Factorisation, unscaled
-from .gram import Gram
-from .min_norm import NullSpace, null_space
+from .factorisation import unscaled
+from .min_norm import NullSpace
 from .refiner import TARGET_ERROR, Accuracy, Refiner
 from .shift import Rule
 from .system import System
@@ -39,7 +36,7 @@ def solve(reader: Reader, alpha: float, rule: Rule, log: Log) -> Solution:
     design = slice(system.features.stop)
 
     basis = DD.zeros(reader.width, 0)  # A·basis is orthonormal, and orthogonal to the many.
-    combinations, N = _factor_covariates(system, rule)
+    combinations, N = system.covariates.combinations(system.exponents)
     for j in range(combinations.shape[1]):
         v, norm = _orthogonalise(refiner, combinations[:, j : j + 1], basis)
         if norm > system.tol * np.linalg.norm(system.norms * v.hi[system.features, 0]):
@@ -71,20 +68,6 @@ def _refiner(system: System, rule: Rule, log: Log) -> Refiner:
         return Refiner(system.without_outliers(is_involved), rule, log)
     refiner.accuracy = Accuracy(0.0, 0.0)
     return refiner
-
-
-def _factor_covariates(system: System, rule: Rule) -> tuple[DD, DD]:
-    """Return the covariates' orthonormal combinations and null space, by the direct method."""
-    columns, reader = np.flatnonzero(system.covariates), system.rows.reader
-    if not len(columns):
-        return DD.zeros(reader.width, 0), DD.zeros(reader.width, 0)
-    rows = LocalRows(Reader(reader.X[:, columns], None, reader.weights, reader.ones))
-    factor = Factorisation(Gram(rows.moments(), rows, system.alpha), rule, None, SILENT)
-    gram, places = factor.gram, np.r_[: reader.ones, reader.ones + columns]
-    both = gram.embed(factor.T[:, gram.ones :], factor.kept).beside(null_space(factor).N)
-    full = DD.zeros(reader.width, both.shape[1])
-    full[places] = both.scaled(powers_of_two(system.exponents[places] - gram.exponents)[:, None])
-    return full[:, : factor.rank], full[:, factor.rank :]
 
 
 def _orthogonalise(refiner: Refiner, v: DD, basis: DD) -> tuple[DD, float]:

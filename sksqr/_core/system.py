@@ -15,13 +15,12 @@ from .._rows.local import LocalRows
 from .._rows.moments import MAX_EXPONENT, exponents_of, largest_entries, powers_of_two
 from .._rows.operator import Operator, dot
 from .._rows.reader import Reader, is_single_precision
+from .covariates import choose_covariates
 from .rank import tolerance
 from .shift import Rule, Sizes, entry_sizes, safe_shift, shift_for, unit_exponent
 
 # A column this many powers of two from the median norm would swamp the shift or drown in it.
 _OUTLIER_EXPONENT = 10
-# Each covariate costs a solve of its own, so there may be only this many.
-_MOST_COVARIATES = 64
 
 
 class Residual(NamedTuple):
@@ -62,23 +61,22 @@ class System:
             sizes = np.maximum(sizes, math.frexp(math.sqrt(alpha))[1])
         self.common = int(np.median(sizes[self.varies])) if self.varies.any() else 0
         outliers = self.varies & (np.abs(sizes - self.common) > _OUTLIER_EXPONENT)
-        self.covariates = self._choose_covariates(outliers)
-        self.outliers, self.is_active = outliers & ~self.covariates, self.varies & ~self.covariates
-        self._rescale(np.where(outliers | self.covariates, sizes, self.common))
+        self.covariates = choose_covariates(reader, alpha, self._dense_measurements(), outliers)
+        self.is_active = self.varies.copy()
+        self.is_active[self.covariates.columns] = False
+        self.outliers = outliers & self.is_active
+        self._rescale(np.where(self.is_active & ~outliers, self.common, sizes))
 
     def _feature_means(self) -> Floats:
         means: Floats = self.means.hi[self.features, 0] * 2.0 ** -self.exponents[0]
         return means
 
-    def _choose_covariates(self, outliers: Mask) -> Mask:
-        """Mark the dense measurements and outliers, if they are few among many other columns."""
+    def _dense_measurements(self) -> Mask:
         survey = self.survey[:, self.features]
         largest = largest_entries(survey) * powers_of_two(-self.exponents[self.features])
         is_dummy = np.isclose(self.norms, largest * np.sqrt(survey[COUNT]), rtol=1e-9, atol=0)
-        is_dense = self.varies & ~is_dummy & (survey[COUNT] > self.rows.reader.total_weight / 4)
-        most = min(_MOST_COVARIATES, len(outliers) // 4)
-        choices = is_dense | outliers, is_dense, np.zeros_like(outliers)
-        return next(choice for choice in choices if choice.sum() <= most)
+        dense: Mask = self.varies & ~is_dummy & (survey[COUNT] > self.rows.reader.total_weight / 4)
+        return dense
 
     def without_outliers(self, columns: Mask) -> Self:
         """Return the system with these columns back on the common exponent."""
@@ -153,8 +151,8 @@ class System:
         reader, features = self.rows.reader, self.features
         n, scale = reader.n_features, powers_of_two(-self.exponents[features])
         survey = self.survey[:, features] * [scale, scale, np.ones(n)]
-        survey[:, self.covariates] = 0.0
-        means = self._feature_means() * ~self.covariates if self.ones else None
+        survey[:, self.covariates.columns] = 0.0
+        means = self._feature_means() * (self.is_active | ~self.varies) if self.ones else None
         k, c = entry_sizes(survey, reader.total_weight, means)
         squares = self.spreads**2 * self.is_active
 

@@ -42,6 +42,9 @@ class DD:
     def T(self) -> "DD":
         return DD(self.parts.swapaxes(1, 2))
 
+    def __sizeof__(self) -> int:
+        return self.parts.nbytes
+
     def copy(self) -> "DD":
         return DD(self.parts.copy())
 

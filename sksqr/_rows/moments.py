@@ -57,6 +57,10 @@ class Moments:
     def n_targets(self) -> int:
         return len(self.exponents) - self.ones - self.n_features
 
+    def __sizeof__(self) -> int:
+        """Tell Dask what these cost to keep and to send."""
+        return self.gram.nbytes + self.exponents.nbytes + self.survey.nbytes
+
     def at_least(self, exponents: Integers) -> Self:
         """Return the same moments with no column's exponent below the one given."""
         raised = np.maximum(self._binding_exponents(), exponents)
