@@ -42,7 +42,7 @@ def test_equals_a_fit_in_memory(rng, layout, columns):
     chunked = lazy(X, (UNEVEN, columns), layout)
 
     model, whole = ShiftedCholeskyQR(with_mean=True), ShiftedCholeskyQR(with_mean=True)
-    Q = model.fit_transform(chunked, sample_weight=w)
+    Q = model.fit_transform(chunked, sample_weight=w.tolist())
     assert isinstance(Q, da.Array)
     assert relative_error(Q.compute(), whole.fit_transform(X, sample_weight=w)) < 1e-14
     assert relative_error(model.R_, whole.R_) < 1e-14

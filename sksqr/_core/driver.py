@@ -11,7 +11,7 @@ from .gram import Gram
 from .shift import Rule, safe_shift, shift_for
 
 _PAPER_PASSES = 3
-_MAX_PASSES = 12  # κ = 1e14 takes four or five.
+_MAX_PASSES = 12  # κ = 1e14 takes four.
 # Within this distance of I a Gram matrix has κ ≤ 3, so one more pass leaves only rounding errors.
 _NEAR_IDENTITY = 0.5
 # A shift this many times a column's squared norm has the effect of any larger one.
@@ -23,20 +23,12 @@ def shifted_cholesky_qr(gram: Gram, kept: Integers, rule: Rule, log: Log) -> tup
 
     Returns T in the scaled units of `gram`, the first pass's shift, and the number of passes.
     """
-    s, T = _shifted_pass(gram, kept, rule)  #                    YᵀY = XᵀX + sI,  T = Y⁻¹
+    s, T = _shifted_pass(gram, kept, rule)  # YᵀY = XᵀX + sI,  T = Y⁻¹
     log.say(f"pass 1: shift {s:.3g}")
     for n_passes in range(2, _MAX_PASSES + 1):
-        G = gram.of_product(T, kept)  #                          G = WᵀW,  W = X·T
-        distance = _distance(G)
-        may_be_last = distance <= _NEAR_IDENTITY or n_passes > _PAPER_PASSES
-        if may_be_last and (n_hard := gram.mend_by_rows(G, T, kept)):
-            distance = _distance(G)
-            log.say(f"pass {n_passes}: took {n_hard} hard columns from the rows")
-        scale = powers_of_two(-exponents_of(_norms(G)))
-        Z_inverse = _factor(G * np.outer(scale, scale))  #       ZᵀZ = G, shifted if need be
-        T = T.scaled(scale) @ DD.of(Z_inverse)  #                T ← T·Z⁻¹
-        log.say(f"pass {n_passes}: ‖G − I‖ = {distance:.2g}")
-        if distance <= _NEAR_IDENTITY:
+        G, distance = _gram_of_product(gram, T, kept, n_passes, log)  # G = WᵀW,  W = X·T
+        T = _divide_by_factor(T, G)  # ZᵀZ = G,  T ← T·Z⁻¹
+        if distance <= _NEAR_IDENTITY:  # Q = X·T,  R = T⁻¹
             return T, s, n_passes
     raise CholeskyBreakdownError(
         f"Q is not orthonormal after {_MAX_PASSES} passes: the kept columns are too close to "
@@ -68,21 +60,31 @@ def _shifted_pass(gram: Gram, kept: Integers, rule: Rule) -> tuple[float, DD]:
     return float(s), T
 
 
-def _factor(G: Floats) -> Floats:
-    """Return Z⁻¹ with ZᵀZ = G, or with G shifted as little as lets Cholesky through."""
-    if (Z_inverse := inverse_cholesky(G)) is not None:
-        return Z_inverse
-    s = safe_shift(0, len(G), len(G))  # G was rounded only once, so m does not enter its error.
-    while s < len(G):
-        if (Z_inverse := inverse_cholesky(G + s * np.eye(len(G)))) is not None:
-            return Z_inverse
-        s *= 100
-    raise CholeskyBreakdownError("A Gram matrix overflowed. Rescale X or sample_weight.")
+def _gram_of_product(
+    gram: Gram, T: DD, kept: Integers, n_passes: int, log: Log
+) -> tuple[Floats, float]:
+    """Return W's Gram matrix and its distance from I. Only a last pass needs every digit."""
+    G = gram.of_product(T, kept)
+    distance = _distance(G)
+    may_be_last = distance <= _NEAR_IDENTITY or n_passes > _PAPER_PASSES
+    if may_be_last and (n_hard := gram.mend_by_rows(G, T, kept)):
+        log.say(f"pass {n_passes}: took {n_hard} hard columns from the rows")
+        distance = _distance(G)
+    log.say(f"pass {n_passes}: distance from orthonormal {distance:.2g}")
+    return G, distance
 
 
-def _norms(G: Floats) -> Floats:
-    """Return W's column norms. Noise can make a tiny square negative."""
-    return np.sqrt(np.abs(G.diagonal()))
+def _divide_by_factor(T: DD, G: Floats) -> DD:
+    """Return T·Z⁻¹ with ZᵀZ = G, or with G shifted as little as lets Cholesky through."""
+    scale = powers_of_two(-exponents_of(np.sqrt(np.abs(G.diagonal()))))  # Noise can be negative.
+    G, n = G * np.outer(scale, scale), len(G)
+    s = safe_shift(0, n, n)  # G was rounded only once, so m does not enter its error.
+    Z_inverse = inverse_cholesky(G)
+    while Z_inverse is None:
+        if s > n:
+            raise CholeskyBreakdownError("A Gram matrix overflowed. Rescale X or sample_weight.")
+        Z_inverse, s = inverse_cholesky(G + s * np.eye(n)), 100 * s
+    return T.scaled(scale) @ DD.of(Z_inverse)
 
 
 def _distance(G: Floats) -> float:

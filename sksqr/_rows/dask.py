@@ -59,6 +59,9 @@ class DaskRows:
         self, X: Any, y: Any, weights: Any, read: Callable[..., LocalRows], log: Log
     ) -> None:
         self.read, self.log = read, log
+        weights = (
+            weights if weights is None or isinstance(weights, da.Array) else np.asarray(weights)
+        )
         arrays = [array for array in (y, weights) if np.ndim(array)]
         if any(not _shares_chunks(X, array) for array in arrays) and math.isnan(X.shape[0]):
             X = _with_known_sizes(X)

@@ -11,7 +11,7 @@ def blas_limits():
     return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
 
-@pytest.mark.parametrize("user_api", [None, "blas"])
+@pytest.mark.parametrize("user_api", [None, "blas", "openmp"])
 def test_the_tightest_limit_is_obeyed(user_api):
     with threadpool_limits(2):
         assert threads.thread_count(1e12) == 2
@@ -53,6 +53,7 @@ def test_an_error_stops_the_other_tasks(failing):
     assert not finished
 
 
+@pytest.mark.skipif(not blas_limits(), reason="threadpoolctl cannot control this BLAS")
 def test_blas_limits_come_back_when_the_last_caller_leaves():
     with threadpool_limits(2):
         first, second = threads.quiet_blas(100), threads.quiet_blas(100)
