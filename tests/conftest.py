@@ -2,6 +2,7 @@ import hashlib
 import importlib.util
 import os
 import tempfile
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,8 @@ from scipy import sparse
 # tests keep one cache for each state of the kernels.
 _KERNELS = Path(importlib.util.find_spec("sksqr").origin).parent / "_precision"
 _STATE = b"".join(path.read_bytes() for path in sorted(_KERNELS.glob("*.py")))
-_KEY = hashlib.sha256(_STATE + os.environ.get("NUMBA_BOUNDSCHECK", "").encode()).hexdigest()[:16]
+_SETTINGS = version("numba") + os.environ.get("NUMBA_BOUNDSCHECK", "")
+_KEY = hashlib.sha256(_STATE + _SETTINGS.encode()).hexdigest()[:16]
 os.environ["NUMBA_CACHE_DIR"] = str(Path(tempfile.gettempdir()) / f"sksqr-kernels-{_KEY}")
 
 

@@ -171,7 +171,7 @@ def spoiled(value):
     [
         *[
             (layout(data), cause)
-            for layout in (np.asarray, sparse.csr_array)
+            for layout in (np.asarray, sparse.coo_array)
             for data, cause in [
                 (spoiled(np.nan), "NaN"),
                 (spoiled(-np.inf), "infinity"),
