@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import inspect
+import math
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -120,11 +121,12 @@ class FactorEstimator(BaseEstimator):  # type: ignore[misc]
 
         factor = Factorisation(Gram(moments, source, alpha), self.shift, self.tol, log)
         if source is None and factor.amplification.max(initial=0) > _ONE_LOOK_LIMIT:
+            # A power of ten, so that Python shows the warning once rather than for every batch.
+            error = 10.0 ** min(math.ceil(math.log10(factor.error_without_rows)), 0)
             warn(
                 "partial_fit sees each row once, which is not enough for columns this "
-                f"ill-conditioned (about {factor.amplification.max():.0e} after scaling): the "
-                f"relative error may reach {min(factor.error_without_rows, 1):.0e}. For full "
-                "accuracy use fit, on a Dask array if the data is too large for memory."
+                f"ill-conditioned: the relative error may reach {error:.0e}. Subtract large "
+                "offsets from the columns, or use fit, on a Dask array if need be."
             )
         self.rank_, self.support_ = factor.rank, factor.support
         self.shift_, self.n_passes_ = factor.shift, factor.n_passes

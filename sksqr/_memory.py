@@ -31,7 +31,8 @@ def require_dense_factor(n_features: int, n_targets: int = 0) -> None:
     require(
         BYTES_PER_ENTRY_OF_R * float(n_features + n_targets) ** 2,
         f"X has {n_features:,} columns{targets}, so its dense R factor",
-        'Reduce the columns, or use QRLeastSquares(solver="iterative").',
+        'Reduce the columns, or use QRLeastSquares(solver="iterative") with fit, on data in '
+        "memory, with the default solution and tol.",
     )
 
 

@@ -39,7 +39,8 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         Whether to factor X less its column means. Sparse input stays sparse.
     whiten : bool, default=False
         Whether to scale Q by √(m − 1), so that centred columns have unit variance, and `R_` to
-        match. Under weights, m is their sum. Use it before a penalised model such as `Ridge`.
+        match. Under weights, m is their sum. Use it, together with `with_mean`, before a penalised
+        model such as `Ridge`.
     tol : float or None, default=None
         A column is dependent if a relative change of `tol` in the columns makes it a combination
         of earlier ones. None means 1e-14, or 3e-7 for float32 input. Values below 5e-15, the

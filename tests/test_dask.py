@@ -1,4 +1,5 @@
 import os
+import re
 import time
 from pathlib import Path
 
@@ -97,9 +98,20 @@ def test_bad_input_is_named(rng):
         QRLeastSquares(solver="iterative").fit(lazy(X, 7), X[:, 0])
 
 
-def test_progress_is_reported(rng, capsys):
-    ShiftedCholeskyQR(verbose=1).fit(lazy(rng.random((20, 3)), (5, 3)))
-    assert "chunk 4 of 4" in capsys.readouterr().out
+@pytest.mark.parametrize("on_cluster", [False, True])
+def test_progress_is_reported(rng, capsys, request, on_cluster):
+    if on_cluster:
+        request.getfixturevalue("client")
+    assert ShiftedCholeskyQR(verbose=1).fit(lazy(rng.random((20, 3)), (5, 3))).rank_ == 3
+    assert re.findall(r"read (\d) of 4 chunks", capsys.readouterr().out) == list("1234")
+
+
+def test_a_dask_frame_is_not_gathered():
+    class Frame:  # Dask's own frames need more packages than its arrays do.
+        def to_dask_array(self): ...
+
+    with pytest.raises(ValueError, match=r"X.to_dask_array\(\)"):
+        ShiftedCholeskyQR().fit(Frame())
 
 
 @pytest.mark.parametrize("family", ["I", "II", "U"])

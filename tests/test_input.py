@@ -187,7 +187,9 @@ def spoiled(value):
         (pd.DataFrame(spoiled(np.nan)).astype(pd.SparseDtype(float)), "NaN"),
         (pd.DataFrame(spoiled(1j)), "Complex"),
         (pd.DataFrame(X).astype({0: str}).replace("1.0", "one"), "must hold numbers"),
-        (pd.DataFrame(X).astype("datetime64[ns]"), "dates"),
+        (pd.DataFrame(X).astype("datetime64[ns]"), "column 0 is datetime64"),
+        (pl.DataFrame(X).cast({"column_2": pl.Date}), "'column_2' is Date"),
+        (pl.DataFrame(X).lazy(), "collect"),
     ],
 )
 def test_bad_x_is_named_and_the_model_is_kept(make, data, cause):

@@ -35,6 +35,15 @@ def designs(rng):
         "dependent": np.hstack([dummies, np.zeros((300, 1)), np.ones((300, 1))]),
         "mixed units": np.hstack([dummies, numbers * [1e7, 1, 1e-7]]),
         "large dependent column": np.hstack([dummies, by_level / 1e3]),
+        "graded": random_sparse(rng, 300, 40, 0.1) * np.geomspace(1e-6, 1e6, 40),
+        "graded and dependent": np.hstack(
+            [
+                random_sparse(rng, 300, 30, 0.1).toarray() * np.repeat([1, 1e4], 15),
+                dummies[:, :4],
+                8192 * dummies[:, 34:35],
+                dummies[:, 34:],
+            ]
+        ),
         "large mean": np.hstack([dummies, numbers + 1e5]),
         "ill-conditioned": make_dense_svd(1e-5, n_samples=300, n_features=20, random_state=0),
     }

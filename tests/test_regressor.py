@@ -123,6 +123,13 @@ def test_refinement_warns_when_it_cannot_finish(rng, layout):
         QRLeastSquares(fit_intercept=False).fit(layout(X), y)
 
 
+def test_minimum_norm_warns_when_its_coefficients_cancel(rng):
+    a, b = rng.integers(-9, 9, (2, 20))
+    X = np.column_stack([b, 2.0**40 * a, 2.0**40 * a + 16 * b])
+    with pytest.warns(ConvergenceWarning, match='cancel.*solution="basic"'):
+        QRLeastSquares().fit(X, b + rng.random(20))
+
+
 @pytest.mark.parametrize("value", [0.0, 0.1])
 def test_constant_x_predicts_the_mean(layout, value):
     model = QRLeastSquares().fit(layout(np.full((4, 2), value)), [1, 2, 3, 6])

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
+from scipy.linalg import block_diag
 from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.pipeline import make_pipeline
 from threadpoolctl import threadpool_limits
@@ -56,7 +57,7 @@ def test_easy_input_takes_two_passes_and_gives_lapacks_r(rng, layout):
 
 
 def test_condition_is_found_behind_a_large_isolated_column(rng):
-    X = sparse.block_diag([[[50.0]], 1 + 0.2 * rng.standard_normal((1000, 60))]).toarray()
+    X = block_diag(50.0, 1 + 0.2 * rng.standard_normal((1000, 60)))
     assert ShiftedCholeskyQR().fit(X).condition_ == pytest.approx(np.linalg.cond(X), rel=0.25)
 
 

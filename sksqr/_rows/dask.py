@@ -1,9 +1,9 @@
 """Rows in a Dask array. Each chunk is reduced where it lies, and only n×n results travel."""
 
 import functools
+import itertools
 import math
 import operator
-import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +11,8 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
+from dask.base import get_scheduler
+from dask.callbacks import Callback
 from scipy import sparse
 
 from .._log import Log
@@ -84,19 +86,34 @@ class DaskRows:
 
     def _sum(self, method: Callable[..., Any], *arguments: Any) -> Any:
         """Add up a method's results over the chunks, in a tree of fixed shape."""
-        count = len(self.chunks)
-        self.log.say(f"reading {count:,} chunks")
+        self.log.say(f"reading {len(self.chunks):,} chunks")
         shared = dask.delayed(_Task(self.read, method, arguments), pure=False, traverse=False)
-        every = math.ceil(count / _PROGRESS_LINES)
-        notes = {i: f"read chunk {i + 1:,} of {count:,}" for i in range(every - 1, count, every)}
-        level = [
-            dask.delayed(_run)(shared, *chunk, self.log.verbose and notes.get(i))
-            for i, chunk in enumerate(self.chunks)
-        ]
+        level = leaves = [dask.delayed(_run)(shared, *chunk) for chunk in self.chunks]
         while len(level) > 1:
             groups = [level[i : i + _FAN_IN] for i in range(0, len(level), _FAN_IN)]
             level = [dask.delayed(_add)(*group) for group in groups]
-        return level[0].compute()
+        return self._compute_aloud(level[0], leaves) if self.log.verbose else level[0].compute()
+
+    def _compute_aloud(self, total: Any, leaves: list[Any]) -> Any:
+        """Compute the total, and count the chunks as the scheduler finishes them."""
+        counter, every = itertools.count(1), math.ceil(len(leaves) / _PROGRESS_LINES)
+
+        def tick() -> None:
+            if (done := next(counter)) % every == 0:
+                self.log.say(f"read {done:,} of {len(leaves):,} chunks")
+
+        client = getattr(get_scheduler(), "__self__", None)
+        if client is None:
+            keys = {leaf.key for leaf in leaves}
+            with Callback(posttask=lambda key, *_: tick() if key in keys else None):
+                return total.compute()
+        from distributed import as_completed
+
+        # Waiting on the leaves themselves would keep every chunk's result in memory.
+        result, *signals = client.compute([total, *map(dask.delayed(bool), leaves)])
+        for _ in as_completed(signals):
+            tick()
+        return result.result()
 
 
 @dataclass
@@ -108,20 +125,9 @@ class _Task:
     arguments: tuple[Any, ...]
 
 
-def _run(task: _Task, X: Any, y: Any, weights: Any, note: str | None) -> Any:
+def _run(task: _Task, X: Any, y: Any, weights: Any) -> Any:
     with threads.serial():
-        result = task.method(task.read(X, y, weights), *task.arguments)
-    if note:
-        _print(note)
-    return result
-
-
-def _print(note: str) -> None:
-    """Print for the user, whose process may not be this one."""
-    if "distributed" in sys.modules:
-        sys.modules["distributed"].print(note, flush=True)
-    else:
-        print(note, flush=True)
+        return task.method(task.read(X, y, weights), *task.arguments)
 
 
 def _apply(function: Callable[[Any], Any], chunks: Sequence[Any]) -> Any:

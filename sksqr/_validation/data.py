@@ -9,6 +9,7 @@ from sklearn.utils import check_array
 
 from .._precision.jit import Floats
 from .._rows.reader import Matrix, Reader, as_doubles, refuse_non_finite
+from .frames import unwrap
 from .structure import as_csr
 
 
@@ -20,7 +21,7 @@ def is_dask(X: Any) -> bool:
 
 def check_matrix(X: Any, *, min_rows: int = 1, min_columns: int = 1, name: str = "X") -> Matrix:
     """Return X as CSR or a 2-D array of a real dtype. The kernels check that it is finite."""
-    X = _unwrap(X, name)
+    X = unwrap(X, name)
     if sparse.issparse(X):
         if X.ndim != 2:
             raise ValueError(f"Expected a 2D matrix for {name}, got a {X.ndim}D sparse array.")
@@ -44,7 +45,7 @@ def check_matrix(X: Any, *, min_rows: int = 1, min_columns: int = 1, name: str =
 
 def check_vectors(values: Any, name: str) -> Floats:
     """Return a finite array of doubles, of any shape."""
-    values = _unwrap(values, name)
+    values = unwrap(values, name)
     array = np.asarray(as_csr(values).toarray() if sparse.issparse(values) else values)
     _check_kind(array.dtype, name)
     try:
@@ -93,31 +94,4 @@ def _check_kind(dtype: np.dtype[Any], name: str) -> None:
     if dtype.kind == "c":
         raise ValueError(f"Complex data not supported: {name} has dtype {dtype}.")
     if dtype.kind not in "biufO":
-        raise ValueError(
-            f"{name} must hold numbers, but has dtype {dtype}. Encode strings and dates first."
-        )
-
-
-def _unwrap(X: Any, name: str) -> Any:
-    """Take the numbers out of a pandas object or a masked array. Missing values become NaN."""
-    if isinstance(X, np.ma.MaskedArray):
-        if np.ma.is_masked(X):
-            raise ValueError(f"Input {name} has masked entries. Remove or impute them first.")
-        return X.data
-    pandas = sys.modules.get("pandas")
-    if pandas is None or not isinstance(X, pandas.DataFrame | pandas.Series):
-        return X
-    dtypes = list(X.dtypes) if X.ndim == 2 else [X.dtype]
-    for dtype in dtypes:
-        if dtype.kind in "cmM":
-            _check_kind(dtype, name)
-    is_sparse = [
-        isinstance(d, pandas.SparseDtype) and d.fill_value is not pandas.NA for d in dtypes
-    ]
-    if X.ndim == 2 and dtypes and all(is_sparse) and all(d.fill_value == 0 for d in dtypes):
-        return X.sparse.to_coo()
-    is_single = all(str(dtype).lower().count("float32") for dtype in dtypes)
-    try:
-        return X.to_numpy(np.float32 if is_single else np.float64, na_value=np.nan)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must hold numbers. Encode its other columns: {error}") from error
+        raise ValueError(f"{name} must hold numbers, but has dtype {dtype}.")
