@@ -125,6 +125,7 @@ DIRECT = [
     ("`fit_transform`", "tiny", workloads.tiny, HOUSEHOLDER, with_q),
     ("`fit_transform`", "square", workloads.square, HOUSEHOLDER, with_q),
     (FIT, "tall", workloads.tall, LINEAR, regression(linear_regression)),
+    (FIT, "tall, exact y", workloads.tall, LINEAR, regression(linear_regression, 0.0)),
     (FIT, "one-hot", workloads.one_hot, LINEAR, regression(linear_regression)),
     (FIT, "broad", workloads.broad, LINEAR, regression(linear_regression)),
     (FIT, "dense", workloads.dense, "`scipy.linalg.lstsq`", regression(lstsq)),

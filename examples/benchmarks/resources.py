@@ -1,6 +1,5 @@
 """Memory, scaling, start-up, the choice of route, and the kernels against the machine's limits."""
 
-import contextlib
 import os
 import re
 import subprocess
@@ -12,7 +11,7 @@ from unittest import mock
 
 import numpy as np
 from scipy import sparse
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from sksqr import QRLeastSquares, ShiftedCholeskyQR
 from sksqr._precision import jit, plain, product
@@ -24,9 +23,11 @@ from sksqr._rows.reader import Reader
 import measure
 import workloads
 
+CONTROLLER = ThreadpoolController()  # Finding the libraries takes milliseconds, so do it once.
+
 
 def fit(X, threads=None):
-    with threadpool_limits(threads) if threads else contextlib.nullcontext():
+    with CONTROLLER.limit(limits=threads):
         return ShiftedCholeskyQR().fit(X)
 
 
@@ -61,8 +62,16 @@ def scaling():
     X, more = workloads.tall(), workloads.scattered(10_000_000, 200, 8)
     (before, after), _ = measure.race(partial(fit, X), partial(fit, more))
     measure.row("ten times the rows", before, after, after / before)
-    (before, after), _ = measure.race(partial(fit, X, 1), partial(fit, X, 2), rounds=40)
-    measure.row("one thread to two", before, after, before / after)
+
+    def multiply(threads, A):
+        with CONTROLLER.limit(limits=threads):
+            return A @ A
+
+    calls = [partial(fit, X, count) for count in (1, 2)]
+    calls += [partial(multiply, count, np.ones((1400, 1400))) for count in (1, 2)]
+    times, _ = measure.race(*calls, rounds=50)
+    measure.row("one thread to two", *times[:2], times[0] / times[1])
+    measure.row("the same for DGEMM, as a control", *times[2:], times[2] / times[3])
 
 
 def start_up():
@@ -122,10 +131,10 @@ def kernels():
         )
 
     def fill(shape):
+        out = np.empty(shape)
         with ThreadPoolExecutor(os.cpu_count()) as pool:
-            list(
-                pool.map(lambda part: part.fill(1), np.array_split(np.empty(shape), os.cpu_count()))
-            )
+            list(pool.map(lambda part: part.fill(1), np.array_split(out, os.cpu_count())))
+        return out
 
     tall, dense, A = workloads.tall(), workloads.dense(), np.ones((3000, 3000))
     calls = [LocalRows(Reader(X)).moments for X in (tall, dense)]

@@ -35,9 +35,16 @@ def add(a: Value, a_lo: Value, b: Value, b_lo: Value) -> Pair:
 @helper
 def add_product(hi: Value, lo: Value, a: Value, b: Value, small: Value) -> Pair:
     """Return (hi, lo) + a·b + small, where `small` holds the products with low parts."""
+    hi, lo = add_product_loosely(hi, lo, a, b, small)
+    return renormalise(hi, lo)
+
+
+@helper
+def add_product_loosely(hi: Value, lo: Value, a: Value, b: Value, small: Value) -> Pair:
+    """Do the same, but let lo grow. In a short sum, the next term can then start much sooner."""
     total = hi + a * b  # Not fused: under cancellation the two-sum needs a rounded product.
     taken = total - hi
-    return renormalise(total, ((lo + small) + fma(a, b, -taken)) + (hi - (total - taken)))
+    return total, lo + ((small + fma(a, b, -taken)) + (hi - (total - taken)))
 
 
 @helper

@@ -10,7 +10,7 @@ from .jit import Floats, In1, In2, In3, InIndex, Mask, Out2, helper, kernel
 from .lanes import WIDTH, aligned, fma, lane, load, load_spread, padded, spread, store
 
 _BAND = 4 * WIDTH  # The columns of T whose sums are kept in registers together.
-_ROWS = 32  # The rows that use a band while it is in the cache.
+_ROWS = 64  # The rows that use a band while it is in the cache.
 
 
 class Bands:
@@ -33,15 +33,19 @@ def multiply_sparse(
 ) -> None:
     zero = spread(0.0)
     for first in range(0, len(out), _ROWS):
-        for band in range(len(T)):
-            depth = depths[band]
+        for band in range(0, len(T), 2):  # Two at once halve the mispredicted ends of rows.
+            beside = min(band + 1, len(T) - 1)
+            depth = max(depths[band], depths[beside])
             for i in range(first, min(first + _ROWS, len(out))):
-                sums = (zero, zero, zero, zero)
+                sums = sums_beside = (zero, zero, zero, zero)
                 for p in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
                     if columns[p] >= depth:
                         break
-                    sums = _add_term(sums, load_spread(values, (p,)), T, band, int(columns[p]))
+                    x, k = load_spread(values, (p,)), int(columns[p])
+                    sums = _add_term(sums, x, T, band, k)
+                    sums_beside = _add_term(sums_beside, x, T, beside, k)
                 _write(out, i, _BAND * band, sums)
+                _write(out, i, _BAND * beside, sums_beside)
 
 
 @kernel
@@ -71,10 +75,11 @@ def _add_term(sums: Value, x: Value, T: Floats, band: int, k: int) -> Value:
 
 @helper
 def _write(out: Floats, i: int, first: int, sums: Value) -> None:
-    for v in range(4):
-        column = first + WIDTH * v
-        if column + WIDTH <= out.shape[1]:
-            store(out, (i, column), sums[v])
-        else:
-            for c in range(out.shape[1] - column):
-                out[i, column + c] = lane(sums[v], c)
+    if first + _BAND <= out.shape[1]:
+        store(out, (i, first), sums[0])
+        store(out, (i, first + WIDTH), sums[1])
+        store(out, (i, first + 2 * WIDTH), sums[2])
+        store(out, (i, first + 3 * WIDTH), sums[3])
+    else:
+        for c in range(out.shape[1] - first):
+            out[i, first + c] = lane(sums[c // WIDTH], c % WIDTH)

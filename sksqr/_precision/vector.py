@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .arithmetic import add_product, multiply
+from .arithmetic import add, add_product, add_product_loosely, multiply
 from .jit import In1, In2, InIndex, Out1, Out2, kernel
 
 
@@ -33,7 +33,8 @@ def gram_times(
         f = f_lo = 0.0
         for p in entries:
             x, j = values[p], columns[p]
-            f, f_lo = add_product(f, f_lo, x, v[j, 0], x * v[j, 1])
+            f, f_lo = add_product_loosely(f, f_lo, x, v[j, 0], x * v[j, 1])
+        f, f_lo = add(f, 0.0, f_lo, 0.0)  # After cancellation, lo can be the larger.
         f, f_lo = multiply(f, f_lo, weights[i], 0.0)
         for p in entries:
             x, j = values[p], columns[p]

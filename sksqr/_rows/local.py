@@ -153,7 +153,8 @@ class LocalRows:
                 )
 
         count = threads.thread_count(reader.entries * T.shape[1] / 2)
-        threads.run(sweep, reader.spans(1 + (count - 1) * 2 * _SPANS_PER_THREAD), count)
+        # These spans cost no merge, so there can be many.
+        threads.run(sweep, reader.spans(1 + 32 * (count - 1)), count)
         return out
 
 

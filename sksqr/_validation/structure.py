@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._precision import threads
 from .._rows.reader import Matrix
 
 
@@ -52,7 +53,13 @@ def _check_indices(indices: NDArray[Any], size: int) -> None:
         # Read as unsigned, a negative index is a huge one, so a single scan finds both faults.
         unsigned = indices.view(indices.dtype.str.replace("i", "u"))
         limit = min(size, np.iinfo(indices.dtype).max + 1)
-        _require(int(unsigned.max()) < limit, f"its indices do not all lie in [0, {size})")
+        count = threads.thread_count(len(unsigned))
+        largest = (
+            max(threads.run(np.max, np.array_split(unsigned, count), count))
+            if count > 1
+            else unsigned.max()
+        )
+        _require(int(largest) < limit, f"its indices do not all lie in [0, {size})")
 
 
 def _require(holds: Any, fault: str) -> None:
