@@ -8,6 +8,7 @@ import sys
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
+from unittest import mock
 
 from threadpoolctl import threadpool_info
 
@@ -19,7 +20,8 @@ import resources
 
 def cluster():
     if importlib.util.find_spec("distributed"):
-        importlib.import_module("cluster").run()
+        with mock.patch.dict(os.environ):  # Dask sets OMP_NUM_THREADS=1 for later processes.
+            importlib.import_module("cluster").run()
     else:
         print("\nSkipped Dask: distributed is not installed.")
 
