@@ -45,7 +45,7 @@ def regress(factor: Factorisation, targets: Integers, *, precise: bool) -> Regre
         V[:, is_noisy], squares[is_noisy], errors[is_noisy], more = _refine(
             factor, V[:, is_noisy], gram.times_by_rows, floor
         )
-        squares[squares < (100 * NOISE * sizes) ** 2] = 0.0
+        squares[squares < (100 * NOISE * sizes) ** 2] = 0.0  # Below what even the rows resolve.
         # Rounding Aᵀr leaves an error that every step repeats, so that no step can reveal it.
         repeated = UNIT_ROUNDOFF**2 * spread.max(initial=0.0) * np.sqrt(squares) / sizes
         errors, n_steps = np.maximum(errors, repeated), n_steps + more
