@@ -2,25 +2,24 @@
 
 import contextlib
 import dataclasses
-import inspect
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 from sklearn.base import BaseEstimator
-from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
-from ._core.factorisation import Factorisation
-from ._core.gram import Gram
-from ._core.shift import Rule
-from ._dispatch import check_input
-from ._log import Log
+from ._dense.factorisation import Factorisation
+from ._dense.gram import Gram
+from ._dense.shift import Rule
+from ._input import parameters
+from ._input.dispatch import check_input
 from ._rows import Source
 from ._rows.moments import Moments
-from ._validation import parameters
+from ._runtime.log import Log
+from ._runtime.warn import warn
 
 # Fitted state is plain arrays, numbers and dicts of them. A change to its meaning needs a new
 # number here, a migration in `__setstate__` and a new fixture in tests/stored.
@@ -137,14 +136,6 @@ class FactorEstimator(BaseEstimator):  # type: ignore[misc]
 def check_has_rows(n_rows: int) -> None:
     if not n_rows:
         raise ValueError("There is nothing to fit: X has no rows, or sample_weight is all zero.")
-
-
-def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
-    """Warn at the first caller outside this package."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals["__name__"].startswith("sksqr."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 def _check_continues(earlier: Moments, batch: Moments) -> None:

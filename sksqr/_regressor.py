@@ -7,16 +7,17 @@ from scipy import sparse
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.metaestimators import available_if
 
-from ._base import FactorEstimator, check_has_rows, warn
-from ._core import direct, inference, iterative
-from ._core.shift import Rule
-from ._dispatch import make_source, map_rows
-from ._log import Log
-from ._memory import fits_dense_factor
-from ._precision.jit import Floats
+from ._base import FactorEstimator, check_has_rows
+from ._dense.shift import Rule
+from ._input import parameters
+from ._input.data import check_target_shape, check_vectors, is_dask, make_reader
+from ._input.dispatch import make_source, map_rows
 from ._rows.local import affine_map
-from ._validation import parameters
-from ._validation.data import check_target_shape, check_vectors, is_dask, make_reader
+from ._runtime.jit import Floats
+from ._runtime.log import Log
+from ._runtime.memory import fits_dense_factor
+from ._runtime.warn import warn
+from ._solve import direct, inference, iterative
 
 # Up to here the dense factor takes a second or so and under 1 GB.
 _MOST_COLUMNS_FOR_DIRECT = 2000

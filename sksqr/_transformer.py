@@ -8,18 +8,19 @@ from numpy.typing import NDArray
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 
-from ._base import FactorEstimator, warn
-from ._core.factorisation import unscaled
-from ._core.shift import Rule
-from ._dispatch import check_input, make_source, map_rows
-from ._log import Log
-from ._precision.dd import DD
-from ._precision.jit import Floats
+from ._base import FactorEstimator
+from ._dense.factorisation import unscaled
+from ._dense.shift import Rule
+from ._input import parameters
+from ._input.data import check_vectors
+from ._input.dispatch import check_input, make_source, map_rows
+from ._kernels.dd import DD
 from ._rows.local import LocalRows, affine_map
 from ._rows.moments import Moments, exponents_of
 from ._rows.reader import Matrix, Reader, output_dtype
-from ._validation import parameters
-from ._validation.data import check_vectors
+from ._runtime.jit import Floats
+from ._runtime.log import Log
+from ._runtime.warn import warn
 
 _NAMES_SHOWN = 50
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from ._precision.jit import Floats
+from ._runtime.jit import Floats
 
 __all__ = ["make_arrowhead", "make_dense_svd", "make_sparse_columns"]
 

@@ -11,17 +11,17 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from . import _memory
-from ._core.cholesky import CholeskyBreakdownError, cholesky
-from ._core.gram import Gram
-from ._core.shift import Rule, shift_for
-from ._dispatch import check_input, make_source
-from ._log import SILENT
-from ._precision.jit import Floats
+from ._dense.cholesky import CholeskyBreakdownError, cholesky
+from ._dense.gram import Gram
+from ._dense.shift import Rule, shift_for
+from ._input.data import check_matrix
+from ._input.dispatch import check_input, make_source
+from ._input.parameters import check_shift
 from ._rows.reader import as_doubles, output_dtype, refuse_non_finite
+from ._runtime import memory
+from ._runtime.jit import Floats
+from ._runtime.log import SILENT
 from ._transformer import ShiftedCholeskyQR
-from ._validation.data import check_matrix
-from ._validation.parameters import check_shift
 
 __all__ = [
     "CholeskyBreakdownError",
@@ -160,7 +160,7 @@ def _dense_copy(X: Any) -> Floats:
         raise CholeskyBreakdownError(
             f"The paper's algorithms need m >= n, but X is {m}×{n}. Use sksqr.linalg.qr."
         )
-    _memory.require(32.0 * m * n, f"Working on dense {m:,}×{n:,} arrays", "Use ShiftedCholeskyQR.")
+    memory.require(32.0 * m * n, f"Working on dense {m:,}×{n:,} arrays", "Use ShiftedCholeskyQR.")
     dense = as_doubles(X.toarray() if sparse.issparse(X) else X)
     if not np.isfinite(dense).all():
         refuse_non_finite(dense)

@@ -14,11 +14,12 @@ from scipy import sparse
 from threadpoolctl import ThreadpoolController
 
 from sksqr import QRLeastSquares, ShiftedCholeskyQR
-from sksqr._precision import jit, plain, product
-from sksqr._precision import sparse as sparse_kernels
+from sksqr._kernels import plain, product
+from sksqr._kernels import sparse as sparse_kernels
 from sksqr._rows import routes
 from sksqr._rows.local import LocalRows
 from sksqr._rows.reader import Reader
+from sksqr._runtime import jit
 
 import measure
 import workloads

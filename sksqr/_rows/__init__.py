@@ -6,8 +6,8 @@ are optional, with a weight for each row. Its columns are always divided by powe
 
 from typing import Protocol
 
-from .._precision.dd import DD
-from .._precision.jit import Integers
+from .._kernels.dd import DD
+from .._runtime.jit import Integers
 from .moments import Moments
 
 

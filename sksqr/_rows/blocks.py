@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from .._precision import loading, plain, sparse, vector
-from .._precision.dd import DD
-from .._precision.jit import Floats
-from .._precision.lanes import padded
-from .._precision.product import Strips, accumulate, product
+from .._kernels import loading, plain, sparse, vector
+from .._kernels.dd import DD
+from .._kernels.lanes import padded
+from .._kernels.product import Strips, accumulate, product
+from .._runtime.jit import Floats
 
 # A sum of many equal terms drifts, so the dense kernel's restarts after this many rows.
 _DENSE_ROWS_PER_SUM = 2**13

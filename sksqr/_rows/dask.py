@@ -15,10 +15,10 @@ from dask.base import get_scheduler
 from dask.callbacks import Callback
 from scipy import sparse
 
-from .._log import Log
-from .._precision import threads
-from .._precision.dd import DD
-from .._precision.jit import Integers
+from .._kernels.dd import DD
+from .._runtime import threads
+from .._runtime.jit import Integers
+from .._runtime.log import Log
 from .local import LocalRows
 from .moments import Moments
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._log import SILENT, Log
-from .._precision import threads
-from .._precision.dd import DD
-from .._precision.jit import Floats, Integers, Mask
-from .._precision.loading import COUNT, empty_survey
-from .._precision.product import mirror
+from .._kernels.dd import DD
+from .._kernels.loading import COUNT, empty_survey
+from .._kernels.product import mirror
+from .._runtime import threads
+from .._runtime.jit import Floats, Integers, Mask
+from .._runtime.log import SILENT, Log
 from .blocks import GramSum, Operand
 from .moments import (
     MAX_EXPONENT,

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from .._precision.dd import DD
-from .._precision.jit import Floats, Integers
-from .._precision.loading import COUNT, GREATEST, LEAST
+from .._kernels.dd import DD
+from .._kernels.loading import COUNT, GREATEST, LEAST
+from .._runtime.jit import Floats, Integers
 
 MAX_EXPONENT = 1022  # Both 2**e and 2**-e are normal doubles up to here.
 
@@ -41,7 +41,7 @@ class Moments:
 
     gram: Floats  # The two parts of the Gram matrix, with columns scaled to norms of about 1.
     exponents: Integers  # Column j was divided by 2**exponents[j].
-    survey: Floats  # See `_precision.loading`.
+    survey: Floats  # See `_kernels.loading`.
     n_rows: int  # Those of positive weight.
     total_weight: float
     ones: int  # 1 if A starts with a column of ones, else 0.

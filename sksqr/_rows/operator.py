@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._precision import threads
-from .._precision.jit import Floats, Integers
-from .._precision.vector import plain_gram_times
+from .._kernels.vector import plain_gram_times
+from .._runtime import threads
+from .._runtime.jit import Floats, Integers
 from .moments import powers_of_two
 from .reader import Reader, as_doubles, as_indices
 

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .._precision import loading, threads
-from .._precision.jit import Floats
-from .._precision.product import PANEL
+from .._kernels import loading
+from .._kernels.product import PANEL
+from .._runtime import threads
+from .._runtime.jit import Floats
 from .blocks import Block, DenseBlock, SparseBlock
 from .moments import exponents_of, powers_of_two
 

@@ -5,10 +5,10 @@ The costs are rough fits to the benchmark's density sweep, in units of one spars
 
 import numpy as np
 
-from .._precision.dd import DD
-from .._precision.jit import Floats, Mask
-from .._precision.lanes import padded
-from .._precision.plain import Bands
+from .._kernels.dd import DD
+from .._kernels.lanes import padded
+from .._kernels.plain import Bands
+from .._runtime.jit import Floats, Mask
 from .blocks import Block, Operand, SparseBlock
 
 # Past this many columns, the sparse kernels' scattered operands leave the cache.

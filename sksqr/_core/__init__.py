@@ -1,1 +1,0 @@
-"""The mathematics: shift rules, rank, the driver and the solvers. No layouts, no scikit-learn."""

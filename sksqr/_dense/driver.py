@@ -1,0 +1,96 @@
+"""Shifted CholeskyQR, on Gram matrices alone."""
+
+import numpy as np
+
+from .._kernels.dd import DD, submatrix
+from .._rows.moments import exponents_of, powers_of_two
+from .._runtime.jit import Floats, Integers
+from .._runtime.log import Log
+from .cholesky import CholeskyBreakdownError, inverse_cholesky
+from .gram import Gram
+from .shift import Rule, safe_shift, shift_for
+
+_PAPER_PASSES = 3
+_MAX_PASSES = 12  # κ = 1e14 takes four.
+# Within this distance of I a Gram matrix has κ ≤ 3, so one more pass leaves only rounding errors.
+_NEAR_IDENTITY = 0.5
+# A shift this many times a column's squared norm has the effect of any larger one.
+_OVERWHELMING_EXPONENT = 200
+
+
+def shifted_cholesky_qr(gram: Gram, kept: Integers, rule: Rule, log: Log) -> tuple[DD, float, int]:
+    """Run the paper's algorithm on the kept columns, carrying T = R⁻¹ in place of Q and R.
+
+    Returns T in the scaled units of `gram`, the first pass's shift, and the number of passes.
+    """
+    s, T = _shifted_pass(gram, kept, rule)  # YᵀY = XᵀX + sI,  T = Y⁻¹
+    log.say(f"pass 1: shift {s:.3g}")
+    for n_passes in range(2, _MAX_PASSES + 1):
+        G, distance = _gram_of_product(gram, T, kept, n_passes, log)  # G = WᵀW,  W = X·T
+        T = _divide_by_factor(T, G)  # ZᵀZ = G,  T ← T·Z⁻¹
+        if distance <= _NEAR_IDENTITY:  # Q = X·T,  R = T⁻¹
+            return T, s, n_passes
+    raise CholeskyBreakdownError(
+        f"Q is not orthonormal after {_MAX_PASSES} passes: the kept columns are too close to "
+        "dependent. Raise tol to drop more of them."
+    )
+
+
+def _shifted_pass(gram: Gram, kept: Integers, rule: Rule) -> tuple[float, DD]:
+    """Return the shift that was added, and T. With ones in front, T also takes the means out."""
+    ones, features = gram.ones, kept[gram.ones :]
+    G = submatrix(gram.of_features, features - ones, features - ones)
+    sizes, unit = gram.sizes()
+    s = shift_for(rule, sizes)
+    while True:
+        # In scaled units, sI is a diagonal matrix whose entries can lie far apart.
+        fraction, exponent = np.frexp(s)
+        exponents = exponent + 2 * (unit * isinstance(rule, str) - gram.exponents[features])
+        shifts = np.ldexp(fraction, np.minimum(exponents, _OVERWHELMING_EXPONENT))
+        if (Y_inverse := inverse_cholesky(G + np.diag(shifts))) is not None:
+            break
+        # The caller's own number was too small.
+        s = max(shift_for("min", sizes), 100 * s * isinstance(rule, str), np.finfo(float).tiny)
+        rule = "min"
+    T = DD.zeros(len(kept), len(kept))
+    T.hi[ones:, ones:] = Y_inverse
+    if ones:
+        T.hi[0, 0] = 1.0
+        T[:1, 1:] = -(gram.means[:, features] @ T[1:, 1:])
+    return float(s), T
+
+
+def _gram_of_product(
+    gram: Gram, T: DD, kept: Integers, n_passes: int, log: Log
+) -> tuple[Floats, float]:
+    """Return W's Gram matrix and its distance from I. Only a last pass needs every digit."""
+    G = gram.of_product(T, kept)
+    distance = _distance(G)
+    may_be_last = distance <= _NEAR_IDENTITY or n_passes > _PAPER_PASSES
+    if may_be_last and (n_hard := gram.mend_by_rows(G, T, kept)):
+        log.say(f"pass {n_passes}: took {n_hard} hard columns from the rows")
+        distance = _distance(G)
+    log.say(f"pass {n_passes}: distance from orthonormal {distance:.2g}")
+    return G, distance
+
+
+def _divide_by_factor(T: DD, G: Floats) -> DD:
+    """Return T·Z⁻¹ with ZᵀZ = G, or with G shifted as little as lets Cholesky through."""
+    scale = powers_of_two(-exponents_of(np.sqrt(np.abs(G.diagonal()))))  # Noise can be negative.
+    G, n = G * np.outer(scale, scale), len(G)
+    s = safe_shift(0, n, n)  # G was rounded only once, so m does not enter its error.
+    Z_inverse = inverse_cholesky(G)
+    while Z_inverse is None:
+        if s > n:
+            raise CholeskyBreakdownError("A Gram matrix overflowed. Rescale X or sample_weight.")
+        Z_inverse, s = inverse_cholesky(G + s * np.eye(n)), 100 * s
+    return T.scaled(scale) @ DD.of(Z_inverse)
+
+
+def _distance(G: Floats) -> float:
+    """Return ‖G − I‖_F for the upper triangle of a Gram matrix, scaled to a unit diagonal."""
+    if not (G.diagonal() > 0).all():
+        return np.inf
+    weights = 1 / G.diagonal()
+    squares = (weights * np.einsum("ij,ij,j->i", G, G, weights)).sum()
+    return float(np.sqrt(2 * max(squares - len(G), 0)))

@@ -1,0 +1,80 @@
+"""Decide which columns to keep.
+
+With v the combination that takes the kept predecessors out of column j, and D the column norms,
+j is dependent when ‖X·v‖ ≤ tol·‖D·v‖. Neither units nor the number of rows enter.
+"""
+
+import numpy as np
+
+from .._kernels.arithmetic import UNIT_ROUNDOFF
+from .._kernels.elimination import Sweep, sweep
+from .._runtime.jit import Floats, Integers
+from .cholesky import inverse_cholesky
+from .gram import WORST_NOISE, Gram
+
+# Data rounded to doubles cannot tell smaller ratios from zero; the factor of 90 leaves room for
+# entries that took several roundings. The float32 default is five of its roundings.
+_DEFAULT_TOL = 1e-14
+_SINGLE_PRECISION_TOL = 3e-7
+# Ratios below this are lost in the Gram matrix's own noise.
+_LEAST_TOL = 5e-15
+# Plain doubles resolve ratios above this, even for thousands of columns.
+_CLEARLY_INDEPENDENT = 1e-5
+# The kept columns must give a dropped one to within this many times tol, relative to its norm.
+_REPRODUCED = 10
+# Each round of pivoting admits the columns within this factor of the most independent one left.
+# It is no round number, so that the ratios of tidy data do not tie with it.
+_PIVOT_THRESHOLD = 0.37
+
+
+def tolerance(tol: float | None, single_precision: bool) -> float:
+    if tol is None:
+        return _SINGLE_PRECISION_TOL if single_precision else _DEFAULT_TOL
+    return max(float(tol), _LEAST_TOL)
+
+
+def independent_columns(gram: Gram, tol: float) -> Integers:
+    """Return the kept columns of [1, X], in order."""
+    columns = np.flatnonzero(gram.norms[: gram.features.stop])
+    G = gram.G.submatrix(columns, columns)
+
+    T = inverse_cholesky(G.hi)
+    limit = 1 / max(_CLEARLY_INDEPENDENT, 2 * tol)
+    if T is not None and (gram.amplification(T, columns) < limit).all():
+        return columns
+
+    in_order = sweep(G, tol, np.zeros(len(columns)))
+    if _is_reproduced(gram, columns, in_order, _REPRODUCED * tol):
+        return columns[in_order.kept]
+    return _pivot(gram, columns, tol)
+
+
+def _is_reproduced(gram: Gram, columns: Integers, result: Sweep, allowed: float) -> bool:
+    """Check ‖X·v‖ against the dropped column's own norm, which can be far below ‖D·v‖."""
+    dropped = ~result.kept
+    bounds: Floats = allowed * gram.norms[columns[dropped]]
+    residuals, growths = result.residuals[dropped], result.growths[dropped]
+    uncertain = 2 * WORST_NOISE**0.5 * growths
+    if (residuals - uncertain > bounds).any():
+        return False
+    unsure = np.flatnonzero(residuals + uncertain > bounds)
+    if gram.rows is None or not len(unsure):
+        # G cannot resolve these, so assume that the data is dependent only up to its rounding.
+        return bool((UNIT_ROUNDOFF / 4 * growths <= bounds).all())
+    V = gram.embed(result.dropped[unsure].T, columns)
+    return bool((gram.norms_by_rows(V) <= bounds[unsure]).all())
+
+
+def _pivot(gram: Gram, columns: Integers, tol: float) -> Integers:
+    """Admit columns in rounds, the most independent first, and in order within each round."""
+    kept, waiting = columns[: gram.ones], columns[gram.ones :]
+    best = 1.0
+    while len(waiting):
+        order = np.concatenate([kept, waiting])
+        floors = _PIVOT_THRESHOLD * best * gram.norms[order]
+        floors[: len(kept)] = 0.0
+        result = sweep(gram.G.submatrix(order, order), tol, floors)
+        is_waiting = ~result.kept & (result.residuals > tol * result.growths)
+        kept, waiting = order[result.kept], order[is_waiting]
+        best = (result.residuals / gram.norms[order])[is_waiting].max(initial=0.0)
+    return np.sort(kept)

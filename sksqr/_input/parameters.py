@@ -1,0 +1,40 @@
+"""Checks on parameters."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from .._dense.shift import RULES
+
+
+def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if not (isinstance(value, str) and value in choices):
+        _refuse(name, value, f"one of {', '.join(map(repr, choices))}")
+
+
+def check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        _refuse(name, value, "True or False")
+
+
+def check_number(name: str, value: Any, *, below: float = math.inf, also: str = "") -> None:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and 0 <= value < below):
+        kind = "a finite number >= 0" if below == math.inf else f"a number in [0, {below:g})"
+        _refuse(name, value, also + kind)
+
+
+def check_shift(value: Any, name: str = "shift") -> None:
+    if not (isinstance(value, str) and value in RULES):
+        check_number(name, value, also=f"one of {', '.join(map(repr, RULES))} or ")
+
+
+def check_verbose(value: Any) -> None:
+    if not (isinstance(value, numbers.Integral | np.bool_) and int(value) >= 0):
+        _refuse("verbose", value, "an integer >= 0")
+
+
+def _refuse(name: str, value: Any, expected: str) -> None:
+    raise ValueError(f"The {name!r} parameter must be {expected}. Got {value!r} instead.")

@@ -1,0 +1,218 @@
+"""A Numba type for four doubles in one vector register, and the fused multiply-add.
+
+LLVM will not vectorise a compensated sum by itself, because it may not reorder it. Kernels
+therefore spell out their vectors. LLVM maps them to whatever the processor has.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, cast
+
+import numpy as np
+from llvmlite import ir  # Numba's own code generator, as its guide to extensions uses it.
+from numba import extending, types
+from numba.core import cgutils
+
+from .._runtime.jit import Floats
+
+WIDTH = 4
+
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_PAIR = ir.VectorType(ir.DoubleType(), 2)
+_SINGLE = ir.VectorType(ir.DoubleType(), 1)
+_INT32 = ir.IntType(32)
+
+
+def padded(size: int, multiple: int = WIDTH) -> int:
+    """Round a size up to whole vectors."""
+    return -(-size // multiple) * multiple
+
+
+def aligned(*shape: int) -> Floats:
+    """Return an empty array that starts on a cache line, so that no vector load spans two."""
+    size = math.prod(shape)
+    memory = np.empty(size + 7)
+    start = -memory.__array_interface__["data"][0] % 64 // 8
+    return memory[start : start + size].reshape(shape)
+
+
+class _LanesType(types.Type):  # type: ignore[misc]
+    """The type of a vector in a kernel."""
+
+
+_LANES = _LanesType("sksqr.Lanes")
+extending.register_model(_LanesType)(
+    lambda manager, numba_type: extending.models.PrimitiveModel(manager, numba_type, _VECTOR)
+)
+
+
+def _define_operator(operation: Callable[..., Any], instruction: str, arity: int) -> None:
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return getattr(builder, instruction)(*args)
+
+    def unary(a: Any) -> Any:
+        return a if a == _LANES else None
+
+    def binary(a: Any, b: Any) -> Any:
+        return a if a == b == _LANES else None
+
+    extending.type_callable(operation)(lambda context: unary if arity == 1 else binary)
+    extending.lower_builtin(operation, *[_LanesType] * arity)(lower)
+
+
+_define_operator(operator.add, "fadd", 2)
+_define_operator(operator.sub, "fsub", 2)
+_define_operator(operator.mul, "fmul", 2)
+_define_operator(operator.neg, "fneg", 1)
+
+
+def _intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
+    return cast(Callable[..., Any], extending.intrinsic(function))
+
+
+def _shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT32, len(order)), order))
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
+    """Point at `vector` in args[0] at the index args[1]. NUMBA_BOUNDSCHECK=1 checks both ends."""
+    array_type, index_type = signature.args[:2]
+    array = context.make_array(array_type)(context, builder, args[0])
+    first = [
+        context.cast(builder, value, value_type, types.intp)
+        for value, value_type in zip(
+            cgutils.unpack_tuple(builder, args[1]), index_type, strict=True
+        )
+    ]
+    last = [*first[:-1], builder.add(first[-1], first[-1].type(vector.count - 1))]
+    for index in (last, first):
+        pointer = cgutils.get_item_pointer(
+            context, builder, array_type, array, index, boundscheck=context.enable_boundscheck
+        )
+    return builder.bitcast(pointer, vector.as_pointer())
+
+
+@_intrinsic
+def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return a·b + c with one rounding, for doubles or lanes."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = args[0].type
+        name = f"llvm.fma.v{WIDTH}f64" if a == _LANES else "llvm.fma.f64"
+        function = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(kind, [kind] * 3), name
+        )
+        return builder.call(function, args)
+
+    return a(a, a, a), lower
+
+
+@_intrinsic
+def spread(typing: Any, value: Any) -> Any:
+    """Return the lanes (value, value, value, value)."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = builder.insert_element(_VECTOR(None), args[0], _INT32(0))
+        return _shuffle(builder, first, first, [0] * WIDTH)
+
+    return _LANES(types.float64), lower
+
+
+@_intrinsic
+def lane(typing: Any, lanes: Any, position: Any) -> Any:
+    """Return one of the four doubles."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.extract_element(*args)
+
+    return types.float64(_LANES, types.intp), lower
+
+
+@_intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    """Return the four doubles of a C-contiguous array that start at an index tuple."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args, _VECTOR), align=8)
+
+    return _LANES(array, index), lower
+
+
+@_intrinsic
+def load_spread(typing: Any, array: Any, index: Any) -> Any:
+    """Return spread(array[index]), without Numba's check for a negative index."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = builder.load(_address(context, builder, signature, args, _SINGLE), align=8)
+        return _shuffle(builder, value, value, [0] * WIDTH)
+
+    return _LANES(array, index), lower
+
+
+@_intrinsic
+def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Write four doubles where `load` reads them."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _address(context, builder, signature, args, _VECTOR), align=8)
+
+    return types.void(array, index, _LANES), lower
+
+
+@_intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start to bring array[index] into the cache."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _address(context, builder, signature, args, _SINGLE)
+        pointer = builder.bitcast(address, ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, *[_INT32] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [pointer, _INT32(0), _INT32(3), _INT32(1)])  # Read, keep, data.
+
+    return types.void(array, index), lower
+
+
+def _pair_addresses(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
+    """Point at array[row, column, 0:2] for each of four columns."""
+    array_type, row_type, columns_type = signature.args[:3]
+    index_type = types.Tuple([row_type, columns_type.dtype, types.intp])
+    zero = context.get_constant(types.intp, 0)
+    indices = [
+        context.make_tuple(builder, index_type, [args[1], column, zero])
+        for column in cgutils.unpack_tuple(builder, args[2])
+    ]
+    one = types.void(array_type, index_type)
+    return [_address(context, builder, one, (args[0], index), _PAIR) for index in indices]
+
+
+@_intrinsic
+def gather(typing: Any, array: Any, row: Any, columns: Any) -> Any:
+    """Return array[row, columns, 0] and array[row, columns, 1] for a tuple of four columns."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = [
+            builder.load(p, align=8) for p in _pair_addresses(context, builder, signature, args)
+        ]
+        even = _shuffle(builder, pairs[0], pairs[2], [0, 1, 2, 3])
+        odd = _shuffle(builder, pairs[1], pairs[3], [0, 1, 2, 3])
+        parts = [_shuffle(builder, even, odd, order) for order in ([0, 4, 2, 6], [1, 5, 3, 7])]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(_LANES, 2)(array, row, columns), lower
+
+
+@_intrinsic
+def scatter(typing: Any, array: Any, row: Any, columns: Any, hi: Any, lo: Any) -> Any:
+    """Write back what `gather` read. The columns must differ."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        even = _shuffle(builder, args[3], args[4], [0, 4, 2, 6])
+        odd = _shuffle(builder, args[3], args[4], [1, 5, 3, 7])
+        halves = [(even, [0, 1]), (odd, [0, 1]), (even, [2, 3]), (odd, [2, 3])]
+        pointers = _pair_addresses(context, builder, signature, args)
+        for (source, order), pointer in zip(halves, pointers, strict=True):
+            builder.store(_shuffle(builder, source, source, order), pointer, align=8)
+
+    return types.void(array, row, columns, _LANES, _LANES), lower

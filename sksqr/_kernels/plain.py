@@ -1,0 +1,85 @@
+"""X·T in plain doubles, for the columns of T that amplify rounding errors little.
+
+Both kernels add a row's terms in column order, so sparse and dense rows give the same bits.
+"""
+
+import numpy as np
+
+from .._runtime.jit import Floats, In1, In2, In3, InIndex, Mask, Out2, helper, kernel
+from .arithmetic import Value
+from .lanes import WIDTH, aligned, fma, lane, load, load_spread, padded, spread, store
+
+_BAND = 4 * WIDTH  # The columns of T whose sums are kept in registers together.
+_ROWS = 64  # The rows that use a band while it is in the cache.
+
+
+class Bands:
+    """T's wanted columns, in bands, with the number of leading rows that are non-zero in each."""
+
+    def __init__(self, T: Floats, wanted: Mask) -> None:
+        rows, columns = T.shape
+        self.values = aligned(padded(columns, _BAND) // _BAND, rows, _BAND)
+        self.values[-1:] = 0.0
+        for band, first in zip(self.values, range(0, columns, _BAND), strict=True):
+            some = slice(first, first + _BAND)
+            np.multiply(T[:, some], wanted[some], out=band[:, : columns - first])
+        is_filled = self.values.any(axis=2)
+        self.depths = (is_filled * np.arange(1, rows + 1, dtype=np.uint32)).max(axis=1)
+
+
+@kernel
+def multiply_sparse(
+    starts: InIndex, columns: InIndex, values: In1, T: In3, depths: InIndex, out: Out2
+) -> None:
+    zero = spread(0.0)
+    for first in range(0, len(out), _ROWS):
+        for band in range(0, len(T), 2):  # Two at once halve the mispredicted ends of rows.
+            beside = min(band + 1, len(T) - 1)
+            depth = max(depths[band], depths[beside])
+            for i in range(first, min(first + _ROWS, len(out))):
+                sums = sums_beside = (zero, zero, zero, zero)
+                for p in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+                    if columns[p] >= depth:
+                        break
+                    x, k = load_spread(values, (p,)), int(columns[p])
+                    sums = _add_term(sums, x, T, band, k)
+                    sums_beside = _add_term(sums_beside, x, T, beside, k)
+                _write(out, i, _BAND * band, sums)
+                _write(out, i, _BAND * beside, sums_beside)
+
+
+@kernel
+def multiply_dense(X: In2, T: In3, depths: InIndex, out: Out2) -> None:
+    zero = spread(0.0)
+    for first in range(0, len(out), _ROWS):
+        for band in range(len(T)):
+            for i in range(first, min(first + _ROWS, len(out)), 2):
+                below = min(i + 1, len(out) - 1)
+                sums = sums_below = (zero, zero, zero, zero)
+                for k in range(int(depths[band])):
+                    sums = _add_term(sums, load_spread(X, (i, k)), T, band, k)
+                    sums_below = _add_term(sums_below, load_spread(X, (below, k)), T, band, k)
+                _write(out, i, _BAND * band, sums)
+                _write(out, below, _BAND * band, sums_below)
+
+
+@helper
+def _add_term(sums: Value, x: Value, T: Floats, band: int, k: int) -> Value:
+    return (
+        fma(x, load(T, (band, k, 0)), sums[0]),
+        fma(x, load(T, (band, k, WIDTH)), sums[1]),
+        fma(x, load(T, (band, k, 2 * WIDTH)), sums[2]),
+        fma(x, load(T, (band, k, 3 * WIDTH)), sums[3]),
+    )
+
+
+@helper
+def _write(out: Floats, i: int, first: int, sums: Value) -> None:
+    if first + _BAND <= out.shape[1]:
+        store(out, (i, first), sums[0])
+        store(out, (i, first + WIDTH), sums[1])
+        store(out, (i, first + 2 * WIDTH), sums[2])
+        store(out, (i, first + 3 * WIDTH), sums[3])
+    else:
+        for c in range(out.shape[1] - first):
+            out[i, first + c] = lane(sums[c // WIDTH], c % WIDTH)

@@ -1,0 +1,107 @@
+"""Double-double kernels over a CSR block whose rows are sorted and free of duplicates."""
+
+import numpy as np
+
+from .._runtime.jit import Floats, In1, In3, InIndex, Out3, OutIndex, helper, kernel
+from .arithmetic import Value, add, add_product
+from .lanes import WIDTH, fma, gather, load, load_spread, prefetch, scatter, spread, store
+
+# A sum of many equal terms drifts by about u² for each, which would soon reach the rank test's
+# resolution. So sums restart from zero this often, and their totals are added separately.
+_TERMS_PER_SUM = 1024
+# Terms are counted in one row of this many, spaced by the golden ratio to follow no pattern in X.
+_SAMPLING = 32
+_GOLDEN = 2654435769
+
+
+@kernel
+def add_gram(
+    starts: InIndex,
+    columns: InIndex,
+    values: In1,
+    weights: In1,
+    recent: Out3,
+    terms: OutIndex,
+    total: Out3,
+) -> None:
+    """Add the upper triangle of Xᵀ·diag(weights)·X to `recent`, whose last axis is (hi, lo).
+
+    `terms` estimates the terms in each row of `recent`; a full row moves to `total`.
+    """
+    for i in range(len(weights)):
+        start, stop, weight = int(starts[i]), int(starts[i + 1]), weights[i]
+        ahead = np.uint64(starts[min(i + 2, len(weights))] - starts[i + 1])
+        while stop - start >= WIDTH:
+            at = np.uint64(stop - WIDTH)
+            four, next_four = _four(columns, at), _four(columns, at + ahead)
+            bs = spread(weight) * load(values, (at,))
+            bs_lo = fma(spread(weight), load(values, (at,)), -bs)
+            for p in range(np.uint64(start), np.uint64(stop)):
+                # Fetching the next row's places early doubles the speed once G outgrows the cache.
+                for column in next_four:
+                    prefetch(recent, (columns[p + ahead], column, 0))
+                a, r = load_spread(values, (p,)), columns[p]
+                highs, lows = gather(recent, r, four)
+                highs, lows = add_product(highs, lows, a, bs, a * bs_lo)
+                scatter(recent, r, four, highs, lows)
+            stop -= WIDTH
+        for q in range(np.uint64(start), np.uint64(stop)):
+            b = weight * values[q]
+            b_lo = fma(weight, values[q], -b)
+            for p in range(np.uint64(start), q + np.uint64(1)):
+                r, c = columns[p], columns[q]
+                recent[r, c, 0], recent[r, c, 1] = add_product(
+                    recent[r, c, 0], recent[r, c, 1], values[p], b, values[p] * b_lo
+                )
+        if (i * _GOLDEN) % 2**32 < 2**32 // _SAMPLING:
+            for p in range(np.uint64(start), np.uint64(starts[i + 1])):
+                terms[columns[p]] += _SAMPLING
+                if terms[columns[p]] >= _TERMS_PER_SUM:
+                    terms[columns[p]] = 0
+                    _move_row(recent, np.uint64(columns[p]), total)
+
+
+@helper
+def _four(columns: InIndex, at: np.uint64) -> Value:
+    one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
+    return columns[at], columns[at + one], columns[at + two], columns[at + three]
+
+
+@kernel
+def move_rows(recent: Out3, total: Out3) -> None:
+    """Move what `add_gram` left in `recent` to `total`."""
+    for r in range(len(recent)):
+        _move_row(recent, np.uint64(r), total)
+
+
+@helper
+def _move_row(recent: Floats, r: np.uint64, total: Floats) -> None:
+    for c in range(r, np.uint64(len(recent))):
+        total[0, r, c], total[1, r, c] = add(
+            total[0, r, c], total[1, r, c], recent[r, c, 0], recent[r, c, 1]
+        )
+        recent[r, c, 0] = recent[r, c, 1] = 0.0
+
+
+@kernel
+def multiply(
+    starts: InIndex, columns: InIndex, values: In1, transposed: bool, V: In3, out: Out3
+) -> None:
+    """Add X·V, or Xᵀ·V if `transposed`, to `out`. Their widths are whole vectors."""
+    for i in range(len(starts) - 1):
+        entries = range(np.uint64(starts[i]), np.uint64(starts[i + 1]))
+        for c in range(0, V.shape[2], WIDTH):
+            if transposed:
+                v, v_lo = load(V, (0, i, c)), load(V, (1, i, c))
+                for p in entries:
+                    x, j = load_spread(values, (p,)), columns[p]
+                    hi, lo = add_product(load(out, (0, j, c)), load(out, (1, j, c)), x, v, x * v_lo)
+                    store(out, (0, j, c), hi)
+                    store(out, (1, j, c), lo)
+            else:
+                hi = lo = spread(0.0)
+                for p in entries:
+                    x, j = load_spread(values, (p,)), columns[p]
+                    hi, lo = add_product(hi, lo, x, load(V, (0, j, c)), x * load(V, (1, j, c)))
+                store(out, (0, i, c), hi)
+                store(out, (1, i, c), lo)

@@ -1,0 +1,1 @@
+"""Threads, memory, progress, warnings and the compile cache."""

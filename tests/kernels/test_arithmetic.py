@@ -1,0 +1,96 @@
+"""The double-double arrays and eliminations against exact fractions."""
+
+import operator
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from sksqr._kernels.dd import DD, column_dots
+from sksqr._kernels.elimination import invert_upper, sweep
+from sksqr._kernels.symbolic import count_columns, place_subtrees
+
+from ..helpers import U
+from exact import fractions
+
+
+def random_dd(rng, *shape, has_lo=True):
+    hi = rng.standard_normal(shape)
+    return DD(np.array([hi, has_lo * hi * U * rng.uniform(-0.5, 0.5, shape)]))
+
+
+def exactly(A):
+    return fractions(A.parts).sum(axis=0)
+
+
+def error(A, right):
+    return np.abs((exactly(A) - right).astype(float))
+
+
+@pytest.mark.parametrize("operation", [operator.add, operator.sub, operator.mul, operator.truediv])
+def test_entrywise_operations(rng, operation):
+    a, b = random_dd(rng, 7, 11), random_dd(rng, 1, 11)
+    right = operation(exactly(a), exactly(b))
+    adds = operation in (operator.add, operator.sub)
+    size = np.abs(a.hi) + np.abs(b.hi) if adds else np.abs(right.astype(float))
+    assert (error(operation(a, b), right) <= 8 * U**2 * size).all()
+
+
+@pytest.mark.parametrize("has_lo", [(False, False), (True, False), (False, True), (True, True)])
+@pytest.mark.parametrize("shape", [(1, 1, 1), (5, 300, 6), (70, 9, 3)])
+def test_product(rng, shape, has_lo):
+    A = random_dd(rng, *shape[:2], has_lo=has_lo[0]).scaled(
+        2.0 ** rng.integers(-99, 99, (shape[0], 1))
+    )
+    B = random_dd(rng, *shape[1:], has_lo=has_lo[1])
+    size = np.outer(np.linalg.norm(A.hi, axis=1), np.linalg.norm(B.hi, axis=0))
+    assert (error(A @ B, exactly(A) @ exactly(B)) <= 40 * U**2 * size).all()
+
+
+def test_product_with_no_terms_is_zero():
+    assert np.array_equal((DD.zeros(3, 0) @ DD.zeros(0, 2)).parts, np.zeros((2, 3, 2)))
+
+
+def test_column_dots_survive_cancellation(rng):
+    A, B = random_dd(rng, 601, 2), random_dd(rng, 601, 2)
+    A.parts[:, 301:], B.parts[:, 301:] = A.parts[:, :300], -B.parts[:, :300]
+    B.parts[:, 300] *= 2.0**-40
+    right = (exactly(A) * exactly(B)).sum(axis=0).astype(float)
+    np.testing.assert_allclose(column_dots(A, B), right, rtol=1e-15)
+
+
+@pytest.mark.parametrize("n", [1, 6, 70])
+def test_triangular_inverse(rng, n):
+    T = DD(np.triu(random_dd(rng, n, n).parts)) + DD.of(8 * np.eye(n))
+    R = invert_upper(T)
+    rows = sorted({0, n // 2, n - 1})
+    gap = (exactly(R[rows]) @ exactly(T) - fractions(np.eye(n)[rows])).astype(float)
+    assert np.abs(gap).max() <= 100 * U**2
+    assert not np.tril(R.hi, -1).any()
+
+
+def test_sweep_finds_exact_dependence_across_panels(rng):
+    X = rng.integers(-3, 4, (300, 150)).astype(float)
+    X[:, 20], X[:, 140] = X[:, 3] - X[:, 7], 3 * X[:, 2] + X[:, 100]
+    X /= 32
+    result = sweep(DD.of(X.T @ X), 1e-14, np.zeros(150))
+    assert np.flatnonzero(~result.kept).tolist() == [20, 140]
+    assert (result.residuals[~result.kept] <= 1e-15 * result.growths[~result.kept]).all()
+    assert np.abs(X @ result.dropped.hi.T).max() < 1e-28
+    diagonal = np.abs(np.linalg.qr(X[:, result.kept])[1].diagonal())
+    np.testing.assert_allclose(result.residuals[result.kept], diagonal, rtol=1e-13)
+
+
+def test_symbolic_counts_match_a_dense_cholesky(rng):
+    B = rng.random((60, 60)) * (rng.random((60, 60)) < 0.02)
+    K = B + B.T + 9 * np.eye(60)
+    pattern = [
+        a.astype(np.uint32) for a in (sparse.csr_array(K).indptr, sparse.csr_array(K).indices)
+    ]
+    parent, visitor, counts = np.zeros((3, 60), np.uint32)
+    assert count_columns(*pattern, 10**6, parent, visitor, counts)
+    assert np.array_equal(counts + 1, np.count_nonzero(np.linalg.cholesky(K), axis=0))
+    assert not count_columns(*pattern, int(counts.sum()) - 1, *np.zeros((3, 60), np.uint32))
+    place_subtrees(parent, counts, visitor)
+    assert sorted(visitor) == list(range(60))
+    assert (visitor <= visitor[parent]).all()

@@ -1,0 +1,73 @@
+"""Every product over rows, on both routes from both layouts, against exact fractions."""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from scipy import sparse
+from threadpoolctl import threadpool_limits
+
+from sksqr._dense.gram import NOISE, WORST_NOISE
+from sksqr._kernels.dd import DD
+from sksqr._rows import reader, routes
+from sksqr._rows.local import LocalRows
+from sksqr._rows.reader import Reader
+
+from ..helpers import U, random_sparse
+from .test_arithmetic import error, exactly, random_dd
+from exact import fractions
+
+
+@pytest.fixture(params=["sparse route", "dense route"], autouse=True)
+def route(request, monkeypatch):
+    cheaper, cost = routes._cheaper, -1 if request.param == "sparse route" else np.inf
+    monkeypatch.setattr(routes, "_cheaper", lambda block, _, dense: cheaper(block, cost, dense))
+
+
+@pytest.fixture(params=["plain", "with ones, targets and weights"])
+def problem(request, rng, layout, monkeypatch):
+    """Return a source, its augmented matrix and its weights. It is read in several blocks."""
+    monkeypatch.setattr(reader, "_BLOCK_ENTRIES", 256)
+    X = random_sparse(rng, 333, 10, 0.5).toarray()
+    X[::7], X[:, 4], X[:, 9] = 0, 0, X[:, 9] * 1e9
+    if request.param == "plain":
+        return LocalRows(Reader(layout(X))), fractions(X), fractions(np.ones(333))
+    y, w = rng.standard_normal((333, 2)), 10 ** rng.uniform(-9, 9, 333) * (rng.random(333) < 0.9)
+    A = np.column_stack([np.ones(333), X, y])
+    return LocalRows(Reader(layout(X), y, w, 1)), fractions(A), fractions(w)
+
+
+def test_gram_matrix(problem):
+    rows, A, w = problem
+    moments = rows.moments()
+    A = A * fractions(2.0**-moments.exponents)
+    norms = np.sqrt(moments.gram[0].diagonal())
+    assert (error(DD(moments.gram), (A.T * w) @ A) <= NOISE * np.outer(norms, norms)).all()
+    assert ((norms == 0) | ((norms >= 0.5) & (norms < 1))).all()
+
+
+@pytest.mark.parametrize("columns", [1, 5])
+def test_gram_times(problem, rng, columns):
+    rows, A, w = problem
+    exponents, V = rows.moments().exponents, random_dd(rng, A.shape[1], columns)
+    A = A * fractions(2.0**-exponents)
+    assert error(rows.gram_times(V, exponents), (A.T * w) @ (A @ exactly(V))).max() <= 100 * U**2
+
+
+@pytest.mark.parametrize("n", [1, 6, 19])
+def test_times(rng, layout, n):
+    X, T = random_sparse(rng, 37, n, 0.6).toarray(), DD(np.triu(random_dd(rng, n, n).parts))
+    compensated = np.arange(n) % 2 == 0
+    found = LocalRows(Reader(layout(X))).times(T, compensated, np.zeros(n, int), np.float64)
+    right = (fractions(X) @ exactly(T)).astype(float)
+    assert np.array_equal(found[:, compensated], right[:, compensated])
+    assert (np.abs(found - right) <= n * U * np.abs(X) @ np.abs(T.hi)).all()
+
+
+@pytest.mark.parametrize("n_threads", [1, 3])
+def test_long_sums_of_equal_terms_do_not_drift(n_threads):
+    row, m = np.array([0.1, 0.3, 1 / 3, 0.7, 1.1]), 1_500_000
+    with threadpool_limits(n_threads):
+        moments = LocalRows(Reader(sparse.csr_array(np.tile(row, (m, 1))))).moments()
+    row = fractions(row * 2.0**-moments.exponents)
+    assert error(DD(moments.gram), Fraction(m) * np.outer(row, row)).max() <= WORST_NOISE

@@ -1,0 +1,150 @@
+import os
+import re
+import time
+from pathlib import Path
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from scipy import sparse
+
+from sksqr import QRLeastSquares, ShiftedCholeskyQR, linalg
+
+from ..helpers import paper_matrix, run_python
+from ..test_streaming import problem
+from exact import dense, orthogonality, relative_error
+
+UNEVEN = (3, 0, 197, 1, 199)
+
+
+def lazy(X, chunks, layout=dense):
+    array = da.from_array(dense(X), chunks)
+    return array if layout is dense else array.map_blocks(layout, meta=np.empty((0, 0), X.dtype))
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, processes=True, **options) as local:
+        yield local
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as connection:
+        yield connection
+
+
+@pytest.mark.parametrize("columns", [-1, 4])
+def test_equals_a_fit_in_memory(rng, layout, columns):
+    X, y, w = problem(rng)
+    chunked = lazy(X, (UNEVEN, columns), layout)
+
+    model, whole = ShiftedCholeskyQR(with_mean=True), ShiftedCholeskyQR(with_mean=True)
+    Q = model.fit_transform(chunked, sample_weight=w.tolist())
+    assert isinstance(Q, da.Array)
+    assert relative_error(Q.compute(), whole.fit_transform(X, sample_weight=w)) < 1e-14
+    assert relative_error(model.R_, whole.R_) < 1e-14
+    assert relative_error(model.inverse_transform(Q).compute(), X) < 1e-14
+
+    for target in (y, y[:, 0]):
+        model = QRLeastSquares().fit(chunked, da.from_array(target, 70), da.from_array(w, 111))
+        whole = QRLeastSquares().fit(X, target, w)
+        assert relative_error(model.coef_, whole.coef_) < 1e-14
+        pairs = zip(model.predict(chunked, True), whole.predict(X, True), strict=True)
+        for found, right in pairs:
+            assert found.shape == right.shape
+            assert relative_error(found.compute(), right) < 1e-9
+
+
+def test_unknown_chunk_sizes(rng):
+    X, y, w = problem(rng)
+    keep = da.from_array(w, 90) > 0.3
+    some_X, some_y = da.from_array(X, (90, -1))[keep], da.from_array(y[:, 0], 90)[keep]
+    right = QRLeastSquares().fit(X[w > 0.3], y[w > 0.3, 0])
+    for pair in [(some_X, some_y), (some_X, y[w > 0.3, 0]), (X[w > 0.3], some_y)]:
+        model = QRLeastSquares().fit(*pair)
+        assert relative_error(model.coef_, right.coef_) < 1e-14
+    assert np.isnan(some_X.shape[0])
+    assert relative_error(model.predict(some_X).compute(), right.predict(X[w > 0.3])) < 1e-9
+    assert ShiftedCholeskyQR().fit(da.from_array(X, 90)[:, da.arange(15) < 3]).rank_ == 3
+
+
+def test_transform_is_lazy_and_keeps_its_model(rng):
+    X, calls = rng.random((20, 3), dtype=np.float32), []
+    chunked = da.from_array(X, (10, 3)).map_blocks(lambda b: calls.append(1) or b, meta=X[:0, :0])
+    model = ShiftedCholeskyQR().fit(X)
+    Q, right = model.transform(chunked), model.transform(X)
+    assert not calls
+    model.fit(X[:, :2])
+    assert Q.dtype == np.float32
+    assert np.array_equal(Q.compute(), right)
+
+
+def test_bad_input_is_named(rng):
+    X = rng.random((20, 3))
+    for arguments, cause in [
+        ((lazy(np.where(X > 0.9, np.nan, X), 7), X[:, 0]), "NaN"),
+        ((lazy(X, 7), X[:5, 0]), "inconsistent numbers"),
+        ((lazy(X * 1j, 7), X[:, 0]), "Complex"),
+        ((lazy(X[:, 0], 7), X[:, 0]), "2D"),
+        ((lazy(X[:0], 7), X[:0, 0]), "no rows"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            QRLeastSquares().fit(*arguments)
+    with pytest.raises(ValueError, match='solver="direct"'):
+        QRLeastSquares(solver="iterative").fit(lazy(X, 7), X[:, 0])
+
+
+@pytest.mark.parametrize("on_cluster", [False, True])
+def test_progress_is_reported(rng, capsys, request, on_cluster):
+    if on_cluster:
+        request.getfixturevalue("client")
+    assert ShiftedCholeskyQR(verbose=1).fit(lazy(rng.random((20, 3)), (5, 3))).rank_ == 3
+    assert re.findall(r"read (\d) of 4 chunks", capsys.readouterr().out) == list("1234")
+
+
+def test_a_dask_frame_is_not_gathered():
+    class Frame:  # Dask's own frames need more packages than its arrays do.
+        def to_dask_array(self): ...
+
+    with pytest.raises(ValueError, match=r"X.to_dask_array\(\)"):
+        ShiftedCholeskyQR().fit(Frame())
+
+
+@pytest.mark.parametrize("family", ["I", "II", "U"])
+def test_the_papers_hardest_matrices_on_a_cluster(client, layout, family):
+    X = paper_matrix(family, 4)
+    Q, R = linalg.qr(lazy(X, (200, -1), layout))
+    Q = Q.compute()
+    assert R.shape == (64, 64)
+    assert orthogonality(Q) <= 5e-15
+    assert relative_error(Q @ R, X) <= 5e-16
+
+
+def test_a_worker_may_die_during_a_fit(client, rng, tmp_path):
+    X, y, _ = problem(rng)
+    marker = str(tmp_path / "died")
+
+    def load(i):
+        if i == 7 and not Path(marker).exists():
+            Path(marker).write_text(str(os.getpid()))
+            time.sleep(0.2)
+            os._exit(1)
+        return sparse.csr_array(X[40 * i : 40 * (i + 1)])
+
+    chunks = [da.from_delayed(dask.delayed(load)(i), (40, 15), float) for i in range(10)]
+    model = QRLeastSquares().fit(da.concatenate(chunks), y)
+    assert int(Path(marker).read_text()) not in (os.getpid(), *client.run(os.getpid).values())
+    assert relative_error(model.coef_, QRLeastSquares().fit(X, y).coef_) < 1e-14
+
+
+def test_dask_is_not_imported_without_need():
+    printed = run_python("""
+        import sys, sksqr
+        sksqr.QRLeastSquares().fit([[1], [2]], [1, 2]).predict([[3]])
+        print("dask" in sys.modules)
+    """)
+    assert printed == "False\n"

@@ -1,0 +1,141 @@
+"""Memory limits, forks, threads, Ctrl-C and read-only installations."""
+
+import os
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import sparse
+from sklearn.utils.parallel import Parallel, delayed
+from threadpoolctl import threadpool_info
+
+import sksqr
+from sksqr import QRLeastSquares, ShiftedCholeskyQR
+from sksqr._runtime import memory
+from sksqr._runtime.threads import thread_count
+
+import workloads
+from ..helpers import on_linux, run_python
+
+
+@on_linux
+@pytest.mark.parametrize("model", [ShiftedCholeskyQR(), QRLeastSquares(solver="direct")])
+def test_too_many_columns(model):
+    with pytest.raises(MemoryError, match=r'2,000,000 columns.* 800,000.0 GB .*solver="iterative"'):
+        model.fit(sparse.csr_array((2, 2_000_000)), [1, 2])
+
+
+def test_too_large_an_output_is_refused_before_the_fit_is_kept(monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda: 50e6)
+    X, model = workloads.scattered(100_000, 100, 2), ShiftedCholeskyQR()
+    with pytest.raises(MemoryError, match=r"100,000×100 .* 80 MB and 50 MB is available.* batches"):
+        model.fit_transform(X)
+    assert not hasattr(model, "R_")
+    assert model.fit(X).transform(X[:50_000]).shape == (50_000, 100)
+
+
+@pytest.mark.parametrize(
+    ("line", "folder", "names"),
+    [
+        ("0::/outer/inner", "outer", ("max", "current", "inactive_file")),
+        (
+            "4:memory:/outer/inner",
+            "memory/outer",
+            ("limit_in_bytes", "usage_in_bytes", "total_inactive_file"),
+        ),
+    ],
+)
+def test_container_limits_count(monkeypatch, tmp_path, line, folder, names):
+    files = {
+        "proc/meminfo": "MemTotal: 9 kB\nMemAvailable:   8000000 kB\n",
+        "proc/self/cgroup": f"3:cpu:/\n{line}\n",
+        f"{folder}/inner/memory.{names[0]}": "max\n",
+        f"{folder}/memory.{names[0]}": "1000\n",
+        f"{folder}/memory.{names[1]}": "700\n",
+        f"{folder}/memory.stat": f"anon 500\n{names[2]} 200\n",
+    }
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(memory, "_PROC", tmp_path / "proc")
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    assert memory.available() == 500
+
+
+@on_linux
+@pytest.mark.parametrize("limit", ["RLIMIT_AS", "RLIMIT_DATA"])
+def test_process_limits_count(limit):
+    printed = run_python(f"""
+        import resource, sksqr
+        from scipy import sparse
+        resource.setrlimit(resource.{limit}, (4 * 10**9, 4 * 10**9))
+        try:
+            sksqr.ShiftedCholeskyQR().fit(sparse.eye(4500))
+        except MemoryError as error:
+            print(error)
+    """)
+    assert "4,500 columns" in printed
+
+
+def test_concurrent_threads_get_the_same_answer():
+    X, limits = workloads.scattered(60_000, 100, 8), threadpool_info()
+    right = ShiftedCholeskyQR().fit_transform(X)
+    with ThreadPoolExecutor(4) as pool:
+        results = pool.map(lambda _: ShiftedCholeskyQR().fit_transform(X), range(8))
+        assert all(np.array_equal(Q, right) for Q in results)
+    assert threadpool_info() == limits
+
+
+def test_joblib_workers_share_the_cores():
+    counts = Parallel(os.cpu_count() + 1)(delayed(thread_count)(1e12) for _ in range(2))
+    assert counts == [1, 1]
+
+
+@on_linux
+def test_after_fork():
+    printed = run_python("""
+        import multiprocessing, numpy as np, sksqr
+        X = np.random.default_rng(0).random((20_000, 70))
+
+        def fit(_):
+            return sksqr.ShiftedCholeskyQR().fit(X).R_
+
+        right = fit(None)
+        with multiprocessing.get_context("fork").Pool(2) as pool:
+            print(all(np.array_equal(R, right) for R in pool.map(fit, range(2))))
+    """)
+    assert printed == "True\n"
+
+
+@on_linux
+def test_ctrl_c_ends_a_fit_that_would_run_for_hours():
+    printed = run_python("""
+        import os, signal, threading, numpy as np, sksqr
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        model = sksqr.ShiftedCholeskyQR(verbose=1).fit(np.ones((9, 2)))
+        threading.Timer(2.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+        try:
+            model.fit(np.broadcast_to(np.arange(100.0), (10**11, 100)))
+        except KeyboardInterrupt:
+            print("kept", model.R_.shape)
+    """)
+    assert "% of the rows" in printed
+    assert printed.endswith("kept (1, 2)\n")
+
+
+def test_with_nowhere_to_cache(tmp_path):
+    # A file where each cache folder would go blocks even root.
+    shutil.copytree(
+        Path(sksqr.__file__).parent,
+        tmp_path / "sksqr",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    (blocked := tmp_path / "sksqr/_kernels/__pycache__").touch()
+    homes = dict.fromkeys(["NUMBA_CACHE_DIR", "HOME", "XDG_CACHE_HOME"], str(blocked))
+    code = "import sksqr; print(sksqr.__file__, sksqr.ShiftedCholeskyQR().fit([[3], [4]]).R_)"
+    printed = run_python(code, cwd=tmp_path, env=os.environ | homes)
+    assert printed.endswith("[[5.]]\n")
+    assert str(tmp_path) in printed
+    assert not list(tmp_path.rglob("*.nbi"))

@@ -1,0 +1,234 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+from scipy import sparse
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import Ridge
+
+from sksqr import QRLeastSquares, _regressor
+from sksqr._solve import preconditioner
+from sksqr.datasets import make_dense_svd
+from sksqr.linalg import compute_shift
+
+import workloads
+from ..helpers import one_hot, random_sparse
+from exact import relative_error
+
+
+def assert_solvers_agree(X, y, weights=None, **parameters):
+    direct = QRLeastSquares(solver="direct", **parameters).fit(X, y, weights)
+    model = QRLeastSquares(solver="iterative", **parameters).fit(X, y, weights)
+    assert model.solver_ == "iterative"
+    assert model.coef_.shape == direct.coef_.shape
+    assert relative_error(model.coef_, direct.coef_) < 1e-9
+    assert relative_error(model.predict(X), direct.predict(X)) < 1e-9
+    return model
+
+
+def designs(rng):
+    dummies, numbers = one_hot(rng, 300, [4, 30, 9]).toarray(), rng.standard_normal((300, 3))
+    by_level = dummies[:, :4] @ [[1e6], [3e6], [0], [2e6]]
+    return {
+        "tall": random_sparse(rng, 300, 40, 0.1),
+        "wide": random_sparse(rng, 40, 300, 0.1),
+        "dependent": np.hstack([dummies, np.zeros((300, 1)), np.ones((300, 1))]),
+        "mixed units": np.hstack([dummies, numbers * [1e7, 1, 1e-7]]),
+        "large dependent column": np.hstack([dummies, by_level / 1e3]),
+        "graded": random_sparse(rng, 300, 40, 0.1) * np.geomspace(1e-6, 1e6, 40),
+        "graded and dependent": np.hstack(
+            [
+                random_sparse(rng, 300, 30, 0.1).toarray() * np.repeat([1, 1e4], 15),
+                dummies[:, :4],
+                8192 * dummies[:, 34:35],
+                dummies[:, 34:],
+            ]
+        ),
+        "large mean": np.hstack([dummies, numbers + 1e5]),
+        "ill-conditioned": make_dense_svd(1e-5, n_samples=300, n_features=20, random_state=0),
+    }
+
+
+@pytest.mark.parametrize("name", designs(np.random.default_rng(0)))
+@pytest.mark.parametrize("fit_intercept", [False, True])
+@pytest.mark.parametrize("alpha", [0.0, 0.3])
+def test_same_answer_as_the_direct_solver(rng, layout, name, fit_intercept, alpha):
+    X = designs(rng)[name]
+    m, n = X.shape
+    y = np.column_stack([rng.standard_normal(m), X @ rng.standard_normal(n)])
+    for weights in (None, rng.integers(3, size=m) * rng.random(m)):
+        assert_solvers_agree(layout(X), y, weights, fit_intercept=fit_intercept, alpha=alpha)
+
+
+def test_a_mean_that_dwarfs_the_spread(rng, layout):
+    X = np.hstack([one_hot(rng, 300, [4, 9]).toarray(), 1e7 + rng.standard_normal((300, 2))])
+    assert_solvers_agree(layout(X), rng.standard_normal(300))
+
+
+COVARIATES = {
+    "year and its square": lambda year, a, b, group: [year, year**2],
+    "a sum in dollars": lambda year, a, b, group: [3e4 * a, 3e4 * b, 3e4 * a + 3e4 * b, year],
+    "Celsius and Kelvin": lambda year, a, b, group: [8 * a, 8 * a + 273.15],
+    "constant within groups": lambda year, a, b, group: [1e4 * a, 1e3 * np.sin(group), year],
+    "dependent through the groups": lambda year, a, b, group: [year, b, year - 1950 - group % 40],
+}
+
+
+@pytest.mark.parametrize("name", COVARIATES)
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("alpha", [0.0, 1.0])
+def test_fixed_effects_with_everyday_covariates(rng, name, dtype, alpha):
+    group, year = np.arange(2000) % 150, rng.integers(1990, 2020, 2000)
+    covariates = np.column_stack(COVARIATES[name](year, *rng.standard_normal((2, 2000)), group))
+    X = sparse.hstack([np.eye(150)[group], one_hot(rng, 2000, [7]), covariates]).astype(dtype)
+    y, weights = (
+        100 + np.cos(group) + year / 3 + rng.standard_normal(2000),
+        rng.lognormal(size=2000),
+    )
+    direct, found = (
+        QRLeastSquares(alpha=alpha, solver=solver).fit(X, y, weights).coef_
+        for solver in ("direct", "iterative")
+    )
+    assert relative_error(found, direct) < (1e-9 if dtype is np.float64 else 1e-5)
+
+
+def test_rounding_noise_is_not_fitted_in_silence(rng):
+    celsius = rng.normal(15, 8, 3000)
+    X = np.column_stack([celsius, celsius + 273.15]).astype(np.float32)
+    with pytest.warns(ConvergenceWarning):
+        QRLeastSquares(solver="iterative").fit(X, 100 + rng.standard_normal(3000))
+
+
+@pytest.mark.parametrize("unit", [1e-300, 1e300])
+def test_extreme_weights(rng, unit):
+    assert_solvers_agree(one_hot(rng, 100, [3, 5]), rng.random(100), unit * rng.random(100))
+
+
+@pytest.mark.parametrize(("x_unit", "y_unit"), [(1e200, 1e150), (1e-200, 1e-150)])
+def test_extreme_units(rng, x_unit, y_unit):
+    X, y = one_hot(rng, 100, [3, 5]), rng.standard_normal(100)
+    model = QRLeastSquares(solver="iterative").fit(X * x_unit, y * y_unit)
+    assert relative_error(model.coef_ * (x_unit / y_unit), QRLeastSquares().fit(X, y).coef_) < 1e-9
+
+
+@pytest.mark.parametrize("value", [0.0, 0.1])
+def test_constant_data(rng, value):
+    model = QRLeastSquares(solver="iterative")
+    assert model.fit(np.full((4, 2), value), [1, 2, 3, 6]).predict([[7, 8]]) == 3
+    assert np.abs(model.fit(rng.random((9, 2)), np.full(9, value)).coef_).max() < 1e-25
+
+
+@pytest.mark.parametrize("rule", ["min", "nnz", "column", "norm2", "frobenius", 0.125])
+def test_the_shift_follows_the_rule(rng, rule):
+    X = random_sparse(rng, 200, 30, 0.2)
+    model = assert_solvers_agree(X, rng.random(200), fit_intercept=False, shift=rule)
+    assert model.shift_ == pytest.approx(compute_shift(X, rule), rel=1e-8, abs=0)
+
+
+def test_easy_problems_need_no_factor(rng):
+    X = workloads.scattered(30_000, 2500, 4)
+    model = QRLeastSquares().fit(X, X @ (b := rng.standard_normal(2500)) + 1)
+    assert (model.solver_, model.shift_) == ("iterative", 0)
+    assert relative_error(model.coef_, b) < 1e-12
+
+
+@pytest.mark.parametrize("dense_rows", [0, 3])
+def test_a_mesh_is_factored_in_little_memory(rng, dense_rows):
+    X, b = workloads.grid(100), rng.standard_normal(10_000)
+    rows = rng.standard_normal((dense_rows, 10_000))
+    X = sparse.vstack([X, sparse.csr_array(rows - rows.mean(axis=1, keepdims=True))]).tocsr()
+    y = X @ b
+    QRLeastSquares(fit_intercept=False).fit(X, y)  # Compiling takes memory too.
+    tracemalloc.start()
+    model = QRLeastSquares(fit_intercept=False).fit(X, y)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert model.shift_ > 0
+    assert model.n_iter_ < 100
+    assert relative_error(model.coef_, b - b.mean()) < 1e-9
+    assert peak < 40e6
+
+
+def test_wide_text_with_a_penalty(rng):
+    X, y = workloads.text(500, 8000, 30), rng.standard_normal(500)
+    model = QRLeastSquares(alpha=1.0).fit(X, y)
+    assert model.solver_ == "iterative"
+    assert relative_error(model.coef_, Ridge(solver="cholesky").fit(X.toarray(), y).coef_) < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("limit", "reason"),
+    [
+        ("_MOST_GRAM_ENTRIES", "non-zeros"),
+        ("_MOST_FACTOR_ENTRIES", "fill in"),
+        ("_MOST_FACTOR_WORK", "fill in"),
+    ],
+)
+def test_without_a_factor_it_converges_or_says_why(rng, monkeypatch, limit, reason):
+    monkeypatch.setattr(preconditioner, limit, 10)
+    assert assert_solvers_agree(workloads.grid(20), rng.standard_normal(760)).shift_ == 0
+    hard = make_dense_svd(1e-7, n_samples=300, n_features=200, random_state=0)
+    with pytest.warns(ConvergenceWarning, match=f"backward error is .*{reason}"):
+        QRLeastSquares(solver="iterative").fit(hard, rng.standard_normal(300))
+
+
+def test_a_random_pattern_is_not_factored(capsys):
+    X = workloads.scattered(21_000, 20_000, 4)
+    with pytest.warns(ConvergenceWarning, match="fill in"):
+        QRLeastSquares(verbose=1).fit(X, X @ np.arange(20_000.0) ** 2)
+    assert "going on without a factor" in capsys.readouterr().out
+
+
+# Without noise, a direction below 1e-12 changes y by no more than its rounding, and the solver is
+# documented to treat it as null.
+@pytest.mark.parametrize(
+    ("exponent", "noise"), [(e, noise) for noise in (0, 1) for e in range(4, 13 + 2 * noise)]
+)
+def test_never_wrong_in_silence(rng, recwarn, exponent, noise):
+    left, right = (np.linalg.qr(rng.standard_normal((m, 10)))[0] for m in (200, 10))
+    X = (left * np.r_[np.ones(9), 10.0**-exponent]) @ right  # One direction is easy to miss.
+    y = X @ rng.standard_normal(10) + noise * rng.standard_normal(200)
+    direct, found = (QRLeastSquares(solver=s).fit(X, y).coef_ for s in ("direct", "iterative"))
+    assert (
+        any(w.category is ConvergenceWarning for w in recwarn)
+        or relative_error(found, direct) < 1e-8
+    )
+
+
+@pytest.mark.parametrize(
+    ("shape", "is_sparse", "parameters", "solver"),
+    [
+        ((40, 10), True, {}, "direct"),
+        ((40, 11), True, {}, "iterative"),
+        ((40, 11), False, {}, "direct"),
+        ((5, 11), False, {}, "iterative"),
+        ((40, 11), True, {"solution": "basic"}, "direct"),
+        ((40, 11), True, {"tol": 1e-9}, "direct"),
+    ],
+)
+def test_the_auto_rule(rng, monkeypatch, shape, is_sparse, parameters, solver):
+    monkeypatch.setattr(_regressor, "_MOST_COLUMNS_FOR_DIRECT", 10)
+    X = rng.standard_normal(shape)
+    model = QRLeastSquares(**parameters).fit(sparse.csr_array(X) if is_sparse else X, X[:, 0])
+    assert model.solver_ == solver
+    assert model.n_iter_ >= 1
+
+
+def test_auto_turns_to_the_direct_solver_after_a_failure(rng, monkeypatch):
+    monkeypatch.setattr(_regressor, "_MOST_COLUMNS_FOR_DIRECT", 10)
+    X = sparse.csr_array(make_dense_svd(1e-12, random_state=0))
+    assert QRLeastSquares().fit(X, rng.standard_normal(2048)).solver_ == "direct"
+
+
+def test_what_needs_the_direct_solver_says_so(rng):
+    X, y, advice = rng.random((9, 2)), rng.random(9), 'solver="direct"'
+    model = QRLeastSquares().fit(X, y).set_params(solver="iterative").fit(X, y)
+    for name in ("rank_", "support_", "condition_", "coef_stderr_", "df_resid_", "partial_fit"):
+        with pytest.raises(AttributeError, match=advice):
+            getattr(model, name)
+    with pytest.raises(ValueError, match=advice):
+        model.predict(X, return_std=True)
+    with pytest.raises(ValueError, match=advice):
+        model.set_params(solver="auto").partial_fit(X, y)
+    with pytest.raises(ValueError, match=advice):
+        QRLeastSquares(solver="iterative", solution="basic").fit(X, y)
