@@ -15,6 +15,7 @@ from ._input import parameters
 from ._input.data import check_vectors
 from ._input.dispatch import check_input, make_source, map_rows
 from ._kernels.dd import DD
+from ._kernels.powers import ldexp
 from ._rows.local import LocalRows, affine_map
 from ._rows.moments import Moments, exponents_of
 from ._rows.reader import Matrix, Reader, output_dtype
@@ -179,7 +180,7 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         self._check_rank("coef", coef.shape[-1])
         features = slice(-self.n_features_in_, None)
         fractions, size = np.atleast_2d(coef), exponents_of(np.abs(coef).max(initial=0.0))
-        scaled = DD.of(np.ldexp(fractions, -size)) @ DD(self._factor["T"])[features].T
+        scaled = DD.of(ldexp(fractions, -size)) @ DD(self._factor["T"])[features].T
         result = unscaled(scaled.hi, size - self._factor["exponents"][features], "A coefficient")
         return result.reshape(*coef.shape[:-1], -1)
 

@@ -4,7 +4,6 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._runtime.jit import Floats
-from .._runtime.threads import quiet_blas
 
 
 class CholeskyBreakdownError(np.linalg.LinAlgError):
@@ -20,9 +19,8 @@ def cholesky(G: Floats) -> Floats | None:
 
 def inverse_cholesky(G: Floats) -> Floats | None:
     """Return the inverse of cholesky(G), or None on breakdown."""
-    with quiet_blas(len(G)):
-        R = cholesky(G)
-        if R is None or not len(R):
-            return R
-        inverse: Floats = lapack.dtrtri(R.T, lower=True, overwrite_c=True)[0].T
+    R = cholesky(G)
+    if R is None or not len(R):
+        return R
+    inverse: Floats = lapack.dtrtri(R.T, lower=True, overwrite_c=True)[0].T
     return inverse

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._kernels.dd import DD, submatrix
+from .._kernels.powers import ldexp
 from .._rows.moments import exponents_of, powers_of_two
 from .._runtime.jit import Floats, Integers
 from .._runtime.log import Log
@@ -46,7 +47,7 @@ def _shifted_pass(gram: Gram, kept: Integers, rule: Rule) -> tuple[float, DD]:
         # In scaled units, sI is a diagonal matrix whose entries can lie far apart.
         fraction, exponent = np.frexp(s)
         exponents = exponent + 2 * (unit * isinstance(rule, str) - gram.exponents[features])
-        shifts = np.ldexp(fraction, np.minimum(exponents, _OVERWHELMING_EXPONENT))
+        shifts = ldexp(fraction, np.minimum(exponents, _OVERWHELMING_EXPONENT))
         if (Y_inverse := inverse_cholesky(G + np.diag(shifts))) is not None:
             break
         # The caller's own number was too small.

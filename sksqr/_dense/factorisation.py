@@ -1,17 +1,17 @@
 """A finished factorisation, and what follows from it in the caller's units."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
 from .._kernels.dd import DD
 from .._kernels.elimination import invert_upper
+from .._kernels.powers import ldexp
 from .._kernels.product import Strips, product
 from .._rows.moments import powers_of_two
 from .._runtime.jit import Floats, Integers, Mask
+from .._runtime.lazy import cached_property
 from .._runtime.log import Log
-from .._runtime.threads import quiet_blas
 from .driver import shifted_cholesky_qr
 from .gram import WORST_NOISE, Gram
 from .rank import independent_columns, tolerance
@@ -73,7 +73,7 @@ class Factorisation:
         large = _largest_eigenvalue(lambda v: up * (G @ (up * v)), up**2 * G.diagonal())
         small = _largest_eigenvalue(lambda v: T @ (v @ T), np.einsum("ij,ij->i", T, T))
         with np.errstate(over="ignore"):
-            return max(1.0, float(np.ldexp(np.sqrt(large * small), np.ptp(exponents))))
+            return max(1.0, float(ldexp(np.sqrt(large * small), np.ptp(exponents))))
 
     def solve(self, B: DD) -> tuple[DD, DD]:
         """Return TᵀB and T·TᵀB, which is G⁻¹B over the kept columns."""
@@ -88,7 +88,7 @@ class Factorisation:
 def unscaled(values: Floats, exponents: Integers, name: str) -> Floats:
     """Return values·2**exponents, or say that float64 cannot hold them."""
     with np.errstate(over="ignore"):
-        result: Floats = np.ldexp(values, exponents.astype(np.int32))
+        result = ldexp(values, exponents)
     if not np.isfinite(result).all():
         raise ValueError(f"{name} would overflow float64. Rescale the data.")
     return result
@@ -98,8 +98,7 @@ def _largest_eigenvalue(times: Callable[[Floats], Floats], diagonal: Floats) -> 
     # Start near the largest column, with a little of every other and no pattern in their signs.
     v = np.sqrt(np.abs(diagonal) / diagonal.max()) * np.cos(np.arange(len(diagonal)) ** 2)
     v[diagonal.argmax()] = value = 1.0
-    with quiet_blas(len(v)):
-        for _ in range(_POWER_STEPS):
-            v = times(v / value)
-            value = float(v @ v) ** 0.5
+    for _ in range(_POWER_STEPS):
+        v = times(v / value)
+        value = float(v @ v) ** 0.5
     return value

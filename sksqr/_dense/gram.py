@@ -1,17 +1,18 @@
 """The Gram matrix as the direct method sees it: penalised, centred on request, backed by rows."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import eigvalsh
 
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.dd import DD, column_dots
+from .._kernels.powers import ldexp
 from .._kernels.product import Strips, product
 from .._rows import Source
 from .._rows.moments import Moments, exponents_of, powers_of_two
 from .._runtime.jit import Floats, Integers
+from .._runtime.lazy import cached_property
 from .shift import Sizes, entry_sizes, unit_exponent
 
 # The error of vᵀGv as a share of ‖D·v‖², with D the column norms. It is usually a tenth of this.
@@ -35,7 +36,7 @@ class Gram:
             root_exponents = exponents_of(np.sqrt(penalty))
             moments = moments.at_least(np.where(penalty > 0, root_exponents, moments.exponents))
         self.moments, self.rows, self.exponents = moments, rows, moments.exponents
-        self.penalty = np.ldexp(penalty, -2 * self.exponents)
+        self.penalty = ldexp(penalty, -2 * self.exponents)
         self.G = DD(moments.gram) + DD.of(np.diag(self.penalty)) if alpha else DD(moments.gram)
         self.norms = np.sqrt(self.G.hi.diagonal())
         self.width = len(self.norms)
@@ -91,8 +92,7 @@ class Gram:
     def mean_values(self) -> Floats:
         """Return the means of X's columns, in the caller's units."""
         exponents = self.exponents[self.features] - self.exponents[0]
-        means: Floats = np.ldexp(self.means.hi[0, self.features], exponents)
-        return means
+        return ldexp(self.means.hi[0, self.features], exponents)
 
     def centred(self, left: Integers, right: Integers) -> DD:
         """Return a block of G, as it would be had the means been taken from the columns."""

@@ -1,7 +1,6 @@
 """A cache-sized block of rows in either layout, with the same products."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,6 +12,7 @@ from .._kernels.dd import DD
 from .._kernels.lanes import padded
 from .._kernels.product import Strips, accumulate, product
 from .._runtime.jit import Floats
+from .._runtime.lazy import cached_property
 
 # A sum of many equal terms drifts, so the dense kernel's restarts after this many rows.
 _DENSE_ROWS_PER_SUM = 2**13

@@ -7,13 +7,14 @@ import numpy as np
 
 from .._kernels.dd import DD
 from .._kernels.loading import COUNT, GREATEST, LEAST
+from .._kernels.powers import ldexp
 from .._runtime.jit import Floats, Integers
 
 MAX_EXPONENT = 1022  # Both 2**e and 2**-e are normal doubles up to here.
 
 
 def powers_of_two(exponents: Integers) -> Floats:
-    return np.ldexp(1.0, exponents.astype(np.int32))  # NumPy vectorises only this type.
+    return ldexp(1.0, exponents)
 
 
 def exponents_of(values: Floats) -> Integers:

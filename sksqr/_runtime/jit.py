@@ -1,13 +1,18 @@
 """Compile kernels lazily, once each, for the array types that their annotations name."""
 
+import contextlib
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any, ParamSpec, TypeAlias, TypeVar, cast, get_type_hints
 
 import numba
 import numpy as np
 from numba import types
 from numpy.typing import NDArray
+
+from . import threads
+from .cache import renamed, verified
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -50,7 +55,9 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
         if not compiled:
-            compiled.append(compile_kernel(function))
+            with threads.NO_FORK:
+                if not compiled:
+                    compiled.append(compile_kernel(function))
         result: R = compiled[0](*args, **kwargs)
         return result
 
@@ -59,10 +66,19 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
 
 def compile_kernel(function: Callable[..., Any], *, cache: bool = True) -> Any:
     """Return Numba's dispatcher for the one signature that the annotations give."""
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(
+            "sksqr cannot run with NUMBA_DISABLE_JIT=1: its kernels use vector and fused "
+            "multiply-add instructions that exist only in compiled code. Unset NUMBA_DISABLE_JIT."
+        )
     hints = get_type_hints(function, include_extras=True)
     del hints["return"]
     signature = tuple(_SCALARS.get(hint) or hint.__metadata__[0] for hint in hints.values())
-    try:
-        return numba.njit(signature, cache=cache, **_OPTIONS)(function)
-    except (RuntimeError, OSError):  # No folder is writable, or the disk is full.
-        return numba.njit(signature, **_OPTIONS)(function)
+    if cache:
+        # No folder may be writable, or the disk full. A fault in the kernel is raised again below.
+        with contextlib.suppress(Exception):
+            copy = renamed(function, _OPTIONS)
+            folder = Path(numba.njit(cache=True)(copy).stats.cache_path)
+            with verified(folder, copy):
+                return numba.njit(signature, cache=True, **_OPTIONS)(copy)
+    return numba.njit(signature, **_OPTIONS)(function)

@@ -19,12 +19,10 @@ Result = TypeVar("Result")
 _WORK_PER_THREAD = 1_000_000
 _MOST_THREADS = 1024  # For all concurrent callers together.
 
-# BLAS uses no threads for smaller matrices, and for larger ones they gain more than they cost.
-_QUIET_SIZES = range(64, 1500)
+# A fork waits for this lock. It is held while Numba compiles and while the loaded libraries are
+# searched, since both take locks of their own that nobody would release in the child.
+NO_FORK = threading.RLock()
 
-_lock = threading.Lock()
-_callers: set[object] = set()
-_blas_limits: dict[Any, int] = {}
 _serial: ContextVar[bool] = ContextVar("serial", default=False)
 _cancelled: ContextVar[threading.Event | None] = ContextVar("cancelled", default=None)
 
@@ -32,61 +30,29 @@ _cancelled: ContextVar[threading.Event | None] = ContextVar("cancelled", default
 @functools.cache
 def _pools() -> list[Any]:
     """Find the BLAS and OpenMP libraries. The search takes milliseconds, so it is done once."""
-    return list(ThreadpoolController().lib_controllers)
+    with NO_FORK:
+        return list(ThreadpoolController().lib_controllers)
 
 
 def thread_count(work: float) -> int:
     """Return the number of threads for `work` multiply-adds: the tightest limit in force."""
     if work < 2 * _WORK_PER_THREAD or _serial.get():
         return 1
-    with _lock:
-        limits = [_blas_limits.get(pool) or pool.num_threads for pool in _pools()]
+    limits = [pool.num_threads for pool in _pools()]
     allowed = min(filter(None, limits), default=0) or os.cpu_count() or 1
     return int(min(allowed, work // _WORK_PER_THREAD))
 
 
-@contextlib.contextmanager
-def quiet_blas(size: int) -> Iterator[None]:
-    """Keep BLAS on one thread while it works on size×size matrices, unless they are large.
-
-    Once woken, its threads spin for a tenth of a second and take the kernels' cores. The limit
-    is global, so the first caller in sets it and the last one out restores it.
-    """
-    if size not in _QUIET_SIZES:
-        yield
-        return
-    caller = object()
-    try:
-        with _lock:
-            _callers.add(caller)
-            for pool in _pools():
-                if pool.user_api == "blas" and pool not in _blas_limits:
-                    _blas_limits[pool] = pool.num_threads
-                    pool.set_num_threads(1)
-        yield
-    finally:
-        with _lock:
-            _callers.discard(caller)
-            _restore_blas()
-
-
-def _restore_blas() -> None:
-    while _blas_limits and not _callers:
-        pool, limit = _blas_limits.popitem()
-        pool.set_num_threads(limit)
-
-
 def _reset_after_fork() -> None:
     """Forget the parent's other threads, which do not exist in the child."""
-    global _lock
-    _lock = threading.Lock()
     _executor.cache_clear()
-    _callers.clear()
-    _restore_blas()
+    NO_FORK.release()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_reset_after_fork)
+    os.register_at_fork(
+        before=NO_FORK.acquire, after_in_parent=NO_FORK.release, after_in_child=_reset_after_fork
+    )
 
 
 @contextlib.contextmanager

@@ -132,7 +132,8 @@ def test_with_nowhere_to_cache(tmp_path):
         tmp_path / "sksqr",
         ignore=shutil.ignore_patterns("__pycache__"),
     )
-    (blocked := tmp_path / "sksqr/_kernels/__pycache__").touch()
+    for package in list(tmp_path.rglob("__init__.py")):
+        (blocked := package.with_name("__pycache__")).touch()
     homes = dict.fromkeys(["NUMBA_CACHE_DIR", "HOME", "XDG_CACHE_HOME"], str(blocked))
     code = "import sksqr; print(sksqr.__file__, sksqr.ShiftedCholeskyQR().fit([[3], [4]]).R_)"
     printed = run_python(code, cwd=tmp_path, env=os.environ | homes)

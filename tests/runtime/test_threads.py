@@ -2,13 +2,9 @@ import threading
 import time
 
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_limits
 
 from sksqr._runtime import threads
-
-
-def blas_limits():
-    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
 
 @pytest.mark.parametrize("user_api", [None, "blas", "openmp"])
@@ -51,16 +47,3 @@ def test_an_error_stops_the_other_tasks(failing):
     with pytest.raises(KeyboardInterrupt):
         threads.run(task, range(2), 2)
     assert not finished
-
-
-@pytest.mark.skipif(not blas_limits(), reason="threadpoolctl cannot control this BLAS")
-def test_blas_limits_come_back_when_the_last_caller_leaves():
-    with threadpool_limits(2):
-        first, second = threads.quiet_blas(100), threads.quiet_blas(100)
-        first.__enter__()
-        second.__enter__()
-        first.__exit__(None, None, None)
-        assert threads.thread_count(1e12) == 2
-        assert 1 in blas_limits()
-        second.__exit__(None, None, None)
-        assert blas_limits() == {2}

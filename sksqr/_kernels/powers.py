@@ -1,0 +1,16 @@
+"""Scaling by powers of two, which is exact."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._runtime.jit import Floats
+
+
+def ldexp(values: ArrayLike, exponents: ArrayLike) -> Floats:
+    """Return values·2**exponents, for exponents of any integer type that lie within ±2³¹.
+
+    NumPy vectorises only int32 exponents, and NumPy 1.26 on Windows takes no wider ones.
+    """
+    narrow = np.asarray(exponents).astype(np.int32, casting="same_kind", copy=False)
+    result: Floats = np.ldexp(values, narrow)  # noqa: TID251
+    return result
