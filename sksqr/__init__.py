@@ -2,10 +2,12 @@
 
 from . import datasets, linalg
 from ._regressor import QRLeastSquares
+from ._runtime.warn import ExtrapolationWarning
 from ._transformer import ShiftedCholeskyQR
 
-__all__ = ["QRLeastSquares", "ShiftedCholeskyQR", "datasets", "linalg"]
+__all__ = ["ExtrapolationWarning", "QRLeastSquares", "ShiftedCholeskyQR", "datasets", "linalg"]
 __version__ = "0.1.0"
 
 # Pickles name their classes by module, and only the public names are here to stay.
 QRLeastSquares.__module__ = ShiftedCholeskyQR.__module__ = __name__
+ExtrapolationWarning.__module__ = __name__

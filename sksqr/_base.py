@@ -23,7 +23,7 @@ from ._runtime.warn import warn
 
 # Fitted state is plain arrays, numbers and dicts of them. A change to its meaning needs a new
 # number here, a migration in `__setstate__` and a new fixture in tests/stored.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # Up to this amplification, the Gram matrix alone gives the usual 13 to 14 digits.
 _ONE_LOOK_LIMIT = 1e8
@@ -50,7 +50,7 @@ class FactorEstimator(BaseEstimator):  # type: ignore[misc]
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         version = state.pop("_format_version", None)
-        if version != FORMAT_VERSION:
+        if version not in range(1, FORMAT_VERSION + 1):
             raise ValueError(
                 f"This {type(self).__name__} was stored in format version {version}, but this "
                 f"release of sksqr reads versions up to {FORMAT_VERSION}. A newer format needs "
@@ -105,6 +105,13 @@ class FactorEstimator(BaseEstimator):  # type: ignore[misc]
         self, rows: Source, log: Log, *, is_batch: bool, alpha: float = 0.0
     ) -> Factorisation | None:
         """Factor these rows, with the earlier ones for a batch. None means there are none yet."""
+        moments, source = self._accumulate(rows)
+        if is_batch and not moments.n_rows:
+            return None
+        return self._factorise_gram(Gram(moments, source, alpha), self.tol, log)
+
+    def _accumulate(self, rows: Source) -> tuple[Moments, Source | None]:
+        """Return the moments of all rows so far, and their source if they can all be read again."""
         moments = rows.moments()
         source: Source | None = rows
         if "_moments" in vars(self):
@@ -114,12 +121,12 @@ class FactorEstimator(BaseEstimator):  # type: ignore[misc]
         self._moments: dict[str, Any] = {
             field.name: getattr(moments, field.name) for field in dataclasses.fields(moments)
         }
-        if is_batch and not moments.n_rows:
-            return None
-        check_has_rows(moments.n_rows)
+        return moments, source
 
-        factor = Factorisation(Gram(moments, source, alpha), self.shift, self.tol, log)
-        if source is None and factor.amplification.max(initial=0) > _ONE_LOOK_LIMIT:
+    def _factorise_gram(self, gram: Gram, tol: float | None, log: Log) -> Factorisation:
+        check_has_rows(gram.moments.n_rows)
+        factor = Factorisation(gram, self.shift, tol, log)
+        if gram.rows is None and factor.amplification.max(initial=0) > _ONE_LOOK_LIMIT:
             # A power of ten, so that Python shows the warning once rather than for every batch.
             error = 10.0 ** min(math.ceil(math.log10(factor.error_without_rows)), 0)
             warn(

@@ -8,13 +8,16 @@ from numpy.typing import NDArray
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 
-from ._base import FactorEstimator
+from ._base import FactorEstimator, check_has_rows
 from ._dense.factorisation import unscaled
+from ._dense.gram import Gram
 from ._dense.shift import Rule
+from ._extrapolation import ExtrapolationCheck
 from ._input import parameters
-from ._input.data import check_vectors
+from ._input.data import check_vectors, is_dask
 from ._input.dispatch import check_input, make_source, map_rows
 from ._kernels.dd import DD
+from ._kernels.loading import COUNT
 from ._kernels.powers import ldexp
 from ._rows.local import LocalRows, affine_map
 from ._rows.moments import Moments, exponents_of
@@ -41,8 +44,12 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         Whether to factor X less its column means. Sparse input stays sparse.
     whiten : bool, default=False
         Whether to scale Q by √(m − 1), so that centred columns have unit variance, and `R_` to
-        match. Under weights, m is their sum. Use it, together with `with_mean`, before a penalised
-        model such as `Ridge`.
+        match. Under weights, m is their sum.
+    reg_covar : float, default=0.0
+        Added to the diagonal of X's covariance: RᵀR = XᵀX + reg_covar·(m − 1)·I before whitening.
+        Directions of much less variance than this stay short in Q, which keeps new rows safe for
+        a model such as `Ridge`. If positive, Q is not orthonormal, every column is kept and `tol`
+        is not used. It is in the squared units of X, so give the columns similar scales.
     tol : float or None, default=None
         A column is dependent if a relative change of `tol` in the columns makes it a combination
         of earlier ones. None means 1e-14, or 3e-7 for float32 input. Values below 5e-15, the
@@ -94,12 +101,15 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
            [0. , 1. ]])
     """
 
+    _factor: dict[str, Any]
+
     def __init__(
         self,
         *,
         shift: Rule = "min",
         with_mean: bool = False,
         whiten: bool = False,
+        reg_covar: float = 0.0,
         tol: float | None = None,
         on_rank_deficient: str = "drop",
         verbose: int = 0,
@@ -107,6 +117,7 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         self.shift = shift
         self.with_mean = with_mean
         self.whiten = whiten
+        self.reg_covar = reg_covar
         self.tol = tol
         self.on_rank_deficient = on_rank_deficient
         self.verbose = verbose
@@ -144,8 +155,13 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
     def transform(self, X: Any) -> Any:
         """Return the dense Q, of shape (n_samples, rank_).
 
-        Q is orthonormal on the training rows, and each of its rows depends on that row of X alone.
-        float32 input gives float32, and a Dask array gives a lazy Dask array.
+        Without `reg_covar`, Q is orthonormal on the training rows. Each of its rows depends on that
+        row of X alone. float32 input gives float32, and a Dask array gives a lazy Dask array.
+
+        Warns
+        -----
+        ExtrapolationWarning
+            If some row's ‖q‖² is over 100 times the most that a training row could have.
         """
         self._check_fitted()
         return self._transform(self._check_X(X))
@@ -194,10 +210,23 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"reg_covar": 0.0, **state})
+        if state["_format_version"] == 1 and "_moments" in state:
+            # Format 1 did not record the least weight. Unless it was 1, `transform` cannot warn.
+            m = self._moments["total_weight"]
+            counts = self._moments["survey"][COUNT]
+            is_unweighted = m == self._moments["n_rows"] and (counts == counts.round()).all()
+            self._moments = {**self._moments, "least_weight": float(is_unweighted)}
+            if "_factor" in state:
+                root = math.sqrt(max(m - 1, 1)) if self.whiten else 1.0
+                self._factor = {**self._factor, "longest": root if is_unweighted else math.inf}
+
     def _check_parameters(self) -> None:
         super()._check_parameters()
         parameters.check_flag("with_mean", self.with_mean)
         parameters.check_flag("whiten", self.whiten)
+        parameters.check_number("reg_covar", self.reg_covar)
         parameters.check_choice(
             "on_rank_deficient", self.on_rank_deficient, ("drop", "warn", "raise")
         )
@@ -205,28 +234,38 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
     def _fit(self, X: Any, sample_weight: Any, log: Log, *, is_batch: bool) -> None:
         ones = int(self.with_mean)
         rows = make_source(X, None, sample_weight, ones, log)
-        factor = self._factorise(rows, log, is_batch=is_batch)
-        if factor is None:
+        moments, source = self._accumulate(rows)
+        if is_batch and not moments.n_rows:
             return
+        check_has_rows(moments.n_rows)
+        divisor = _covariance_divisor(moments, is_batch) if self.whiten or self.reg_covar else 1.0
+        if (penalty := float(self.reg_covar) * divisor) == math.inf:
+            raise ValueError("reg_covar·(m − 1) overflows float64. Rescale X or sample_weight.")
+        gram = Gram(moments, source, penalty)
+        factor = self._factorise_gram(gram, 0.0 if self.reg_covar else self.tol, log)
         self._report_dependent_columns()
-        gram = factor.gram
         T, self.R_ = gram.embed(factor.T[:, ones:], factor.kept), factor.R()
-        if self.whiten and (root := _whitening(gram.moments, is_batch)) != 1:
+        if (root := math.sqrt(divisor) if self.whiten else 1.0) != 1:
             T, self.R_ = T * DD.of(np.array([[root]])), self.R_ / root
         self.mean_ = gram.mean_values() if ones else np.zeros(self.n_features_in_)
         # Q = ([1, X] / 2**exponents)·T, where the ones are present only under with_mean.
-        self._factor: dict[str, Any] = {
+        self._factor = {
             "T": T.parts,
             "exponents": gram.exponents,
             "compensated": factor.needs_compensation[ones:],
+            "longest": root / math.sqrt(moments.least_weight) if moments.least_weight else math.inf,
         }
 
     def _transform(self, X: Any) -> Any:
         T, exponents, compensated = (self._factor[k] for k in ("T", "exponents", "compensated"))
         ones, dtype = len(exponents) - self.n_features_in_, output_dtype(X)
+        check = ExtrapolationCheck(T[0], exponents, self._factor["longest"], by_chunks=is_dask(X))
 
         def times_T(rows: Matrix) -> NDArray[Any]:
-            return LocalRows(Reader(rows, ones=ones)).times(DD(T), compensated, exponents, dtype)
+            reader, surveys = Reader(rows, ones=ones), list[Floats]()
+            Q = LocalRows(reader).times(DD(T), compensated, exponents, dtype, surveys)
+            check(Q, reader, surveys)
+            return Q
 
         return map_rows(times_T, X, (self.rank_,), "Q")
 
@@ -236,28 +275,32 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
 
     def _report_dependent_columns(self) -> None:
         dropped = np.flatnonzero(~self.support_)
-        if self.on_rank_deficient == "drop" or not len(dropped):
+        if not len(dropped) or (self.on_rank_deficient == "drop" and not self.reg_covar):
             return
         names = vars(self).get("feature_names_in_", np.arange(self.n_features_in_))
         more = f" and {len(dropped) - _NAMES_SHOWN} more" if len(dropped) > _NAMES_SHOWN else ""
+        way_out = (
+            f"reg_covar={self.reg_covar:g} is lost in their rounding. Raise it, or rescale them."
+            if self.reg_covar
+            else 'Remove them, or use on_rank_deficient="drop".'
+        )
         message = (
             f"X has rank {self.rank_} but {self.n_features_in_} columns. These are empty or "
-            f"depend on the others: {names[dropped[:_NAMES_SHOWN]].tolist()}{more}. Remove them, "
-            'or use on_rank_deficient="drop".'
+            f"depend on the others: {names[dropped[:_NAMES_SHOWN]].tolist()}{more}. {way_out}"
         )
         if self.on_rank_deficient == "raise":
             raise np.linalg.LinAlgError(message)
         warn(message, UserWarning)
 
 
-def _whitening(moments: Moments, is_batch: bool) -> float:
-    """Return √(m − 1), or 1 for a single row and for a stream that has not got further."""
+def _covariance_divisor(moments: Moments, is_batch: bool) -> float:
+    """Return m − 1, or 1 for a single row and for a stream that has not got further."""
     m = moments.total_weight
     if m > 1 + math.sqrt(math.ulp(1.0)):  # Weights meant to sum to 1 can round to a little more.
-        return math.sqrt(m - 1)
+        return m - 1
     if is_batch or moments.n_rows == 1:
         return 1.0
     raise ValueError(
-        f"whiten=True scales Q by √(m − 1), but sample_weight sums to m = {m:g}. "
-        "Scale the weights to sum to the number of rows."
+        f"whiten and reg_covar take XᵀX / (m − 1) as the covariance, but sample_weight sums "
+        f"to m = {m:g}. Scale the weights to sum to the number of rows."
     )

@@ -61,6 +61,6 @@ def test_format_1_loads_whole_and_resumes(name):
 
 def test_a_newer_format_is_refused():
     state = QRLeastSquares().fit(X, Y).__getstate__()
-    assert state["_format_version"] == 1
-    with pytest.raises(ValueError, match=r"format version 2.*upgrade sksqr"):
-        QRLeastSquares().__setstate__(state | {"_format_version": 2})
+    assert state["_format_version"] == 2
+    with pytest.raises(ValueError, match=r"format version 3.*upgrade sksqr"):
+        QRLeastSquares().__setstate__(state | {"_format_version": 3})

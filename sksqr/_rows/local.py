@@ -72,6 +72,7 @@ class LocalRows:
             ones=reader.ones,
             n_features=reader.n_features,
             single_precision=is_single_precision(reader.X),
+            least_weight=reader.least_weight,
         )
 
     def entry_exponents(self, survey: Floats) -> Integers:
@@ -132,8 +133,18 @@ class LocalRows:
         count = threads.thread_count(8 * reader.entries * V.shape[1])
         return functools.reduce(operator.add, threads.run(sweep, reader.spans(count), count))
 
-    def times(self, T: DD, compensated: Mask, exponents: Integers, dtype: type) -> NDArray[Any]:
-        """Return A·T rounded, using double-double for the columns marked `compensated`."""
+    def times(
+        self,
+        T: DD,
+        compensated: Mask,
+        exponents: Integers,
+        dtype: type,
+        surveys: list[Floats] | None = None,
+    ) -> NDArray[Any]:
+        """Return A·T rounded, using double-double for the columns marked `compensated`.
+
+        Each span of rows adds its survey to `surveys`.
+        """
         reader, scale = self.reader, powers_of_two(-exponents)
         out: NDArray[Any] = np.empty((reader.n_rows, T.shape[1]), dtype)
         multiplier = Multiplier(T, compensated)
@@ -146,6 +157,8 @@ class LocalRows:
                 multiplier.apply(reader.block(rows, scale, survey), target)
                 if not is_direct:
                     out[rows] = target
+            if surveys is not None:
+                surveys.append(survey)
             if (largest_entries(survey) / _LARGEST_SCALED > 1 / scale).any():
                 raise ValueError(
                     f"X has entries over {_LARGEST_SCALED:.0e} times the norm that their column "

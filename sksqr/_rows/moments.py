@@ -48,6 +48,7 @@ class Moments:
     ones: int  # 1 if A starts with a column of ones, else 0.
     n_features: int
     single_precision: bool  # Whether any of X came as float32.
+    least_weight: float = 0.0  # Of the positive ones. Format 1 did not record it.
 
     @property
     def features(self) -> slice:
@@ -83,6 +84,7 @@ class Moments:
             n_rows=a.n_rows + b.n_rows,
             total_weight=a.total_weight + b.total_weight,
             single_precision=a.single_precision or b.single_precision,
+            least_weight=min(a.least_weight, b.least_weight),
         )
         return total.at_least(np.minimum(a.exponents + excess, MAX_EXPONENT))
 

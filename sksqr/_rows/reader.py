@@ -66,6 +66,13 @@ class Reader:
     def total_weight(self) -> float:
         return float(self.n_rows if self.weights is None else self.weights.sum())
 
+    @property
+    def least_weight(self) -> float:
+        """The least positive weight, or infinity if there is none."""
+        if self.weights is None:
+            return 1.0 if self.n_rows else np.inf
+        return float(self.weights.min(where=self.weights > 0, initial=np.inf))
+
     def spans(self, count: int) -> list[range]:
         """Split the rows into `count` runs with equally many entries."""
         if self.is_sparse and count > 1:
