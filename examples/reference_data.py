@@ -67,6 +67,29 @@ def ames():
     return sparse.csr_array(sparse.hstack([dummies, numbers])), y
 
 
+def table(name):
+    return pd.read_csv(FOLDER / f"tables/{name}.csv").drop(columns="rownames")
+
+
+def panel(name):
+    """Return the level numbers of a real panel's effects, its covariates and its target."""
+    frame = table(name)
+    if name == "InstEval":
+        effects, covariates, y = list(frame.columns.drop("y")), [], "y"
+    elif name == "nlswork":
+        effects, covariates = ["idcode", "year", "occ_code"], ["age", "ttl_exp", "tenure", "south"]
+        frame = frame.dropna(subset=[*effects, *covariates, y := "ln_wage"])
+    elif name == "Salaries":
+        frame = frame[frame.salary > 0].assign(
+            season=lambda f: f.teamID + f.yearID.astype(str),
+            career=lambda f: (f.yearID - f.groupby("playerID").yearID.transform("min")) ** 2,
+            pay=lambda f: np.log(f.salary),
+        )
+        effects, covariates, y = ["playerID", "season"], ["career"], "pay"
+    codes = np.column_stack([pd.factorize(frame[effect], sort=True)[0] for effect in effects])
+    return codes, frame[covariates].to_numpy(float), frame[y].to_numpy(float)
+
+
 def insteval():
     table = pd.read_csv(FOLDER / "tables/InstEval.csv").drop(columns="rownames")
     y = table.pop("y").to_numpy(float)

@@ -1,7 +1,10 @@
 """The benchmark matrices, each drawn from a fixed seed."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
+from scipy.interpolate import BSpline
 from scipy.sparse.linalg import lsqr
 
 from sksqr.datasets import make_dense_svd
@@ -96,6 +99,80 @@ def banded(m=20_000, n=1500):
     columns = (np.arange(m)[:, None] * (n - 2) // m + np.arange(3)).ravel()
     values = np.random.default_rng(0).standard_normal(3 * m)
     return sparse.csr_array((values, columns, np.arange(0, 3 * m + 1, 3)), shape=(m, n))
+
+
+def _cubic_splines(points, n):
+    knots = np.r_[0, 0, 0, np.linspace(0, 1, n - 2), 1, 1, 1]
+    return BSpline.design_matrix(points, knots, 3)
+
+
+def spline(n=1500):
+    return sparse.csr_array(_cubic_splines(np.random.default_rng(0).random(200_000), n))
+
+
+def surface(m=200_000, side=100):
+    """Return the tensor product of two cubic spline bases, at uniform points."""
+    a, b = (_cubic_splines(x, side) for x in np.random.default_rng(0).random((2, m)))
+    columns = side * a.indices.reshape(m, 4, 1) + b.indices.reshape(m, 1, 4)
+    values = a.data.reshape(m, 4, 1) * b.data.reshape(m, 1, 4)
+    starts = np.arange(0, 16 * m + 1, 16, dtype=np.int32)
+    return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=(m, side**2))
+
+
+class Panel(NamedTuple):
+    """A fixed-effects regression."""
+
+    codes: np.ndarray  # A column of level numbers for each effect.
+    covariates: np.ndarray
+    y: np.ndarray
+
+    @property
+    def X(self):
+        """Full sets of dummies, then the covariates."""
+        dummies = indicators(list(self.codes.T), list(self.codes.max(axis=0) + 1))
+        return sparse.hstack([dummies, sparse.csr_array(self.covariates)], format="csr")
+
+
+def movers(workers=100_000, firms=10_000, years=10, share=0.05, step=0.002):
+    """Return workers on a ring, whose arcs are firms of skewed size. Slopes are 1 and -2.
+
+    Each year a `share` of them take a normal `step`, or go anywhere if that is None.
+    """
+    rng = np.random.default_rng(0)
+    arcs = np.cumsum(np.minimum(1 + rng.pareto(1.1, firms), 2000))
+    places = np.empty((workers, years))
+    places[:, 0] = rng.random(workers)
+    for year in range(1, years):
+        jumps = rng.random(workers) if step is None else step * rng.standard_normal(workers)
+        places[:, year] = (places[:, year - 1] + jumps * (rng.random(workers) < share)) % 1
+    firm = np.unique(np.searchsorted(arcs / arcs[-1], places.ravel()), return_inverse=True)[1]
+    worker, year = np.divmod(np.arange(workers * years), years)
+    covariates = rng.standard_normal((len(firm), 2))
+    y = covariates @ [1, -2] + np.sin(worker) + np.cos(firm) + rng.standard_normal(len(firm))
+    return Panel(np.column_stack([worker, firm, year]), covariates, y)
+
+
+def local_movers():
+    return movers()
+
+
+def random_movers():
+    return movers(step=None)
+
+
+def many_movers():
+    return movers(500_000, 50_000, 6, 0.2, None)
+
+
+def projections(side=72, count=12):
+    """Return parallel-beam tomography: each pixel is shared linearly between two bins."""
+    x, y = (np.indices((side, side)) - (side - 1) / 2).reshape(2, -1)
+    bins, blocks = int(side * 2**0.5) + 3, []
+    for angle in np.arange(count) * np.pi / count:
+        below, share = np.divmod(x * np.cos(angle) + y * np.sin(angle) + bins / 2 - 0.75, 1)
+        places = np.r_[below, below + 1].astype(int), np.tile(np.arange(side**2), 2)
+        blocks.append(sparse.csr_array((np.r_[1 - share, share], places), (bins, side**2)))
+    return sparse.vstack(blocks, format="csr")
 
 
 def planted(X, noise):
