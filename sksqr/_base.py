@@ -56,6 +56,8 @@ class FactorEstimator(BaseEstimator):  # type: ignore[misc]
                 f"release of sksqr reads versions up to {FORMAT_VERSION}. A newer format needs "
                 "a newer release: upgrade sksqr, or fit the model again."
             )
+        if version == 1 and "_moments" in state:
+            state["_moments"] = vars(Moments.of_whole(least_weight=0.0, **state["_moments"]))
         self.__dict__.update(state)
 
     def _check_parameters(self) -> None:
@@ -108,7 +110,7 @@ class FactorEstimator(BaseEstimator):  # type: ignore[misc]
         moments, source = self._accumulate(rows)
         if is_batch and not moments.n_rows:
             return None
-        return self._factorise_gram(Gram(moments, source, alpha), self.tol, log)
+        return self._factorise_gram(Gram(moments, source, alpha, whole=True), self.tol, log)
 
     def _accumulate(self, rows: Source) -> tuple[Moments, Source | None]:
         """Return the moments of all rows so far, and their source if they can all be read again."""

@@ -9,7 +9,7 @@ from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.dd import DD, column_dots
 from .._kernels.powers import ldexp
 from .._kernels.product import Strips, product
-from .._rows import Source
+from .._rows import Rereadable
 from .._rows.moments import Moments, exponents_of, powers_of_two
 from .._runtime.jit import Floats, Integers
 from .._runtime.lazy import cached_property
@@ -22,24 +22,34 @@ WORST_NOISE = 5 * NOISE
 
 
 class Gram:
-    """G = Aᵀ·diag(weights)·A + alpha·I, for A = [1, X, y]; only X's columns are penalised.
+    """G = Aᵀ·diag(weights)·A + alpha·I, for A = [1, X]; only X's columns are penalised.
 
     Everything here is in scaled units, in which column j is divided by 2**exponents[j]. `rows` is
-    None when they cannot be read again.
+    None when they cannot be read again. `norms` is the scale of each column's rounding, if that is
+    not its own norm.
     """
 
-    def __init__(self, moments: Moments, rows: Source | None, alpha: float = 0.0) -> None:
+    def __init__(
+        self,
+        moments: Moments,
+        rows: Rereadable | None,
+        alpha: float = 0.0,
+        norms: Floats | None = None,
+        whole: bool = False,
+    ) -> None:
         self.features, self.ones = moments.features, moments.ones
         penalty = np.zeros(len(moments.exponents))
         if alpha:
             penalty[self.features] = alpha
             root_exponents = exponents_of(np.sqrt(penalty))
             moments = moments.at_least(np.where(penalty > 0, root_exponents, moments.exponents))
-        self.moments, self.rows, self.exponents = moments, rows, moments.exponents
-        self.penalty = ldexp(penalty, -2 * self.exponents)
+        self.moments, self.rows = moments, rows
+        moments = moments.with_targets() if whole else moments
+        self.width = moments.gram.shape[1]
+        self.exponents = moments.exponents[: self.width]
+        self.penalty = ldexp(penalty[: self.width], -2 * self.exponents)
         self.G = DD(moments.gram) + DD.of(np.diag(self.penalty)) if alpha else DD(moments.gram)
-        self.norms = np.sqrt(self.G.hi.diagonal())
-        self.width = len(self.norms)
+        self.norms = np.sqrt(self.G.hi.diagonal()) if norms is None else norms
 
     def embed(self, V: DD, columns: Integers) -> DD:
         """Give combinations of some of A's columns a row for every column."""

@@ -43,7 +43,7 @@ def independent_columns(gram: Gram, tol: float) -> Integers:
     if T is not None and (gram.amplification(T, columns) < limit).all():
         return columns
 
-    in_order = sweep(G, tol, np.zeros(len(columns)))
+    in_order = sweep(G, tol, np.zeros(len(columns)), gram.norms[columns])
     if _is_reproduced(gram, columns, in_order, _REPRODUCED * tol):
         return columns[in_order.kept]
     return _pivot(gram, columns, tol)
@@ -73,7 +73,7 @@ def _pivot(gram: Gram, columns: Integers, tol: float) -> Integers:
         order = np.concatenate([kept, waiting])
         floors = _PIVOT_THRESHOLD * best * gram.norms[order]
         floors[: len(kept)] = 0.0
-        result = sweep(gram.G.submatrix(order, order), tol, floors)
+        result = sweep(gram.G.submatrix(order, order), tol, floors, gram.norms[order])
         is_waiting = ~result.kept & (result.residuals > tol * result.growths)
         kept, waiting = order[result.kept], order[is_waiting]
         best = (result.residuals / gram.norms[order])[is_waiting].max(initial=0.0)

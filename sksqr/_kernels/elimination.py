@@ -38,11 +38,11 @@ class Sweep(NamedTuple):
     dropped: DD  # v for each column not kept, as a row
 
 
-def sweep(G: DD, tol: float, floors: Floats) -> Sweep:
+def sweep(G: DD, tol: float, floors: Floats, norms: Floats | None = None) -> Sweep:
     """Factor G = XᵀX in order, skipping column j if ‖X·v‖ ≤ max(tol·‖D·v‖, floors[j])."""
     n = G.shape[0]
     half = padded(n)
-    norms = np.sqrt(G.hi.diagonal())
+    norms = np.sqrt(G.hi.diagonal()) if norms is None else norms
     # Elimination turns [G | I] into [R | R⁻ᵀ].
     M = DD.of(np.eye(n, 2 * half, half))
     M[:, :n] = G

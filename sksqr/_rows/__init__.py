@@ -4,16 +4,40 @@ A source presents the augmented matrix A = [1, X, y], where the ones (for centri
 are optional, with a weight for each row. Its columns are always divided by powers of two.
 """
 
+from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from .._kernels.dd import DD
-from .._runtime.jit import Integers
+from .._runtime.jit import Floats, Integers
 from .moments import Moments
 
 
-class Source(Protocol):
+@dataclass(frozen=True)
+class Residuals:
+    """What least squares needs to know of the residuals r, a column for each problem. They add."""
+
+    gradient: DD  # [1, X]ᵀ·diag(weights)·r
+    squares: Floats  # Σ weights·r²
+
+    def __add__(self, other: "Residuals") -> "Residuals":
+        return Residuals(self.gradient + other.gradient, np.add(self.squares, other.squares))
+
+    def __sizeof__(self) -> int:
+        return self.gradient.parts.nbytes
+
+
+class Rereadable(Protocol):
+    def gram_times(self, V: DD, exponents: Integers) -> DD:
+        """Return Aᵀ·diag(weights)·(A·V), for A = [1, X] with column j over 2**exponents[j]."""
+
+
+class Source(Rereadable, Protocol):
     def moments(self) -> Moments:
         """Read the rows once."""
 
-    def gram_times(self, V: DD, exponents: Integers) -> DD:
-        """Return Aᵀ·diag(weights)·(A·V), with column j of A divided by 2**exponents[j]."""
+    def residuals(
+        self, Z: DD, exponents: Integers, targets: Integers | None, weighted: bool = True
+    ) -> Residuals:
+        """Sum up r = [1, X]·Z − y[:, targets]. Unless `weighted`, positive weights count as 1."""

@@ -19,6 +19,7 @@ from .._kernels.dd import DD
 from .._runtime import threads
 from .._runtime.jit import Integers
 from .._runtime.log import Log
+from . import Residuals
 from .local import LocalRows
 from .moments import Moments
 
@@ -82,6 +83,12 @@ class DaskRows:
 
     def gram_times(self, V: DD, exponents: Integers) -> DD:
         result: DD = self._sum(LocalRows.gram_times, V, exponents)
+        return result
+
+    def residuals(
+        self, Z: DD, exponents: Integers, targets: Integers | None, weighted: bool = True
+    ) -> Residuals:
+        result: Residuals = self._sum(LocalRows.residuals, Z, exponents, targets, weighted)
         return result
 
     def _sum(self, method: Callable[..., Any], *arguments: Any) -> Any:

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._kernels.dd import DD
+from .._kernels.dd import DD, column_dots
 from .._kernels.loading import COUNT, empty_survey
 from .._kernels.product import mirror
 from .._runtime import threads
 from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.log import SILENT, Log
+from . import Residuals
 from .blocks import GramSum, Operand
 from .moments import (
     MAX_EXPONENT,
@@ -39,6 +40,9 @@ _BYTES_FOR_SUMS = 40e6
 # The anchored product squares its scaled entries, which overflows from about here on.
 _LARGEST_SCALED = 1e150
 
+# Targets that share a pass over the rows. Each pass costs the square of their number.
+_TARGETS_PER_PASS = 16
+
 
 class LocalRows:
     """A source of rows that are in memory."""
@@ -63,8 +67,8 @@ class LocalRows:
             )
         final = (exponents + exponents_of(np.sqrt(squares))).clip(-MAX_EXPONENT, MAX_EXPONENT)
         mirror(G.parts, powers_of_two(exponents - final))
-        return Moments(
-            gram=np.ascontiguousarray(G[: reader.width, : reader.width].parts),
+        return Moments.of_whole(
+            G[: reader.width, : reader.width].parts,
             exponents=final,
             survey=survey,
             n_rows=reader.n_weighted_rows,
@@ -118,8 +122,32 @@ class LocalRows:
             reader.block(rows, scale, survey)
         return survey
 
+    def residuals(
+        self, Z: DD, exponents: Integers, targets: Integers | None, weighted: bool = True
+    ) -> Residuals:
+        reader, n = self.reader, Z.shape[0]
+        weights = reader.weights if weighted or reader.weights is None else np.sign(reader.weights)
+        if targets is None:
+            design = Reader(reader.X, None, weights, reader.ones)
+            gradient = self._gram_times(design, Z, exponents[:n])
+            return Residuals(gradient, np.abs(column_dots(Z, gradient)))
+        gradient, squares = DD.zeros(*Z.shape), np.empty(len(targets))
+        for first in range(0, len(targets), _TARGETS_PER_PASS):
+            some = slice(first, first + _TARGETS_PER_PASS)
+            both = Reader(reader.X, reader.y.take(targets[some], axis=1), weights, reader.ones)
+            V = DD(np.hstack([Z[:, some].parts, DD.of(-np.eye(both.width - n)).parts]))
+            GV = self._gram_times(both, V, np.append(exponents[:n], exponents[n + targets[some]]))
+            gradient[:, some], squares[some] = GV[:n], np.abs(column_dots(V, GV))
+        return Residuals(gradient, squares)
+
     def gram_times(self, V: DD, exponents: Integers) -> DD:
-        reader, scale, operand = self.reader, powers_of_two(-exponents), Operand(V)
+        reader = self.reader
+        if V.shape[0] < reader.width:
+            reader = Reader(reader.X, None, reader.weights, reader.ones)
+        return self._gram_times(reader, V, exponents)
+
+    def _gram_times(self, reader: Reader, V: DD, exponents: Integers) -> DD:
+        scale, operand = powers_of_two(-exponents), Operand(V)
 
         def sweep(span: range) -> DD:
             total, survey = DD.zeros(*V.shape), empty_survey(reader.width)

@@ -1,7 +1,7 @@
 """All that one look at the rows yields. Moments add, which is how batches and chunks combine."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -33,35 +33,72 @@ def largest_entries(survey: Floats) -> Floats:
     return largest
 
 
-@dataclass(frozen=True)
-class Moments:
-    """The weighted Gram matrix of A = [1, X, y], and what the shift rules need.
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    """What moments of either layout know of A = [1, X, y], besides its products.
 
-    These fields are part of the stored-model format.
+    The fields of this class and its subclasses are part of the stored-model format.
     """
 
-    gram: Floats  # The two parts of the Gram matrix, with columns scaled to norms of about 1.
     exponents: Integers  # Column j was divided by 2**exponents[j].
     survey: Floats  # See `_kernels.loading`.
     n_rows: int  # Those of positive weight.
     total_weight: float
+    least_weight: float  # Of the positive ones; 0 if format 1 did not record it.
     ones: int  # 1 if A starts with a column of ones, else 0.
     n_features: int
     single_precision: bool  # Whether any of X came as float32.
-    least_weight: float = 0.0  # Of the positive ones. Format 1 did not record it.
 
     @property
     def features(self) -> slice:
         """X's columns within A."""
-        return slice(self.ones, self.ones + self.n_features)
+        return slice(self.ones, self.n_design)
+
+    @property
+    def n_design(self) -> int:
+        """The columns of [1, X]."""
+        return self.ones + self.n_features
 
     @property
     def n_targets(self) -> int:
-        return len(self.exponents) - self.ones - self.n_features
+        return len(self.exponents) - self.n_design
+
+    def summary(self, other: "Summary | None" = None) -> dict[str, Any]:
+        """Return this class's fields, for these rows and any others of the same exponents."""
+        values = {field.name: getattr(self, field.name) for field in fields(Summary)}
+        if other is None:
+            return values
+        return values | {
+            "survey": merge_surveys(self.survey, other.survey),
+            "n_rows": self.n_rows + other.n_rows,
+            "total_weight": self.total_weight + other.total_weight,
+            "least_weight": min(self.least_weight, other.least_weight),
+            "single_precision": self.single_precision or other.single_precision,
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
+class Moments(Summary):
+    """The weighted products of A's columns, each scaled to a norm of about 1, as two parts."""
+
+    gram: Floats  # Of [1, X] with itself.
+    cross: Floats  # Of [1, X] with y.
+    squares: Floats  # Of each target with itself.
+
+    @classmethod
+    def of_whole(cls, gram: Floats, **summary: Any) -> Self:
+        """Split the Gram matrix of all of A."""
+        n = summary["ones"] + summary["n_features"]
+        return cls(
+            gram=np.ascontiguousarray(gram[:, :n, :n]),
+            cross=gram[:, :n, n:].copy(),
+            squares=gram.diagonal(0, 1, 2)[:, n:].copy(),
+            **summary,
+        )
 
     def __sizeof__(self) -> int:
         """Tell Dask what these cost to keep and to send."""
-        return self.gram.nbytes + self.exponents.nbytes + self.survey.nbytes
+        return sum(getattr(value, "nbytes", 0) for value in vars(self).values())
 
     def at_least(self, exponents: Integers) -> Self:
         """Return the same moments with no column's exponent below the one given."""
@@ -70,24 +107,38 @@ class Moments:
         if np.array_equal(raised, self.exponents):
             return self
         scale = powers_of_two(np.minimum(self.exponents - raised, 0))
-        return replace(self, gram=self.gram * np.outer(scale, scale), exponents=raised)
-
-    def __add__(self, other: Self) -> Self:
-        a, b = self.at_least(other._binding_exponents()), other.at_least(self._binding_exponents())
-        gram = DD(a.gram) + DD(b.gram)
-        # Keep the norms below 1, however many batches come.
-        excess = np.maximum(exponents_of(np.sqrt(gram.hi.diagonal())), 0)
-        total = replace(
-            a,
-            gram=gram.parts,
-            survey=merge_surveys(a.survey, b.survey),
-            n_rows=a.n_rows + b.n_rows,
-            total_weight=a.total_weight + b.total_weight,
-            single_precision=a.single_precision or b.single_precision,
-            least_weight=min(a.least_weight, b.least_weight),
+        design, targets = scale[: self.n_design], scale[self.n_design :]
+        return replace(
+            self,
+            gram=self.gram * np.outer(design, design),
+            cross=self.cross * np.outer(design, targets),
+            squares=self.squares * targets**2,
+            exponents=raised,
         )
+
+    def __add__(self, other: "Moments") -> "Moments":
+        if not isinstance(other, Moments):
+            return NotImplemented
+        a, b = self.at_least(other._binding_exponents()), other.at_least(self._binding_exponents())
+        total = Moments(
+            gram=(DD(a.gram) + DD(b.gram)).parts,
+            cross=(DD(a.cross) + DD(b.cross)).parts,
+            squares=(DD(a.squares) + DD(b.squares)).parts,
+            **a.summary(b),
+        )
+        # Keep the norms below 1, however many batches come.
+        excess = np.maximum(exponents_of(np.sqrt(total._diagonal())), 0)
         return total.at_least(np.minimum(a.exponents + excess, MAX_EXPONENT))
+
+    def _diagonal(self) -> Floats:
+        return np.concatenate([self.gram[0].diagonal(), self.squares[0]])
 
     def _binding_exponents(self) -> Integers:
         """Return the exponents, but one below every other for a column that is all zero so far."""
-        return np.where(self.gram[0].diagonal() > 0, self.exponents, -MAX_EXPONENT - 1)
+        return np.where(self._diagonal() > 0, self.exponents, -MAX_EXPONENT - 1)
+
+    def with_targets(self) -> "Moments":
+        """Return these moments with the targets in `gram`, where the direct solver reads them."""
+        corner = self.squares[:, None] * np.eye(self.n_targets)
+        gram = np.block([[self.gram, self.cross], [self.cross.swapaxes(1, 2), corner]])
+        return replace(self, gram=gram)

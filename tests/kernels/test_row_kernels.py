@@ -41,17 +41,27 @@ def test_gram_matrix(problem):
     rows, A, w = problem
     moments = rows.moments()
     A = A * fractions(2.0**-moments.exponents)
-    norms = np.sqrt(moments.gram[0].diagonal())
-    assert (error(DD(moments.gram), (A.T * w) @ A) <= NOISE * np.outer(norms, norms)).all()
+    norms = np.sqrt(np.r_[moments.gram[0].diagonal(), moments.squares[0]])
+    G, bounds, n = (A.T * w) @ A, NOISE * np.outer(norms, norms), moments.n_design
+    assert (error(DD(moments.gram).beside(DD(moments.cross)), G[:n]) <= bounds[:n]).all()
+    assert (error(DD(moments.squares), G.diagonal()[n:]) <= bounds.diagonal()[n:]).all()
     assert ((norms == 0) | ((norms >= 0.5) & (norms < 1))).all()
 
 
 @pytest.mark.parametrize("columns", [1, 5])
 def test_gram_times(problem, rng, columns):
     rows, A, w = problem
-    exponents, V = rows.moments().exponents, random_dd(rng, A.shape[1], columns)
-    A = A * fractions(2.0**-exponents)
-    assert error(rows.gram_times(V, exponents), (A.T * w) @ (A @ exactly(V))).max() <= 100 * U**2
+    moments = rows.moments()
+    exponents, n = moments.exponents, moments.n_design
+    V, A = random_dd(rng, n, columns), A * fractions(2.0**-exponents)
+    r, weighted = A[:, :n] @ exactly(V), A[:, :n].T * w
+    assert error(rows.gram_times(V, exponents[:n]), weighted @ r).max() <= 100 * U**2
+
+    targets = np.arange(columns) % 2 if moments.n_targets else None
+    r = r if targets is None else r - A[:, n + targets]
+    found = rows.residuals(V, exponents, targets)
+    assert error(found.gradient, weighted @ r).max() <= 100 * U**2
+    np.testing.assert_allclose(found.squares, (w @ r**2).astype(float), rtol=1e-15)
 
 
 @pytest.mark.parametrize("n", [1, 6, 19])
