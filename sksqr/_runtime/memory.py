@@ -58,21 +58,27 @@ def _machine() -> Iterator[float]:
 
 
 def _container() -> Iterator[float]:
-    """Yield the room in this process's control group and in each one around it."""
+    """Yield the room in this process's control group and in each one around it.
+
+    Its usage includes caches that the kernel gives up on demand. Files in shared memory or on a
+    tmpfs cannot be given up, and are not among them.
+    """
     for line in _read(_PROC / "self/cgroup").splitlines():
         _, controllers, group = line.split(":", 2)
         if not controllers:  # Version 2.
-            root, names = _CGROUPS, ("max", "current", "inactive_file")
+            root, names = _CGROUPS, ("max", "current")
+            caches = ["active_file", "inactive_file", "slab_reclaimable"]
         elif "memory" in controllers.split(","):
-            root = _CGROUPS / "memory"
-            names = ("limit_in_bytes", "usage_in_bytes", "total_inactive_file")
+            root, names = _CGROUPS / "memory", ("limit_in_bytes", "usage_in_bytes")
+            caches = ["total_active_file", "total_inactive_file"]
         else:
             continue
         inner = Path(group.lstrip("/"))
         for folder in (root / level for level in (inner, *inner.parents)):
             if (limit := _number(folder / f"memory.{names[0]}")) is not None:
                 used = _number(folder / f"memory.{names[1]}") or 0
-                yield limit - used + (_number(folder / "memory.stat", names[2]) or 0)
+                cached = sum(_number(folder / "memory.stat", cache) or 0 for cache in caches)
+                yield limit - max(used - cached, 0)
 
 
 def _process() -> Iterator[float]:

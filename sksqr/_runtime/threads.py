@@ -1,12 +1,13 @@
 """Run serial kernels side by side, on as many threads as threadpoolctl allows."""
 
+import collections
 import contextlib
 import functools
 import os
 import queue
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future
 from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
@@ -24,7 +25,7 @@ _MOST_THREADS = 1024  # For all concurrent callers together.
 NO_FORK = threading.RLock()
 
 _serial: ContextVar[bool] = ContextVar("serial", default=False)
-_cancelled: ContextVar[threading.Event | None] = ContextVar("cancelled", default=None)
+_errors: ContextVar[Sequence[BaseException]] = ContextVar("errors", default=())  # Of this `run`.
 
 
 @functools.cache
@@ -43,9 +44,49 @@ def thread_count(work: float) -> int:
     return int(min(allowed, work // _WORK_PER_THREAD))
 
 
+class _Crew:
+    """Threads that are made on demand and kept, because starting one can take a millisecond.
+
+    They are daemons, because `ThreadPoolExecutor` takes no more work once the main thread has
+    ended. A job is only an offer of work: the caller does whatever nobody else has begun.
+    """
+
+    def __init__(self) -> None:
+        self.jobs = queue.SimpleQueue[Callable[[], object]]()
+        self.wanted: dict[object, int] = {}  # By each caller that is at work.
+        self.threads: list[threading.Thread] = []
+
+    def offer(self, job: Callable[[], None], count: int) -> None:
+        self.wanted[job] = count
+        while len(self.threads) < min(sum(self.wanted.copy().values()), _MOST_THREADS):
+            if (thread := _start(self._serve)) is None:
+                break
+            self.threads.append(thread)
+        for _ in range(min(count, len(self.threads))):
+            self.jobs.put(functools.partial(copy_context().run, job))
+
+    def _serve(self) -> None:
+        while True:
+            self.jobs.get()()
+
+
+_crew = _Crew()
+
+
+def _start(function: Callable[[], None]) -> threading.Thread | None:
+    """Start a thread, unless Python is shutting down or the system allows no more."""
+    thread = threading.Thread(target=function, name="sksqr", daemon=True)
+    try:
+        thread.start()
+    except RuntimeError:
+        return None
+    return thread
+
+
 def _reset_after_fork() -> None:
     """Forget the parent's other threads, which do not exist in the child."""
-    _executor.cache_clear()
+    global _crew
+    _crew = _Crew()
     NO_FORK.release()
 
 
@@ -67,46 +108,51 @@ def serial() -> Iterator[None]:
 
 def checkpoint() -> None:
     """End a task whose caller has given up, after Ctrl-C or another task's error."""
-    cancelled = _cancelled.get()
-    if cancelled is not None and cancelled.is_set():
+    if _errors.get():
         raise CancelledError
 
 
 def run(function: Callable[[Task], Result], tasks: Sequence[Task], threads: int) -> list[Result]:
     """Return function(task) for each task, in order. The calling thread is one of the `threads`."""
-    if threads == 1 or len(tasks) == 1:
+    if threads == 1 or len(tasks) <= 1:
         return [function(task) for task in tasks]
+    waiting = collections.deque(range(len(tasks)))
+    finished = queue.SimpleQueue[None]()
     results: dict[int, Result] = {}
-    waiting, cancelled = queue.SimpleQueue[int | None](), threading.Event()
-    for i in [*range(len(tasks)), *[None] * threads]:
-        waiting.put(i)
+    errors: list[BaseException] = []
 
     def work() -> None:
         _serial.set(True)
-        _cancelled.set(cancelled)
+        _errors.set(errors)
+        while not errors:
+            try:
+                i = waiting.popleft()
+            except IndexError:
+                return
+            results[i] = function(tasks[i])
+
+    def assist() -> None:
         try:
-            with contextlib.suppress(CancelledError):
-                while (i := waiting.get()) is not None:
-                    checkpoint()
-                    results[i] = function(tasks[i])
-        except BaseException:
-            cancelled.set()
-            raise
+            work()
+        except BaseException as error:
+            errors.append(error)
+        finished.put(None)
 
     try:
-        others = [_executor().submit(copy_context().run, work) for _ in range(threads - 1)]
+        _crew.offer(assist, min(threads, len(tasks)) - 1)
         copy_context().run(work)
-        for other in others:
-            other.result()
+        while len(results) < len(tasks) and not errors:
+            finished.get()
+    except CancelledError as error:  # Another thread's error, which is the cause, came first.
+        errors.append(error)
+    except BaseException:
+        errors.append(CancelledError())
+        raise
     finally:
-        cancelled.set()
+        _crew.wanted.pop(assist, None)
+    if errors:
+        raise errors[0]
     return [results[i] for i in range(len(tasks))]
-
-
-@functools.cache
-def _executor() -> ThreadPoolExecutor:
-    """Threads are made on demand and kept, because starting one can take a millisecond."""
-    return ThreadPoolExecutor(_MOST_THREADS, "sksqr")
 
 
 def interruptibly(function: Callable[[], Result]) -> Result:
@@ -122,5 +168,4 @@ def interruptibly(function: Callable[[], Result]) -> Result:
         except BaseException as error:
             future.set_exception(error)
 
-    threading.Thread(target=call, name="sksqr", daemon=True).start()
-    return future.result()
+    return future.result() if _start(call) else function()

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from sklearn.utils.parallel import Parallel, delayed
-from threadpoolctl import threadpool_info
+from threadpoolctl import ThreadpoolController, threadpool_info
 
 import sksqr
 from sksqr import QRLeastSquares, ShiftedCholeskyQR
@@ -39,11 +39,11 @@ def test_too_large_an_output_is_refused_before_the_fit_is_kept(monkeypatch):
 @pytest.mark.parametrize(
     ("line", "folder", "names"),
     [
-        ("0::/outer/inner", "outer", ("max", "current", "inactive_file")),
+        ("0::/outer/inner", "outer", ("max", "current", "")),
         (
             "4:memory:/outer/inner",
             "memory/outer",
-            ("limit_in_bytes", "usage_in_bytes", "total_inactive_file"),
+            ("limit_in_bytes", "usage_in_bytes", "total_"),
         ),
     ],
 )
@@ -54,7 +54,7 @@ def test_container_limits_count(monkeypatch, tmp_path, line, folder, names):
         f"{folder}/inner/memory.{names[0]}": "max\n",
         f"{folder}/memory.{names[0]}": "1000\n",
         f"{folder}/memory.{names[1]}": "700\n",
-        f"{folder}/memory.stat": f"anon 500\n{names[2]} 200\n",
+        f"{folder}/memory.stat": f"anon 500\n{names[2]}inactive_file 30\n{names[2]}active_file 170",
     }
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
@@ -107,6 +107,76 @@ def test_after_fork():
             print(all(np.array_equal(R, right) for R in pool.map(fit, range(2))))
     """)
     assert printed == "True\n"
+
+
+@on_linux
+def test_a_fork_during_another_threads_first_fit():
+    printed = run_python("""
+        import os, signal, threading, time, numpy as np, sksqr
+        from numba.core import event
+
+        class Dawdler(event.Listener):
+            def on_start(self, _):
+                if threading.current_thread() is first and (depth.append(0) or len(depth)) == 2:
+                    compiling.set()  # The second request comes with the lock held.
+                    time.sleep(0.5)
+
+            def on_end(self, _):
+                if threading.current_thread() is first and not compiling.is_set():
+                    depth.pop()
+
+        def fit():
+            return sksqr.ShiftedCholeskyQR(with_mean=True).fit([[0], [3], [3], [6]]).R_[0, 0]
+
+        compiling, depth, first = threading.Event(), [], threading.Thread(target=fit)
+        event.register("numba:compiler_lock", Dawdler())
+        first.start()
+        assert compiling.wait(100)
+        if not (child := os.fork()):
+            signal.alarm(100)
+            os._exit(round(fit() ** 2))
+        print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
+    """)
+    assert printed == "18\n"
+
+
+def test_fits_while_python_shuts_down():
+    printed = run_python("""
+        import atexit, threading, numpy as np, sksqr
+        from threadpoolctl import threadpool_limits
+
+        def fit(when):
+            with threadpool_limits(2):
+                X = np.tile(np.eye(70), (400, 1))
+                print(when, round(sksqr.ShiftedCholeskyQR().fit(X).R_[0, 0]))
+
+        atexit.register(fit, "at exit")
+        threading.Thread(target=lambda: threading.main_thread().join() or fit("late")).start()
+    """)
+    assert printed == "late 20\nat exit 20\n"
+
+
+def test_no_fit_sets_a_thread_limit(monkeypatch):
+    changes = []
+    for pool in ThreadpoolController().lib_controllers:
+        monkeypatch.setattr(type(pool), "set_num_threads", lambda _, count: changes.append(count))
+    X = workloads.scattered(20_000, 100, 8)
+    ShiftedCholeskyQR().fit_transform(X)
+    QRLeastSquares().fit(X, np.arange(20_000))
+    assert changes == []
+
+
+def test_without_the_compiler_the_error_says_why():
+    code = """
+        import sksqr
+        try:
+            sksqr.QRLeastSquares().fit([[1], [2]], [1, 2])
+        except RuntimeError as error:
+            print(error)
+    """
+    assert "Unset NUMBA_DISABLE_JIT" in run_python(
+        code, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    )
 
 
 @on_linux

@@ -47,3 +47,36 @@ def test_an_error_stops_the_other_tasks(failing):
     with pytest.raises(KeyboardInterrupt):
         threads.run(task, range(2), 2)
     assert not finished
+
+
+@pytest.mark.parametrize("in_caller", [False, True])
+def test_the_cause_is_raised_and_not_the_cancellation(in_caller):
+    together, caller = threading.Barrier(3, timeout=30), threading.get_ident()
+
+    def task(_):
+        together.wait()
+        if (threading.get_ident() == caller) == in_caller:
+            raise IndexError("the cause")
+        for _ in range(3000):
+            threads.checkpoint()
+            time.sleep(0.01)
+
+    with pytest.raises(IndexError, match="the cause"):
+        threads.run(task, range(3), 3)
+
+
+def test_threads_are_reused():
+    threads.run(abs, range(4), 4)
+    before = threading.active_count()
+    assert all(threads.run(abs, range(-4, 0), 4) == [4, 3, 2, 1] for _ in range(2000))
+    assert threading.active_count() <= before
+
+
+def test_the_caller_does_the_work_if_no_thread_can_start(monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(threads, "_crew", threads._Crew())
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    assert threads.run(abs, [-1, -2, -3], 3) == [1, 2, 3]
+    assert threads.interruptibly(lambda: 4) == 4
