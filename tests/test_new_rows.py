@@ -7,6 +7,7 @@ from pathlib import Path
 import dask.array as da
 import numpy as np
 import pytest
+from distributed import Client
 from scipy import sparse
 from sklearn.base import clone
 from sklearn.linear_model import Ridge
@@ -172,3 +173,13 @@ def test_a_model_of_format_1_gains_reg_covar_and_the_warning():
         with pytest.warns(ExtrapolationWarning):
             model.transform(at_leverage(model, m - 1, [101], 2))
         model.partial_fit([[0, 1, 4, 4]])
+
+
+def test_a_clusters_warning_reaches_the_client(rng):
+    model = ShiftedCholeskyQR().fit(rng.random((20, 2)))
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with (
+        Client(n_workers=1, processes=True, **options) as client,
+        pytest.warns(ExtrapolationWarning, match="5 of the 5 rows in one chunk"),
+    ):
+        client.gather(client.compute(model.transform(da.full((5, 2), 1e3))))

@@ -1,6 +1,5 @@
 """Turn any ordinary X, y and sample_weight into what a `Reader` takes."""
 
-import sys
 from typing import Any
 
 import numpy as np
@@ -9,14 +8,14 @@ from sklearn.utils import check_array
 
 from .._rows.reader import Matrix, Reader, as_doubles, refuse_non_finite
 from .._runtime.jit import Floats
-from .frames import unwrap
+from .containers import unwrap
+from .frames import is_instance, real_dtype
 from .structure import as_csr
 
 
 def is_dask(X: Any) -> bool:
     """Recognise a Dask array without importing Dask."""
-    module = sys.modules.get("dask.array")
-    return module is not None and isinstance(X, module.Array)
+    return is_instance(X, "dask.array", "Array")
 
 
 def check_matrix(X: Any, *, min_rows: int = 1, min_columns: int = 1, name: str = "X") -> Matrix:
@@ -31,7 +30,7 @@ def check_matrix(X: Any, *, min_rows: int = 1, min_columns: int = 1, name: str =
     is_plain = X.dtype.kind in "biuf" and X.ndim == 2
     if is_plain and X.shape[0] >= min_rows and X.shape[1] >= min_columns:
         return X
-    _check_kind(X.dtype, name)
+    _check_kind(X.dtype if sparse.issparse(X) else real_dtype(X), name)
     # What is left needs converting or refusing, and scikit-learn has the usual words for that.
     return check_array(
         X,
@@ -47,7 +46,7 @@ def check_vectors(values: Any, name: str) -> Floats:
     """Return a finite array of doubles, of any shape."""
     values = unwrap(values, name)
     array = np.asarray(as_csr(values).toarray() if sparse.issparse(values) else values)
-    _check_kind(array.dtype, name)
+    _check_kind(real_dtype(array), name)
     try:
         doubles = as_doubles(array).reshape(array.shape)
     except (TypeError, ValueError) as error:

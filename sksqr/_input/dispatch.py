@@ -12,7 +12,7 @@ from .._rows.local import LocalRows
 from .._rows.reader import Matrix, output_dtype
 from .._runtime import memory
 from .._runtime.log import Log
-from .data import check_matrix, is_dask, make_reader
+from .data import check_matrix, check_vectors, is_dask, make_reader
 
 
 def check_input(X: Any, *, min_rows: int = 1, min_columns: int = 1, name: str = "X") -> Any:
@@ -28,8 +28,12 @@ def make_source(X: Any, y: Any, sample_weight: Any, ones: int, log: Log) -> Sour
     """Return the rows of [1, X, y] for the direct method, if its arrays will fit in memory."""
     memory.require_dense_factor(X.shape[1], y.shape[1] if np.ndim(y) == 2 else 0)
     if is_dask(X):
-        from .._rows.dask import DaskRows
+        from .._rows.dask import DaskRows, by_rows
 
+        if is_dask(y) and y.ndim == 2:
+            y = by_rows(y, 0, partial(_check_chunk, name="y"))
+        if sample_weight is not None and not is_dask(sample_weight):
+            sample_weight = check_vectors(sample_weight, "sample_weight")
         return DaskRows(X, y, sample_weight, partial(_read_chunk, ones=ones), log)
     return LocalRows(make_reader(X, y, sample_weight, ones), log)
 
@@ -52,8 +56,8 @@ def map_rows(
     return apply(X)
 
 
-def _check_chunk(X: Any) -> Matrix:
-    return check_matrix(X, min_rows=0, min_columns=0)
+def _check_chunk(X: Any, name: str = "X") -> Matrix:
+    return check_matrix(X, min_rows=0, min_columns=0, name=name)
 
 
 def _read_chunk(X: Any, y: Any, sample_weight: Any, ones: int) -> LocalRows:

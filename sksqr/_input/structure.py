@@ -34,7 +34,8 @@ def as_csr(X: Any) -> Matrix:
 
 def _check_compressed(X: Any) -> None:
     block = X.data.shape[1:] if X.format == "bsr" else (1, 1)
-    sizes = [size // side for size, side in zip(X.shape, block, strict=True)]
+    shape = X.shape if X.ndim == 2 else (1, *X.shape)
+    sizes = [size // side for size, side in zip(shape, block, strict=True)]
     major, minor = reversed(sizes) if X.format == "csc" else sizes
     indptr, indices = X.indptr, X.indices
     _require(X.data.ndim == (3 if X.format == "bsr" else 1), "its data has the wrong shape")

@@ -56,15 +56,15 @@ def map_chunks(
 
 
 class DaskRows:
-    """A source of rows in a Dask array. `read` checks a chunk of X, y and the weights."""
+    """A source of rows in a Dask array. `read` checks a chunk of X, y and the weights.
+
+    y and the weights are NumPy arrays, or Dask arrays that are chunked by rows alone.
+    """
 
     def __init__(
         self, X: Any, y: Any, weights: Any, read: Callable[..., LocalRows], log: Log
     ) -> None:
         self.read, self.log = read, log
-        weights = (
-            weights if weights is None or isinstance(weights, da.Array) else np.asarray(weights)
-        )
         arrays = [array for array in (y, weights) if np.ndim(array)]
         if any(not _shares_chunks(X, array) for array in arrays) and math.isnan(X.shape[0]):
             X = _with_known_sizes(X)
@@ -147,9 +147,10 @@ def _add(*results: Any) -> Any:
 
 
 def _join(chunks: Sequence[Any], check: Callable[[Any], Any]) -> Any:
-    if any(map(sparse.issparse, chunks)):
-        return sparse.hstack([sparse.csr_array(check(chunk)) for chunk in chunks], format="csr")
-    return np.hstack([check(chunk) for chunk in chunks])
+    checked = [check(chunk) for chunk in chunks]
+    if any(map(sparse.issparse, checked)):
+        return sparse.hstack([sparse.csr_array(chunk) for chunk in checked], format="csr")
+    return np.hstack(checked)
 
 
 def _with_known_sizes(array: Any) -> Any:
@@ -176,6 +177,4 @@ def _split_like(X: Any, array: Any, name: str) -> list[Any]:
             )
         chunks = (X.chunks[0], *[-1] * (array.ndim - 1))
         array = array.rechunk(chunks) if is_lazy else da.from_array(array, chunks, name=False)
-    if array.ndim == 2:
-        array = by_rows(array, 0, np.asanyarray)
     return list(array.to_delayed().ravel())
