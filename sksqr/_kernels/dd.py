@@ -4,11 +4,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._runtime.jit import Floats, In2, Integers, Out2, kernel
-from .arithmetic import add, multiply, reciprocal
-from .product import PANEL, Strips, product
+from .._runtime.jit import Floats, In2, In3, Integers, Out2, Out3, kernel
+from .arithmetic import add, add_product, multiply, reciprocal
+from .product import Strips, product
 
 _ADD, _SUBTRACT, _MULTIPLY, _DIVIDE = range(4)
+# A sum of many equal terms drifts, so `dots` restarts after this many, and after this many sums.
+_TERMS_PER_SUM = 128
 
 
 class DD:
@@ -97,10 +99,11 @@ class DD:
 
 def submatrix(A: Floats, rows: Integers, columns: Integers) -> Floats:
     """Select from the last two axes. Consecutive indices give a view, which costs nothing."""
-    return A[..., _as_slice(rows), :][..., _as_slice(columns)]
+    return A[..., as_slice(rows), :][..., as_slice(columns)]
 
 
-def _as_slice(indices: Integers) -> Integers | slice:
+def as_slice(indices: Integers) -> Integers | slice:
+    """Return the indices, as a slice if they are consecutive."""
     first = int(indices[0]) if len(indices) else 0
     stop = first + len(indices)
     return slice(first, stop) if indices.tolist() == list(range(first, stop)) else indices
@@ -108,13 +111,14 @@ def _as_slice(indices: Integers) -> Integers | slice:
 
 def column_dots(A: DD, B: DD) -> Floats:
     """Return the diagonal of AᵀB, rounded."""
-    terms = A * B
-    while (count := terms.shape[0]) > PANEL:  # Fold long columns, which pack badly.
-        half = count // 2
-        terms[:half] += terms[count - half :]
-        terms = terms[: count - half]
-    dots: Floats = (DD.of(np.ones((1, count))) @ terms).hi[0]
-    return dots
+    return dots(A.parts, B.parts).hi
+
+
+def dots(A: Floats, B: Floats) -> DD:
+    """Return the diagonal of AᵀB, for matrices of one or two parts."""
+    sums = np.zeros((3, 2, A.shape[2]))
+    _dots(np.ascontiguousarray(A), np.ascontiguousarray(B), sums)
+    return DD(sums[2])
 
 
 def _both_parts(index: Any) -> Any:
@@ -131,3 +135,24 @@ def _entrywise(operation: int, a: In2, b: In2, out: Out2) -> None:
         for i in range(out.shape[1]):
             hi, lo = reciprocal(b[0, i], b[1, i]) if operation == _DIVIDE else (b[0, i], b[1, i])
             out[0, i], out[1, i] = multiply(a[0, i], a[1, i], hi, lo)
+
+
+@kernel
+def _dots(A: In3, B: In3, sums: Out3) -> None:
+    _, depth, width = A.shape
+    a_last, b_last = len(A) - 1, len(B) - 1  # Also the weights of the low parts.
+    for k in range(depth):
+        for j in range(width):
+            a, b = A[0, k, j], B[0, k, j]
+            small = a_last * A[a_last, k, j] * b + b_last * B[b_last, k, j] * a
+            sums[0, 0, j], sums[0, 1, j] = add_product(sums[0, 0, j], sums[0, 1, j], a, b, small)
+        for level in range(2):
+            if k + 1 == depth or (k + 1) % (_TERMS_PER_SUM**2 if level else _TERMS_PER_SUM) == 0:
+                for j in range(width):
+                    sums[level + 1, 0, j], sums[level + 1, 1, j] = add(
+                        sums[level + 1, 0, j],
+                        sums[level + 1, 1, j],
+                        sums[level, 0, j],
+                        sums[level, 1, j],
+                    )
+                    sums[level, 0, j] = sums[level, 1, j] = 0.0

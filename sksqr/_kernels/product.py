@@ -200,9 +200,14 @@ def _term(
 
 
 @kernel
-def mirror(C: Out3, scale: In1) -> None:
-    """Turn the upper triangle of C into the whole of diag(scale)·C·diag(scale)."""
+def mirror(C: In3, scale: In1, out: Out3) -> None:
+    """Write the whole of diag(scale)·C·diag(scale), from the upper triangle of C."""
+    n = len(scale)
     for part in range(2):
-        for i in range(len(scale)):
-            for j in range(i + 1):
-                C[part, i, j] = C[part, j, i] = C[part, j, i] * scale[i] * scale[j]
+        for top in range(0, n, PANEL):  # A band of rows, whose transpose stays in the cache.
+            for i in range(top, min(top + PANEL, n)):
+                for j in range(np.uint64(i), np.uint64(n)):
+                    out[part, i, j] = C[part, i, j] * scale[i] * scale[j]
+            for j in range(top, n):
+                for i in range(np.uint64(top), np.uint64(min(top + PANEL, j))):
+                    out[part, j, i] = out[part, i, j]

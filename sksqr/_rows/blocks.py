@@ -88,8 +88,11 @@ class SparseBlock:
             out = np.zeros((self.width, 2))
             vector.gram_times(*self._arrays, self._weights, V.pairs, out)
             return DD(out.T[:, :, None])
-        W = weighted(self.times(V), self.weights)
-        return self._multiply(Operand(W), self.width, transposed=True)
+        return self.transposed_times(weighted(self.times(V).parts, self.weights))
+
+    def transposed_times(self, W: Floats) -> DD:
+        operand = Operand(DD(W) if len(W) == 2 else DD.of(W[0]))
+        return self._multiply(operand, self.width, transposed=True)
 
     def plain_times(self, T: plain.Bands, out: Floats) -> None:
         plain.multiply_sparse(*self._arrays, T.values, T.depths, out)
@@ -132,7 +135,7 @@ class DenseBlock:
     def add_gram(self, gram: GramSum) -> None:
         left = right = Strips(self.values[None])
         if self.weights is not None:
-            right = Strips(weighted(DD.of(self.values), self.weights).parts)
+            right = Strips(weighted(self.values[None], self.weights))
         gram.make_room(len(self.values))
         accumulate(gram.total, left, right, upper=True)
 
@@ -140,8 +143,10 @@ class DenseBlock:
         return DD(product(Strips(self.values.T[None]), V.strips))
 
     def gram_times(self, V: Operand) -> DD:
-        W = weighted(self.times(V), self.weights)
-        return DD(product(Strips(self.values[None]), Strips(W.parts)))
+        return self.transposed_times(weighted(self.times(V).parts, self.weights))
+
+    def transposed_times(self, W: Floats) -> DD:
+        return DD(product(Strips(self.values[None]), Strips(W)))
 
     def plain_times(self, T: plain.Bands, out: Floats) -> None:
         plain.multiply_dense(self.values, T.values, T.depths, out)
@@ -159,5 +164,8 @@ class DenseBlock:
 Block: TypeAlias = SparseBlock | DenseBlock
 
 
-def weighted(W: DD, weights: Floats | None) -> DD:
-    return W if weights is None else W * DD.of(weights[:, None])
+def weighted(W: Floats, weights: Floats | None) -> Floats:
+    """Return the parts of diag(weights)·W, for a W of one or two parts."""
+    if weights is None:
+        return W
+    return ((DD(W) if len(W) == 2 else DD.of(W[0])) * DD.of(weights[:, None])).parts

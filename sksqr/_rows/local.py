@@ -26,6 +26,7 @@ from .moments import (
 )
 from .reader import Matrix, Reader, as_doubles, is_single_precision, output_dtype
 from .routes import Multiplier, for_compensated, for_gram
+from .targets import FEW_TARGETS, TargetSums, sum_targets
 
 # Entries between 2**-200 and 2**200 need no scaling: their squares' low words stay normal.
 _SAFE_EXPONENT = 200
@@ -40,9 +41,6 @@ _BYTES_FOR_SUMS = 40e6
 # The anchored product squares its scaled entries, which overflows from about here on.
 _LARGEST_SCALED = 1e150
 
-# Targets that share a pass over the rows. Each pass costs the square of their number.
-_TARGETS_PER_PASS = 16
-
 
 class LocalRows:
     """A source of rows that are in memory."""
@@ -54,21 +52,25 @@ class LocalRows:
         reader = self.reader
         self.log.say(f"reading {reader.n_rows:,} rows")
         exponents = np.zeros(reader.width, np.int64)
-        G, survey = self._gram(exponents)
+        G, (cross, squares, survey) = self._products(exponents)
         if np.abs(sizes := self.entry_exponents(survey)).max() > _SAFE_EXPONENT:
             exponents = sizes
-            G, _ = self._gram(exponents)
+            G, (cross, squares, _) = self._products(exponents)
 
-        squares = G.hi.diagonal()[: reader.width]
-        if (squares[survey[COUNT] > 0] < _LEAST_SQUARE).any():
+        n = cross.shape[0]
+        diagonal = np.concatenate([G.hi.diagonal()[:n], squares.hi])
+        if (diagonal[survey[COUNT] > 0] < _LEAST_SQUARE).any():
             raise ValueError(
                 "Some column's weighted squares underflow in float64, because its entries and "
                 "their sample_weight are too small together. Rescale the weights."
             )
-        final = (exponents + exponents_of(np.sqrt(squares))).clip(-MAX_EXPONENT, MAX_EXPONENT)
-        mirror(G.parts, powers_of_two(exponents - final))
-        return Moments.of_whole(
-            G[: reader.width, : reader.width].parts,
+        final = (exponents + exponents_of(np.sqrt(diagonal))).clip(-MAX_EXPONENT, MAX_EXPONENT)
+        scale, gram = powers_of_two(exponents - final), np.empty((2, n, n))
+        mirror(G.parts, scale[:n], gram)
+        return Moments(
+            gram=gram,
+            cross=cross.parts * scale[:n, None] * scale[n:],
+            squares=squares.parts * scale[n:] * scale[n:],
             exponents=final,
             survey=survey,
             n_rows=reader.n_weighted_rows,
@@ -87,9 +89,22 @@ class LocalRows:
         exponents: Integers = (exponents_of(largest) + math.frexp(heaviest)[1] // 2) * (largest > 0)
         return exponents.clip(-MAX_EXPONENT, MAX_EXPONENT)
 
-    def _gram(self, exponents: Integers) -> tuple[DD, Floats]:
+    def _products(self, exponents: Integers) -> tuple[DD, TargetSums]:
+        """Return the design's Gram matrix as `_gram` does, the rest, and every column's survey."""
+        reader = self.reader
+        n = reader.ones + reader.n_features
+        if reader.width - n <= FEW_TARGETS:
+            G, survey = self._gram(reader, exponents)
+            y = slice(n, reader.width)
+            return G, TargetSums(G[:n, y], DD(G.parts.diagonal(0, 1, 2)[:, y]), survey)
+        design = Reader(reader.X, None, reader.weights, reader.ones)
+        G, survey = self._gram(design, exponents[:n])
+        sums = sum_targets(design, reader.y, np.arange(reader.width - n), exponents)
+        return G, sums._replace(survey=np.hstack([survey, sums.survey]))
+
+    def _gram(self, reader: Reader, exponents: Integers) -> tuple[DD, Floats]:
         """Return the upper triangle of the scaled Gram matrix, padded, and the survey."""
-        reader, scale = self.reader, powers_of_two(-exponents)
+        scale = powers_of_two(-exponents)
 
         def sweep(span: range) -> tuple[DD, Floats]:
             gram, survey = GramSum(reader.width), empty_survey(reader.width)
@@ -127,18 +142,17 @@ class LocalRows:
     ) -> Residuals:
         reader, n = self.reader, Z.shape[0]
         weights = reader.weights if weighted or reader.weights is None else np.sign(reader.weights)
+        design = Reader(reader.X, None, weights, reader.ones)
         if targets is None:
-            design = Reader(reader.X, None, weights, reader.ones)
             gradient = self._gram_times(design, Z, exponents[:n])
             return Residuals(gradient, np.abs(column_dots(Z, gradient)))
-        gradient, squares = DD.zeros(*Z.shape), np.empty(len(targets))
-        for first in range(0, len(targets), _TARGETS_PER_PASS):
-            some = slice(first, first + _TARGETS_PER_PASS)
-            both = Reader(reader.X, reader.y.take(targets[some], axis=1), weights, reader.ones)
-            V = DD(np.hstack([Z[:, some].parts, DD.of(-np.eye(both.width - n)).parts]))
-            GV = self._gram_times(both, V, np.append(exponents[:n], exponents[n + targets[some]]))
-            gradient[:, some], squares[some] = GV[:n], np.abs(column_dots(V, GV))
-        return Residuals(gradient, squares)
+        if len(targets) > FEW_TARGETS:
+            cross, squares, _ = sum_targets(design, reader.y, targets, exponents, Z)
+            return Residuals(-cross, squares.hi)
+        both = Reader(reader.X, reader.y.take(targets, axis=1), weights, reader.ones)
+        V = DD(np.hstack([Z.parts, DD.of(-np.eye(len(targets))).parts]))
+        GV = self._gram_times(both, V, np.append(exponents[:n], exponents[n + targets]))
+        return Residuals(GV[:n], np.abs(column_dots(V, GV)))
 
     def gram_times(self, V: DD, exponents: Integers) -> DD:
         reader = self.reader

@@ -1,5 +1,6 @@
 """Cut a CSR or dense matrix into blocks of [1, X, y], without changing or copying it all."""
 
+import sys
 from collections.abc import Iterator
 from typing import Any, NoReturn, TypeAlias
 
@@ -82,7 +83,9 @@ class Reader:
             cuts = [self.n_rows * i // count for i in range(1, count)]
         return list(map(range, [0, *cuts], [*cuts, self.n_rows]))
 
-    def slices(self, span: range, outputs: int = 1) -> Iterator[slice]:
+    def slices(
+        self, span: range, outputs: int = 1, most_rows: int = sys.maxsize
+    ) -> Iterator[slice]:
         """Cut a span into blocks, leaving room in the cache for `outputs` results a row."""
         # Each block costs O(width²) or O(width·outputs) besides its rows, so wide ones are larger.
         entries = max(_BLOCK_ENTRIES, 2 * PANEL * min(self.width, _BLOCK_ENTRIES // 8))
@@ -90,7 +93,7 @@ class Reader:
         start = span.start
         while start < span.stop:
             threads.checkpoint()
-            stop = min(start + max(1, entries // per_row), span.stop)
+            stop = min(start + max(1, entries // per_row), start + most_rows, span.stop)
             if self.is_sparse:
                 indptr = self.X.indptr
                 if indptr[stop] - indptr[start] > entries:

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from sksqr._dense.gram import NOISE, WORST_NOISE
 from sksqr._kernels.dd import DD
-from sksqr._rows import reader, routes
+from sksqr._rows import reader, routes, targets
 from sksqr._rows.local import LocalRows
 from sksqr._rows.reader import Reader
 
@@ -24,7 +24,7 @@ def route(request, monkeypatch):
     monkeypatch.setattr(routes, "_cheaper", lambda block, _, dense: cheaper(block, cost, dense))
 
 
-@pytest.fixture(params=["plain", "with ones, targets and weights"])
+@pytest.fixture(params=["plain", "with ones, targets and weights", "many targets"])
 def problem(request, rng, layout, monkeypatch):
     """Return a source, its augmented matrix and its weights. It is read in several blocks."""
     monkeypatch.setattr(reader, "_BLOCK_ENTRIES", 256)
@@ -32,7 +32,9 @@ def problem(request, rng, layout, monkeypatch):
     X[::7], X[:, 4], X[:, 9] = 0, 0, X[:, 9] * 1e9
     if request.param == "plain":
         return LocalRows(Reader(layout(X))), fractions(X), fractions(np.ones(333))
-    y, w = rng.standard_normal((333, 2)), 10 ** rng.uniform(-9, 9, 333) * (rng.random(333) < 0.9)
+    monkeypatch.setattr(targets, "_LARGEST_GROUP", 6)
+    y = rng.standard_normal((333, 9 if request.param == "many targets" else 2))
+    w = 10 ** rng.uniform(-9, 9, 333) * (rng.random(333) < 0.9)
     A = np.column_stack([np.ones(333), X, y])
     return LocalRows(Reader(layout(X), y, w, 1)), fractions(A), fractions(w)
 
@@ -48,7 +50,7 @@ def test_gram_matrix(problem):
     assert ((norms == 0) | ((norms >= 0.5) & (norms < 1))).all()
 
 
-@pytest.mark.parametrize("columns", [1, 5])
+@pytest.mark.parametrize("columns", [1, 5, 9])
 def test_gram_times(problem, rng, columns):
     rows, A, w = problem
     moments = rows.moments()
@@ -57,9 +59,9 @@ def test_gram_times(problem, rng, columns):
     r, weighted = A[:, :n] @ exactly(V), A[:, :n].T * w
     assert error(rows.gram_times(V, exponents[:n]), weighted @ r).max() <= 100 * U**2
 
-    targets = np.arange(columns) % 2 if moments.n_targets else None
-    r = r if targets is None else r - A[:, n + targets]
-    found = rows.residuals(V, exponents, targets)
+    chosen = np.arange(columns) % 2 if moments.n_targets else None
+    r = r if chosen is None else r - A[:, n + chosen]
+    found = rows.residuals(V, exponents, chosen)
     assert error(found.gradient, weighted @ r).max() <= 100 * U**2
     np.testing.assert_allclose(found.squares, (w @ r**2).astype(float), rtol=1e-15)
 
@@ -81,3 +83,23 @@ def test_long_sums_of_equal_terms_do_not_drift(n_threads):
         moments = LocalRows(Reader(sparse.csr_array(np.tile(row, (m, 1))))).moments()
     row = fractions(row * 2.0**-moments.exponents)
     assert error(DD(moments.gram), Fraction(m) * np.outer(row, row)).max() <= WORST_NOISE
+
+
+@pytest.mark.parametrize("n_threads", [1, 3])
+def test_long_sums_over_many_targets_do_not_drift(n_threads):
+    row, m = np.sqrt(np.arange(2, 14)), 300_000
+    A = np.tile(row, (m, 1))
+    with threadpool_limits(n_threads):
+        moments = LocalRows(Reader(A[:, :2], A[:, 2:])).moments()
+    row = fractions(row * 2.0**-moments.exponents)
+    assert error(DD(moments.cross), m * np.outer(row[:2], row[2:])).max() <= WORST_NOISE
+    assert error(DD(moments.squares), m * row[2:] ** 2).max() <= WORST_NOISE
+
+
+def test_targets_take_linear_memory_and_any_scale(rng):
+    X, y = rng.integers(-9, 9, (6, 2)), rng.integers(-9, 9, (6, 200_000))
+    powers = rng.integers(-900, 900, 200_000)
+    moments = LocalRows(Reader(X, y * 2.0**powers)).moments()
+    exponents = moments.exponents[:2, None] + moments.exponents[2:] - powers
+    assert np.array_equal(moments.cross[0] * 2.0**exponents, X.T @ y)
+    assert LocalRows(Reader(X[:0], y[:0, :20] * 1.0)).moments().cross.shape == (2, 2, 20)
