@@ -5,7 +5,9 @@ import runpy
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pytest
+import statsmodels.api as sm
 
 import sksqr
 
@@ -19,6 +21,7 @@ EXAMPLES = {
     "one_hot": ("Dependent: area, town_Omaha, state_Iowa, state_Nebraska", None),
     "orthogonal_polynomials": ("condition number 8e+11", "orthogonal_polynomials.png"),
     "standard_errors": ("on 192 degrees of freedom", "standard_errors.png"),
+    "new_rows": ("Q with reg_covar=0.1, Ridge()  R^2     0.4", "new_rows.png"),
     "streaming": ("1,000,000 rows: error 0.0", None),
     "paper_tables": ("Example II: U with the original shift", None),
     "accuracy": ("Skipped the tables", "orthogonality.png"),
@@ -51,10 +54,19 @@ def test_example(name, tmp_path, monkeypatch, capsys):
 
 def test_the_reference_names_the_whole_api():
     text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    names = [*sksqr.linalg.__all__, *sksqr.datasets.__all__]
+    names = [*(name for name in sksqr.__all__ if name[0].isupper())]
+    names += [*sksqr.linalg.__all__, *sksqr.datasets.__all__]
     for model in (sksqr.ShiftedCholeskyQR(), sksqr.QRLeastSquares()):
         names += [name for name in vars(model.fit([[1], [2]], [1, 2])) if name[0] != "_"]
     assert [name for name in names if f"`{name}" not in text] == []
+
+
+def test_the_guides_error_for_a_new_observation_is_that_of_statsmodels(rng):
+    X, y, w = rng.random((30, 2)), rng.random(30), rng.uniform(0.1, 9, 30)
+    model = sksqr.QRLeastSquares().fit(X, y, w)
+    found = np.sqrt(model.predict(X, return_std=True)[1] ** 2 + model.residual_std_**2 / w)
+    right = sm.WLS(y, A := sm.add_constant(X), w).fit().get_prediction(A, weights=w).se_obs
+    assert found == pytest.approx(right, rel=1e-12)
 
 
 def test_the_benchmark_skips_a_missing_peer_by_name(monkeypatch, capsys):

@@ -6,16 +6,21 @@ from pathlib import Path
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client
 from scipy import sparse
 from sklearn.base import clone
+from sklearn.compose import make_column_transformer
 from sklearn.linear_model import Ridge
+from sklearn.model_selection import KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, SplineTransformer
 
 from sksqr import ExtrapolationWarning, ShiftedCholeskyQR, _extrapolation
 
-from .helpers import one_hot, random_sparse
+import reference_data
+from .helpers import needs_data, one_hot, random_sparse
 from exact import dense, relative_error
 
 
@@ -88,6 +93,38 @@ def test_reg_covar_with_one_row_or_no_variance():
     assert ShiftedCholeskyQR(reg_covar=16).fit([[3.0]]).R_[0, 0] == pytest.approx(5, rel=1e-15)
     model = ShiftedCholeskyQR(with_mean=True, whiten=True, reg_covar=4).fit(np.full((5, 2), 7.0))
     assert relative_error(model.R_, 2 * np.eye(2)) < 1e-15
+
+
+def ames():
+    table = pd.read_csv(reference_data.FOLDER / "tables/ames.csv")
+    columns = ["Gr_Liv_Area", "Lot_Area", "Total_Bsmt_SF", "Neighborhood"]
+    return table[columns], np.log(table.Sale_Price)
+
+
+def long_tails():
+    rng = np.random.default_rng(0)
+    logs, level = rng.standard_normal((3000, 3)), rng.integers(20, size=3000)
+    table = pd.DataFrame(np.exp(1.5 * logs)).add_prefix("x").assign(level=level)
+    return table, logs.sum(axis=1) + level / 10 + rng.standard_normal(3000)
+
+
+@pytest.mark.parametrize("load", [pytest.param(ames, marks=needs_data), long_tails])
+def test_reg_covar_rescues_the_folds_that_whitening_wrecks(load):
+    table, y = load()
+    features = make_column_transformer(
+        (SplineTransformer(), table.columns[:3]),
+        (OneHotEncoder(handle_unknown="ignore"), table.columns[3:]),
+    )
+
+    def scores(*steps):
+        pipeline = make_pipeline(features, *steps, Ridge())
+        folds = KFold(5, shuffle=True, random_state=0)
+        return cross_val_score(pipeline, table, y, cv=folds, error_score="raise")
+
+    qr = ShiftedCholeskyQR(with_mean=True, whiten=True)
+    with pytest.warns(ExtrapolationWarning):
+        assert scores(qr).min() < 0
+    assert (scores(qr.set_params(reg_covar=0.1)) > scores() - 0.01).all()
 
 
 def at_leverage(model, most, ratios, m):
