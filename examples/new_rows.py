@@ -51,8 +51,8 @@ def whitened(reg_covar=0.0):
 def scores(X, y, *steps):
     """Return each fold's R², for splines of the numbers beside dummies of the categories."""
     features = make_column_transformer(
-        (SplineTransformer(), X.columns[:-1]),
-        (OneHotEncoder(handle_unknown="ignore"), X.columns[-1:]),
+        (SplineTransformer(), list(X)[:-1]),
+        (OneHotEncoder(handle_unknown="ignore"), list(X)[-1:]),
     )
     return cross_val_score(make_pipeline(features, *steps), X, y, cv=FOLDS)
 

@@ -112,8 +112,8 @@ def long_tails():
 def test_reg_covar_rescues_the_folds_that_whitening_wrecks(load):
     table, y = load()
     features = make_column_transformer(
-        (SplineTransformer(), table.columns[:3]),
-        (OneHotEncoder(handle_unknown="ignore"), table.columns[3:]),
+        (SplineTransformer(), list(table)[:3]),
+        (OneHotEncoder(handle_unknown="ignore"), list(table)[3:]),
     )
 
     def scores(*steps):
