@@ -63,9 +63,9 @@ class Summary:
     def n_targets(self) -> int:
         return len(self.exponents) - self.n_design
 
-    def summary(self, other: "Summary | None" = None) -> dict[str, Any]:
+    def summary(self, other: "Summary | None" = None, **changes: Any) -> dict[str, Any]:
         """Return this class's fields, for these rows and any others of the same exponents."""
-        values = {field.name: getattr(self, field.name) for field in fields(Summary)}
+        values = {field.name: getattr(self, field.name) for field in fields(Summary)} | changes
         if other is None:
             return values
         return values | {
@@ -78,12 +78,16 @@ class Summary:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Moments(Summary):
-    """The weighted products of A's columns, each scaled to a norm of about 1, as two parts."""
+class Products(Summary):
+    """Weighted products of A's columns, each scaled to a norm of about 1, as two parts."""
 
-    gram: Floats  # Of [1, X] with itself.
     cross: Floats  # Of [1, X] with y.
     squares: Floats  # Of each target with itself.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Moments(Products):
+    gram: Floats  # The products of [1, X] with itself.
 
     @classmethod
     def of_whole(cls, gram: Floats, **summary: Any) -> Self:

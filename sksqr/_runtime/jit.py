@@ -32,9 +32,16 @@ Out1: TypeAlias = Annotated[Floats, types.float64[::1]]
 Out2: TypeAlias = Annotated[Floats, types.float64[:, ::1]]
 Out3: TypeAlias = Annotated[Floats, types.float64[:, :, ::1]]
 Out4: TypeAlias = Annotated[Floats, types.float64[:, :, :, ::1]]
+InInts1: TypeAlias = Annotated[Integers, types.Array(types.int64, 1, "C", readonly=True)]
+InInts2: TypeAlias = Annotated[Integers, types.Array(types.int64, 2, "C", readonly=True)]
+OutInts1: TypeAlias = Annotated[Integers, types.int64[::1]]
+OutInts2: TypeAlias = Annotated[Integers, types.int64[:, ::1]]
 # Unsigned indices spare the kernels Numba's check for negative ones.
 InIndex: TypeAlias = Annotated[NDArray[np.uint32], types.Array(types.uint32, 1, "C", readonly=True)]
 OutIndex: TypeAlias = Annotated[NDArray[np.uint32], types.uint32[::1]]
+
+# In a kernel, gives an index or a literal the one type that helpers are compiled for.
+signed = cast(Callable[[Any], int], np.int64)
 
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 

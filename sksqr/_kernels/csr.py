@@ -1,0 +1,248 @@
+"""Sparse matrices of double-doubles, with NumPy's notation."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from .._runtime import memory, threads
+from .._runtime.jit import Floats, Integers, Mask
+from .._runtime.lazy import cached_property
+from . import gustavson
+from .dd import DD
+from .lanes import padded
+
+Indices: TypeAlias = NDArray[np.uint32]
+# Writes rows from the one given into (starts, columns, hi, lo), and returns the first one left.
+Writer: TypeAlias = Callable[[int, Indices, Indices, Floats, Floats], int]
+
+BYTES_PER_ENTRY = 20
+NONE = np.empty(0)  # For the low words of plain doubles, and for weights of 1.
+_NOWHERE = np.empty(0, np.uint32)
+_MOST_ENTRIES = 2**30  # Their positions, and a mirror image's, fit 32 bits.
+
+
+@dataclass(frozen=True)
+class SparseDD:
+    """CSR with no duplicates. Rows need not be sorted. `lo` may be empty."""
+
+    starts: Indices
+    columns: Indices
+    hi: Floats
+    lo: Floats
+    width: int
+
+    @classmethod
+    def empty(cls, height: int, width: int) -> Self:
+        return cls(np.zeros(height + 1, np.uint32), _NOWHERE, NONE, NONE, width)
+
+    @classmethod
+    def of(cls, A: DD) -> Self:
+        """Keep a dense matrix's non-zeros."""
+        places = np.flatnonzero(A.hi)
+        height, width = A.shape
+        starts = places.searchsorted(width * np.arange(height + 1))
+        columns = places - np.repeat(width * np.arange(height), starts[1:] - starts[:-1])
+        hi, lo = (part.take(places) for part in A.parts)
+        return cls(starts.astype(np.uint32), columns.astype(np.uint32), hi, lo, width)
+
+    @classmethod
+    def written(cls, write: Writer, height: int, width: int, guess: int, name: str) -> "SparseDD":
+        """Collect a matrix of unknown size, from a kernel that stops when its room runs out."""
+        pieces: list[SparseDD] = []
+        starts, first, size = np.empty(height + 1, np.uint32), 0, 0
+        while first < height:
+            threads.checkpoint()
+            room = min(max(guess, size // 2), height * width) + 4 * width
+            require_entries(size + room, name)
+            columns, hi, lo = np.empty(room, np.uint32), np.empty(room), np.empty(room)
+            last = write(first, starts, columns, hi, lo)
+            used = int(starts[last])
+            arrays = (a[:used] if 2 * used > room else a[:used].copy() for a in (columns, hi, lo))
+            pieces.append(cls(starts[first : last + 1].copy(), *arrays, width=width))  # type: ignore[misc,arg-type]
+            first, size = last, size + used
+        return stack(pieces, width)
+
+    @property
+    def height(self) -> int:
+        return len(self.starts) - 1
+
+    @cached_property
+    def lengths(self) -> Integers:
+        lengths: Integers = np.subtract(self.starts[1:], self.starts[:-1], dtype=np.int64)
+        return lengths
+
+    @cached_property
+    def rows(self) -> Integers:
+        """The row of each entry."""
+        return np.repeat(np.arange(self.height), self.lengths)
+
+    @property
+    def values(self) -> DD:
+        return DD(np.array([self.hi, self.lo])) if len(self.lo) else DD.of(self.hi)
+
+    @property
+    def arrays(self) -> tuple[Indices, Indices, Floats, Floats]:
+        return self.starts, self.columns, self.hi, self.lo
+
+    def stored(self) -> dict[str, Any]:
+        return dict(
+            zip(("starts", "columns", "hi", "lo"), self.arrays, strict=True), width=self.width
+        )
+
+    def with_values(self, values: DD) -> Self:
+        return replace(self, hi=values.parts[0], lo=values.parts[1])
+
+    def scaled(self, powers_of_two: Floats) -> Self:
+        """Multiply each entry by its own power of two."""
+        lo = self.lo * powers_of_two if len(self.lo) else NONE
+        return replace(self, hi=self.hi * powers_of_two, lo=lo)
+
+    def take(self, rows: Integers) -> "SparseDD":
+        lengths = self.lengths[rows]
+        starts = np.concatenate([[0], lengths.cumsum()])
+        places = np.repeat(self.starts[rows] - starts[:-1], lengths) + np.arange(starts[-1])
+        return self._picked(starts, places)
+
+    def where(self, is_kept: Mask) -> "SparseDD":
+        """Keep the entries marked."""
+        if is_kept.all():
+            return self
+        places = np.flatnonzero(is_kept)
+        return self._picked(places.searchsorted(self.starts), places)
+
+    def _picked(self, starts: Integers, places: Integers) -> "SparseDD":
+        lo = self.lo[places] if len(self.lo) else NONE
+        columns, hi = self.columns[places], self.hi[places]
+        return SparseDD(starts.astype(np.uint32), columns, hi, lo, self.width)
+
+    def row_sums(self, values: Floats) -> Floats:
+        """Add up one number for each entry."""
+        return self.over_rows(np.add, values, 0.0)
+
+    def over_rows(self, operation: np.ufunc, values: NDArray[Any], empty: Any) -> NDArray[Any]:
+        """Reduce one value for each entry to one for each row."""
+        is_filled, result = self.lengths > 0, np.full(self.height, empty, values.dtype)
+        result[is_filled] = operation.reduceat(values, self.starts[:-1][is_filled].view(np.int32))
+        return result
+
+    def dense(self) -> DD:
+        A = DD.zeros(self.height, self.width)
+        A[self.rows, self.columns] = self.values
+        return A
+
+    def rounded(self) -> Any:
+        """Return SciPy's matrix of the high words. It must not be changed."""
+        arrays = self.hi, self.columns.view(np.int32), self.starts.view(np.int32)
+        return csr_array(arrays, (self.height, self.width))
+
+    @cached_property
+    def T(self) -> "SparseDD":
+        """The transpose, with sorted rows."""
+        places = np.empty(len(self.hi), np.uint32)
+        starts, rows = self._transposed_pattern(places)
+        lo = self.lo.take(places) if len(self.lo) else NONE
+        return SparseDD(starts, rows, self.hi.take(places), lo, self.height)
+
+    def _transposed_pattern(self, places: Indices) -> tuple[Indices, Indices]:
+        starts, rows = np.zeros(self.width + 2, np.uint32), np.empty(len(self.hi), np.uint32)
+        gustavson.transpose(self.starts, self.columns, starts, rows, places)
+        return starts[:-1], rows
+
+    def times(self, V: DD) -> DD:
+        """Return the product with a dense matrix."""
+        count = V.shape[1]
+        if count == 1 or count == padded(count):
+            parts = np.ascontiguousarray(V.parts)
+        else:
+            parts = np.zeros((2, self.width, padded(count)))
+            parts[:, :, :count] = V.parts
+        out = np.empty((2, self.height, parts.shape[2]))
+        gustavson.times_dense(*self.arrays, parts, out)
+        return DD(out[:, :, :count])
+
+    def __matmul__(self, other: "SparseDD") -> "SparseDD":
+        return other._after(self.arrays, -1, "A sparse product")
+
+    def gram(self, weights: Floats = NONE, full_rows: int | None = None) -> "SparseDD":
+        """Return the upper triangle of Aᵀ·diag(weights)·A, for an A with sorted rows.
+
+        Each row starts with its diagonal, and after `full_rows` rows has nothing else.
+        """
+        left = (*self._transposed_pattern(_NOWHERE), weights, NONE)
+        return self._after(left, self.width if full_rows is None else full_rows, "XᵀX")
+
+    def _after(
+        self, left: tuple[Indices, Indices, Floats, Floats], full_rows: int, name: str
+    ) -> "SparseDD":
+        right = self.starts[:-1].copy(), self.starts[1:], self.columns, self.hi, self.lo
+        sums = np.zeros((2, self.width))
+
+        def write(first: int, starts: Indices, columns: Indices, hi: Floats, lo: Floats) -> int:
+            out = starts, columns, hi, lo
+            return gustavson.product_rows(*(left + right), full_rows, first, sums, *out)
+
+        guess = len(self.hi) + len(left[1])
+        return SparseDD.written(write, len(left[0]) - 1, self.width, guess, name)
+
+    def diagonal(self) -> DD:
+        """Return the diagonal of a matrix whose rows start with it."""
+        is_filled, diagonal = self.lengths > 0, DD.zeros(self.height)
+        firsts = self.starts[:-1][is_filled]
+        diagonal.parts[0, is_filled], diagonal.parts[1, is_filled] = (
+            self.hi[firsts],
+            self.lo[firsts],
+        )
+        return diagonal
+
+    def mirrored(self, scale: Floats, penalty: Floats) -> tuple["SparseDD", DD]:
+        """Turn an upper triangle into the two blocks of `gustavson.mirror`."""
+        n = len(penalty)
+        room = 2 * len(self.hi) + n
+        require_entries(room, "XᵀX")
+        starts, columns = np.zeros(n + 2, np.uint32), np.empty(room, np.uint32)
+        hi, lo, cross = np.empty(room), np.empty(room), DD.zeros(n, self.width - n)
+        gustavson.mirror(*self.arrays, scale, penalty, starts, columns, hi, lo, cross.parts)
+        used = starts[n]
+        return SparseDD(starts[:-1], columns[:used], hi[:used], lo[:used], n), cross
+
+
+def stack(matrices: Sequence[SparseDD], width: int) -> SparseDD:
+    """Put matrices one below another."""
+    matrices = [A for A in matrices if A.height]
+    if len(matrices) <= 1:
+        return matrices[0] if matrices else SparseDD.empty(0, width)
+    offsets = np.cumsum([0, *(len(A.hi) for A in matrices)], dtype=np.uint32)
+    starts = [A.starts[:-1] + offset for A, offset in zip(matrices, offsets, strict=False)]
+    lows = [A.lo if len(A.lo) else np.zeros(len(A.hi)) for A in matrices]
+    return SparseDD(
+        np.concatenate([*starts, offsets[-1:]]),
+        np.concatenate([A.columns for A in matrices]),
+        np.concatenate([A.hi for A in matrices]),
+        np.concatenate(lows),
+        width,
+    )
+
+
+def total(matrices: Sequence[SparseDD]) -> SparseDD:
+    """Add matrices of one shape. Rows that all start with the diagonal still do."""
+    count, height = len(matrices), matrices[0].height
+    if count == 1:
+        return matrices[0]
+    starts = np.arange(0, count * height + 1, count, dtype=np.uint32)
+    rows = np.arange(count * height, dtype=np.uint32).reshape(count, height).T.ravel()
+    picker = starts, rows, np.ones(len(rows)), NONE
+    return stack(matrices, matrices[0].width)._after(picker, -1, "XᵀX")
+
+
+def require_entries(count: float, name: str) -> None:
+    """Refuse a sparse matrix that memory, or 32-bit positions, could not hold twice over."""
+    cause = f"{name} has about {count:.1e} non-zeros or more, so it"
+    way_out = "Reduce the columns or the entries in each row, or use fit on data in memory "
+    way_out += 'with solver="iterative".'
+    memory.require(2.0 * BYTES_PER_ENTRY * count, cause, way_out)
+    if count > _MOST_ENTRIES:
+        raise MemoryError(f"{cause} is past the limit of {_MOST_ENTRIES:.1e}. {way_out}")

@@ -1,0 +1,208 @@
+"""Kernels for CSR matrices of double-doubles. An empty `lo` stands for zeros."""
+
+import numpy as np
+
+from .._runtime.jit import In1, In3, InIndex, Out1, Out2, Out3, OutIndex, kernel
+from .arithmetic import add, add_product, add_product_loosely, multiply
+from .lanes import WIDTH, fma, lane, load, load_spread, prefetch, spread, store
+
+# A sum of many equal terms drifts by about u² for each, which would soon reach the rank test's
+# resolution. So sums restart from zero this often, and their totals are added separately.
+_TERMS_PER_SUM = 1024
+_LOOSE_TERMS = 16  # The same for a sum whose low word is left to grow.
+_TERMS_PER_CALL = 50_000_000  # A tenth of a second, after which Python looks for Ctrl-C.
+_AHEAD = 6  # Rows of B that are fetched before their turn.
+
+
+@kernel
+def product_rows(
+    a_starts: InIndex,
+    a_columns: InIndex,
+    a_hi: In1,
+    a_lo: In1,
+    b_starts: OutIndex,
+    b_stops: InIndex,
+    b_columns: InIndex,
+    b_hi: In1,
+    b_lo: In1,
+    full_rows: int,
+    first: int,
+    sums: Out2,
+    starts: OutIndex,
+    columns: OutIndex,
+    hi: Out1,
+    lo: Out1,
+) -> int:
+    """Write the rows of A·B from `first` on, while there is room. Return the first one left.
+
+    If `full_rows` is not negative, A is the pattern of Bᵀ, and `a_hi` is empty or weighs B's rows,
+    which are sorted. The result is then the upper triangle of a Gram matrix, with only the diagonal
+    after `full_rows` rows. `b_starts` moves along to skip the lower triangle.
+    """
+    width, one = sums.shape[1], np.uint64(1)
+    marks = np.zeros((4, width + 1), np.uint32)
+    touched, is_touched, four_touched, places = marks[0], marks[1], marks[2], marks[3]
+    at, terms = np.uint64(0), 0
+    for j in range(first, len(a_starts) - 1):
+        starts[j] = at
+        if int(at) + width > len(columns) or terms > _TERMS_PER_CALL:
+            return j
+        for run in range(int(a_starts[j]), int(a_starts[j + 1]), _TERMS_PER_SUM):
+            count = np.uint64(0)
+            for p in range(np.uint64(run), np.uint64(min(run + _TERMS_PER_SUM, a_starts[j + 1]))):
+                later = b_starts[
+                    a_columns[min(p + np.uint64(_AHEAD), np.uint64(len(a_columns) - 1))]
+                ]
+                if later < len(b_hi):
+                    prefetch(b_hi, (later,))
+                    prefetch(b_columns, (later,))
+                i = a_columns[p]
+                q, stop = np.uint64(b_starts[i]), np.uint64(b_stops[i])
+                if full_rows < 0:
+                    a, a_rest = a_hi[p], a_lo[p] if len(a_lo) else 0.0
+                else:
+                    b_starts[i], stop = q + one, stop if j < full_rows else q + one
+                    a, a_rest = b_hi[q], b_lo[q] if len(b_lo) else 0.0
+                    if len(a_hi):
+                        a, a_rest = multiply(a, a_rest, a_hi[i], 0.0)
+                terms += int(stop) - int(q)
+                while q < stop:
+                    k, fourth = b_columns[q], q + np.uint64(WIDTH - 1)
+                    if (
+                        fourth < stop
+                        and b_columns[fourth] == k + 3
+                        and b_columns[q + one] == k + 1
+                        and b_columns[fourth - one] == k + 2
+                    ):  # Four neighbours, as covariates and splines have, take one vector.
+                        if not four_touched[k]:
+                            four_touched[k] = 1
+                            for c in range(np.uint64(k), np.uint64(k + WIDTH)):
+                                touched[count] = c
+                                count += one - is_touched[c]
+                                is_touched[c] = 1
+                        bs = load(b_hi, (q,))
+                        smalls = spread(a_rest) * bs
+                        if len(b_lo):
+                            smalls = fma(spread(a), load(b_lo, (q,)), smalls)
+                        highs, lows = add_product(
+                            load(sums, (0, k)), load(sums, (1, k)), spread(a), bs, smalls
+                        )
+                        store(sums, (0, k), highs)
+                        store(sums, (1, k), lows)
+                        q = fourth + one
+                    else:
+                        touched[count] = k
+                        count += one - is_touched[k]
+                        is_touched[k] = 1
+                        small = a_rest * b_hi[q] + (a * b_lo[q] if len(b_lo) else 0.0)
+                        sums[0, k], sums[1, k] = add_product(
+                            sums[0, k], sums[1, k], a, b_hi[q], small
+                        )
+                        q += one
+            for t in range(count):
+                k = touched[t]
+                if places[k] <= starts[j]:  # A place is counted from 1.
+                    columns[at], hi[at], lo[at] = k, sums[0, k], sums[1, k]
+                    at += one
+                    places[k] = at
+                else:
+                    place = places[k] - one
+                    hi[place], lo[place] = add(hi[place], lo[place], sums[0, k], sums[1, k])
+                sums[0, k] = sums[1, k] = 0.0
+                is_touched[k] = four_touched[k] = 0
+    starts[len(a_starts) - 1] = at
+    return len(a_starts) - 1
+
+
+@kernel
+def transpose(
+    starts: InIndex, columns: InIndex, new_starts: OutIndex, rows: OutIndex, places: OutIndex
+) -> None:
+    """Write the transposed pattern, and unless `places` is empty, where each entry came from.
+
+    `new_starts` comes as zeros, with one spare place at its end.
+    """
+    one, two = np.uint64(1), np.uint64(2)
+    for p in range(len(rows)):
+        new_starts[columns[p] + two] += one
+    for j in range(2, len(new_starts)):
+        new_starts[j] += new_starts[j - 1]
+    for i in range(len(starts) - 1):
+        for q in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            at = new_starts[columns[q] + one]
+            new_starts[columns[q] + one], rows[at] = at + one, i
+            if len(places):
+                places[at] = q
+
+
+@kernel
+def times_dense(starts: InIndex, columns: InIndex, hi: In1, lo: In1, V: In3, out: Out3) -> None:
+    """Write the product with V, whose two parts are dense and have one column or whole vectors."""
+    for i in range(len(starts) - 1):
+        for c in range(0, V.shape[2], WIDTH):
+            total = total_lo = spread(0.0)
+            for run in range(int(starts[i]), int(starts[i + 1]), _LOOSE_TERMS):
+                high = low = spread(0.0)
+                for p in range(np.uint64(run), np.uint64(min(run + _LOOSE_TERMS, starts[i + 1]))):
+                    x, j = load_spread(hi, (p,)), columns[p]
+                    if V.shape[2] == 1:
+                        v, v_lo = load_spread(V, (0, j, 0)), load_spread(V, (1, j, 0))
+                    else:
+                        v, v_lo = load(V, (0, j, c)), load(V, (1, j, c))
+                    small = fma(load_spread(lo, (p,)), v, x * v_lo) if len(lo) else x * v_lo
+                    high, low = add_product_loosely(high, low, x, v, small)
+                total, total_lo = add(total, total_lo, high, low)
+            total, total_lo = add(total, spread(0.0), total_lo, spread(0.0))  # After cancellation.
+            if V.shape[2] == 1:
+                out[0, i, 0], out[1, i, 0] = lane(total, 0), lane(total_lo, 0)
+            else:
+                store(out, (0, i, c), total)
+                store(out, (1, i, c), total_lo)
+
+
+@kernel
+def mirror(
+    starts: InIndex,
+    columns: InIndex,
+    hi: In1,
+    lo: In1,
+    scale: In1,
+    penalty: In1,
+    new_starts: OutIndex,
+    new_columns: OutIndex,
+    new_hi: Out1,
+    new_lo: Out1,
+    cross: Out3,
+) -> None:
+    """Scale an upper triangle's rows and columns, and write its leading block whole.
+
+    Each new row starts with its diagonal, plus the penalty. Entries to the right of the block go to
+    `cross`. `new_starts` comes as zeros, with one spare place at its end.
+    """
+    n, one, two = len(penalty), np.uint64(1), np.uint64(2)
+    for i in range(n):
+        new_starts[i + 2] += one
+        for p in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            if i < columns[p] < n:
+                new_starts[i + 2] += one
+                new_starts[columns[p] + two] += one
+    for i in range(n):
+        first = new_starts[i + 1]
+        new_starts[i + 2] += first
+        new_columns[first], new_hi[first], new_lo[first] = i, penalty[i], 0.0
+    diagonals = new_starts[1:].copy()
+    for i in range(n):
+        new_starts[i + 1] += one
+    for i in range(n):
+        for p in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            j = columns[p]
+            x, x_lo = hi[p] * scale[i] * scale[j], lo[p] * scale[i] * scale[j]
+            if j >= n:
+                cross[0, i, j - n], cross[1, i, j - n] = x, x_lo
+            elif j == i:
+                new_hi[diagonals[i]], new_lo[diagonals[i]] = add(x, x_lo, penalty[i], 0.0)
+            else:
+                at, across = new_starts[i + 1], new_starts[j + one]
+                new_starts[i + 1], new_starts[j + one] = at + one, across + one
+                new_columns[at], new_hi[at], new_lo[at] = j, x, x_lo
+                new_columns[across], new_hi[across], new_lo[across] = i, x, x_lo

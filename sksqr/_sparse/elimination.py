@@ -1,0 +1,343 @@
+"""G = L·Lᵀ in double-double, skipping the columns that fail the rank test or nearly fail it.
+
+Each panel takes in the updates of earlier panels, and then factors itself. G's columns have norms
+below 1, and so have L's rows, so one anchor serves every sum; see `_kernels.product`.
+
+The rank test needs ‖D·v‖, for the v that takes a column's predecessors out of it. Four random rows
+rᵀD are carried below G. Elimination turns their entries into rᵀD·v, whose mean square estimates it.
+"""
+
+import functools
+import math
+import threading
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._kernels.arithmetic import (
+    Pair,
+    Value,
+    add,
+    add_product,
+    multiply,
+    reciprocal,
+    renormalise,
+    square_root,
+)
+from .._kernels.csr import Indices, SparseDD
+from .._kernels.lanes import WIDTH, aligned, fma, gather, load, load_spread, scatter, spread, store
+from .._runtime import threads
+from .._runtime.jit import (
+    Floats,
+    In1,
+    In2,
+    InIndex,
+    InInts1,
+    InInts2,
+    Integers,
+    Out1,
+    Out2,
+    Out3,
+    OutIndex,
+    helper,
+    kernel,
+    signed,
+)
+from .._runtime.log import Log
+from . import schedule
+from .structure import FIRST, ROWS, STRIP, UPDATES, VALUES, Structure
+
+OPEN, KEPT, DROPPED, DEFERRED = range(4)  # The verdicts on a column.
+INVERSE, INVERSE_LO, RESIDUAL = range(3)  # The fields of a pivot.
+
+# Where a panel's values start, the distance between its strips, its rows, and where they are
+# mapped.
+Source: TypeAlias = tuple[int, int, int, int]
+
+_ANCHOR = 3.0
+# An anchor's rounding errors do not shrink with the terms, so thousands of equal small updates,
+# such as a panel's workers make, would drift. Updates with this few terms do without it, and are no
+# slower.
+_SHALLOW = 2
+_RUN = 8  # Terms between renormalisations.
+
+
+class Eliminated(NamedTuple):
+    """In the numbering of the structure."""
+
+    values: Floats  # Each panel as strips of four rows. A skipped column holds zeros.
+    pivots: Floats  # For each column, 1/Lⱼⱼ or else 0, and ‖X·v‖.
+    verdicts: Indices
+
+
+def probes(n: int) -> Floats:
+    """Return four fixed random columns of unit variance."""
+    return _probes(1 << max(n - 1, 1).bit_length())[:n] if n <= 2**16 else _probes.__wrapped__(n)
+
+
+@functools.cache
+def _probes(n: int) -> Floats:
+    values = np.random.default_rng(0).uniform(-math.sqrt(3), math.sqrt(3), (n, WIDTH))
+    values.flags.writeable = False
+    return values
+
+
+def eliminate(
+    G: SparseDD,
+    norms: Floats,
+    structure: Structure,
+    verdicts: Indices,
+    limits: tuple[float, float],
+    log: Log,
+) -> Eliminated:
+    """Decide the OPEN verdicts: drop a column if ‖X·v‖ ≤ limits[0]·‖D·v‖, defer it at limits[1]."""
+    order, places, panels, _, rows, sources, offsets, work = structure
+    values, pivots = aligned(panels[-1, VALUES]), np.zeros((len(order), 3))
+    verdicts = verdicts.copy()
+    problem = *G.arrays, norms, probes(len(order)), *limits
+    layout = order, places, panels, rows, sources, offsets
+    sizes = panels[1:] - panels[:-1]
+    room = int((sizes[:, FIRST] * (sizes[:, ROWS] + 1)).max(initial=0))
+    scratch: dict[int, tuple[Floats, Indices]] = {}
+
+    def run(some: Integers, stages: Integers, first: int, last: int, is_final: bool) -> None:
+        if (thread := threading.get_ident()) not in scratch:
+            scratch[thread] = aligned(1, room, 2), np.empty(2 * len(order) + 16, np.uint32)
+        task = some, stages, first, last, is_final
+        _panels(*problem, *layout, *task, *scratch[thread], values, pivots, verdicts)
+
+    schedule.run(run, structure, threads.thread_count(float(work.sum())), log)
+    return Eliminated(values, pivots, verdicts)
+
+
+@kernel
+def _panels(
+    starts: InIndex,
+    columns: InIndex,
+    hi: In1,
+    lo: In1,
+    norms: In1,
+    probes: In2,
+    tol: float,
+    doubt: float,
+    order: InIndex,
+    places: InIndex,
+    panels: InInts2,
+    rows: InIndex,
+    sources: InIndex,
+    offsets: InIndex,
+    some: InInts1,
+    stages: InInts1,
+    first_stage: int,
+    last_stage: int,
+    is_final: bool,
+    W: Out3,
+    maps: OutIndex,
+    L: Out1,
+    pivots: Out2,
+    verdicts: OutIndex,
+) -> None:
+    """Apply to some panels the updates of the stages given, and factor them if `is_final`.
+
+    A panel is worked on in W, column by column, each with a spare place at its end.
+    """
+    n = len(order)
+    for s in some:
+        first, top, base = panels[s, FIRST], panels[s, ROWS], panels[s, VALUES]
+        width, height = panels[s + 1, FIRST] - first, panels[s + 1, ROWS] - top
+        for r in range(height):
+            maps[rows[top + r]] = r
+        maps[n] = height  # Padding.
+        for c in range(width):
+            at, column = c * (height + 1), order[first + c]
+            for q in range(np.uint64(at), np.uint64(at + height + 1)):
+                W[0, q, 0] = W[0, q, 1] = 0.0
+            if first_stage:  # Take up where an earlier call left off.
+                for r in range(0, height, WIDTH):
+                    held = base + (r // WIDTH * width + c) * STRIP
+                    scatter(W, 0, _four(at + r), load(L, (held,)), load(L, (held + WIDTH,)))
+                continue
+            for p in range(np.uint64(starts[column]), np.uint64(starts[column + 1])):
+                if places[columns[p]] >= first + c:
+                    place = np.uint64(at + maps[places[columns[p]]])
+                    W[0, place, 0], W[0, place, 1] = hi[p], lo[p]
+            for r in range(WIDTH):
+                W[0, at + height - WIDTH + r, 0] = norms[column] * probes[column, r]
+
+        # After the earlier panels, each four of this one's columns update the next four.
+        n_updates = panels[s + 1, UPDATES] - panels[s, UPDATES]
+        for u in range(n_updates + (width + WIDTH - 1) // WIDTH * is_final):
+            if u < n_updates:
+                source = signed(sources[panels[s, UPDATES] + u])
+                if not first_stage <= stages[source] < last_stage:
+                    continue
+                start = stop = signed(offsets[panels[s, UPDATES] + u])
+                depth = panels[source + 1, FIRST] - panels[source, FIRST]
+                while rows[panels[source, ROWS] + stop] < first + width:
+                    stop += 1
+            else:
+                source, start = s, WIDTH * (u - n_updates)
+                stop, depth = min(start + WIDTH, width), start
+            while depth and pivots[panels[source, FIRST] + depth - 1, INVERSE] == 0.0:
+                depth -= 1
+            top = panels[source, ROWS]
+            bottom = panels[source + 1, ROWS] - top
+            for r in range(start & -WIDTH, bottom):
+                at = maps[rows[np.uint64(top + r)]] if r >= start else height
+                maps[np.uint64(n + 8 + r)] = at  # Where the source's row lies in W.
+            stride = STRIP * (panels[source + 1, FIRST] - panels[source, FIRST])
+            source_at = panels[source, VALUES], stride, bottom, n + 8
+            if depth > (_SHALLOW if u < n_updates else 0):
+                _subtract_many(W, height, maps, L, source_at, start, stop, depth)
+            for c in range(start, stop):
+                if u < n_updates:
+                    for k in range(depth if depth <= _SHALLOW else 0):
+                        _subtract_one(W, height, maps, L, source_at, c, k)
+                    continue
+                for k in range(start, c):
+                    _subtract_one(W, height, maps, L, source_at, c, k)
+                j = first + c
+                _decide(W, height, c, norms[order[j]], tol, doubt, pivots, verdicts, j)
+                _write(W, L, base, width, height, c, c, pivots[j, INVERSE], pivots[j, INVERSE_LO])
+        for c in range(0 if is_final else width):
+            _write(W, L, base, width, height, c, signed(0), 1.0, 0.0)
+
+
+@helper
+def _four(first: int) -> Value:
+    return first, first + 1, first + 2, first + 3
+
+
+@helper
+def _subtract_many(
+    W: Floats,
+    height: int,
+    maps: Indices,
+    L: Floats,
+    source: Source,
+    start: int,
+    stop: int,
+    depth: int,
+) -> None:
+    """Subtract L[start:, :depth]·L[start:stop, :depth]ᵀ of the source from the panel in W."""
+    base, stride, bottom, spare = source
+    for c in range(start, stop, WIDTH):
+        c1, c2, c3 = min(c + 1, stop - 1), min(c + 2, stop - 1), min(c + 3, stop - 1)
+        a0, a1 = entry(base, stride, c), entry(base, stride, c1)
+        a2, a3 = entry(base, stride, c2), entry(base, stride, c3)
+        for r in range(c & -WIDTH, bottom, WIDTH):
+            at = entry(base, stride, r)
+            h0 = h1 = h2 = h3 = spread(_ANCHOR)
+            l0 = l1 = l2 = l3 = spread(0.0)
+            k = 0
+            while k < STRIP * depth:
+                end = min(k + STRIP * _RUN, STRIP * depth)
+                while k < end:
+                    b, b_lo = load(L, (at + k,)), load(L, (at + k + WIDTH,))
+                    h0, l0 = _term(h0, l0, L, a0 + k, b, b_lo)
+                    h1, l1 = _term(h1, l1, L, a1 + k, b, b_lo)
+                    h2, l2 = _term(h2, l2, L, a2 + k, b, b_lo)
+                    h3, l3 = _term(h3, l3, L, a3 + k, b, b_lo)
+                    k += STRIP
+                if k < STRIP * depth:
+                    (h0, l0), (h1, l1) = renormalise(h0, l0), renormalise(h1, l1)
+                    (h2, l2), (h3, l3) = renormalise(h2, l2), renormalise(h3, l3)
+            _subtract(W, height, maps, spare + c, spare + r, h0, l0)
+            if c + 1 < stop:
+                _subtract(W, height, maps, spare + c1, spare + r, h1, l1)
+            if c + 2 < stop:
+                _subtract(W, height, maps, spare + c2, spare + r, h2, l2)
+            if c + 3 < stop:
+                _subtract(W, height, maps, spare + c3, spare + r, h3, l3)
+
+
+@helper
+def entry(base: int, stride: int, row: int) -> int:
+    """Return where a row's first high word lies, in a panel whose strips are `stride` apart."""
+    return base + (row >> 2) * stride + (row & 3)
+
+
+@helper
+def _term(hi: Value, lo: Value, L: Floats, at: int, b: Value, b_lo: Value) -> Pair:
+    a = load_spread(L, (at,))
+    total = fma(a, b, hi)
+    error = fma(a, b_lo, fma(load_spread(L, (at + WIDTH,)), b, fma(a, b, hi - total)))
+    return total, lo + error
+
+
+@helper
+def _subtract(W: Floats, height: int, maps: Indices, c: int, r: int, hi: Value, lo: Value) -> None:
+    four = _mapped(maps, height, c, r)
+    highs, lows = gather(W, 0, four)
+    highs, lows = add(highs, lows, spread(_ANCHOR) - hi, -lo)
+    scatter(W, 0, four, highs, lows)
+
+
+@helper
+def _subtract_one(
+    W: Floats, height: int, maps: Indices, L: Floats, source: Source, c: int, k: int
+) -> None:
+    """Subtract L[c:, k]·L[c, k] of the source from the panel in W."""
+    base, stride, bottom, spare = source
+    at = entry(base, stride, c) + STRIP * k
+    a, a_lo = -load_spread(L, (at,)), -load_spread(L, (at + WIDTH,))
+    for r in range(c & -WIDTH, bottom, WIDTH):
+        four, at = _mapped(maps, height, spare + c, spare + r), entry(base, stride, r) + STRIP * k
+        b, (highs, lows) = load(L, (at,)), gather(W, 0, four)
+        highs, lows = add_product(highs, lows, a, b, fma(a, load(L, (at + WIDTH,)), a_lo * b))
+        scatter(W, 0, four, highs, lows)
+
+
+@helper
+def _mapped(maps: Indices, height: int, c: int, r: int) -> Value:
+    """Return the places in W of four rows of a column."""
+    at = maps[np.uint64(c)] * (height + 1)
+    first, second = maps[np.uint64(r)], maps[np.uint64(r + 1)]
+    return at + first, at + second, at + maps[np.uint64(r + 2)], at + maps[np.uint64(r + 3)]
+
+
+@helper
+def _decide(
+    W: Floats,
+    height: int,
+    c: int,
+    norm: float,
+    tol: float,
+    doubt: float,
+    pivots: Floats,
+    verdicts: Indices,
+    j: int,
+) -> None:
+    at, squares = c * (height + 1), 0.0
+    for r in range(at + height - WIDTH, at + height):
+        squares += W[0, r, 0] * W[0, r, 0]
+    pivot, pivot_lo = add(W[0, at + c, 0], 0.0, W[0, at + c, 1], 0.0)  # After cancellation.
+    residual, growth = math.sqrt(max(pivot, 0.0)), max(norm, math.sqrt(squares / WIDTH))
+    pivots[j, RESIDUAL] = residual
+    if verdicts[j] == OPEN:
+        is_dependent, is_doubtful = residual <= tol * growth, residual <= doubt * growth
+        verdicts[j] = DROPPED if is_dependent else DEFERRED if is_doubtful else KEPT
+    if verdicts[j] == KEPT:
+        root, root_lo = square_root(pivot, pivot_lo)
+        pivots[j, INVERSE], pivots[j, INVERSE_LO] = reciprocal(root, root_lo)
+
+
+@helper
+def _write(
+    W: Floats,
+    L: Floats,
+    base: int,
+    width: int,
+    height: int,
+    c: int,
+    top: int,
+    by: float,
+    by_lo: float,
+) -> None:
+    """Write column c from row `top` down, times a number."""
+    for r in range(top & -WIDTH, height, WIDTH):
+        highs, lows = gather(W, 0, _four(c * (height + 1) + r))
+        highs, lows = multiply(highs, lows, spread(by), spread(by_lo))
+        at = entry(base, STRIP * width, r) + STRIP * c
+        store(L, (at,), highs)
+        store(L, (at + WIDTH,), lows)

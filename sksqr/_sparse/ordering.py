@@ -1,0 +1,284 @@
+"""A column order of low fill, by approximate minimum degree.
+
+The method is that of Amestoy, Davis and Duff, "An approximate minimum degree ordering algorithm"
+(1996). A column that has been eliminated becomes an element, which stands for the clique of its
+neighbours. Each variable lists its elements and its other neighbours, and each element its
+variables.
+
+Two things differ. Columns of far lower degree than their neighbours, such as the workers in a panel
+of firms, become elements all at once. And the search stops when it costs more than it saves.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.csr import Indices, SparseDD
+from .._runtime.jit import InIndex, OutIndex, OutInts1, OutInts2, helper, kernel, signed
+from .._runtime.log import Log
+
+# A node's fields. WEIGHT is the number of columns that a variable stands for, or _GONE or _ELEMENT.
+# An element's DEGREE is the weight of its variables. MEMBER links merged columns in a ring.
+_START, _LENGTH, _WEIGHT, _DEGREE, _MARK, _NEXT, _PREVIOUS, _MEMBER = range(8)
+_GONE, _ELEMENT, _NONE = 0, -1, -1
+# The search's state.
+_ORDERED, _USED, _LEAST, _STAMP, _LEFT, _CREDIT, _SCANS, _PEELED = range(8)
+
+_TERMS_PER_SCAN = 10  # Multiply-adds of the factor that take as long as reading one list entry.
+_MOST_CREDIT = 3_000_000  # A millisecond of work may be lost before the search gives up.
+_SCANS_PER_CALL = 20_000_000  # A tenth of a second, after which Python looks for Ctrl-C.
+
+
+class Ordering(NamedTuple):
+    order: Indices
+    degrees: Indices  # Of the leading columns at their turn, without the dense ones; then n.
+    n_peeled: int  # The leading columns that went all at once.
+
+
+def minimum_degree(G: SparseDD, most_scans: float, log: Log) -> Ordering:
+    """Order a symmetric matrix whose rows start with the diagonal. Dense columns come last."""
+    n = G.height
+    cells, nodes = np.empty(len(G.hi) * 5 // 4 + 4 * n, np.uint32), np.empty((n, 8), np.int64)
+    heads, state = np.full((2, n + 1), _NONE), np.zeros(8, np.int64)
+    order, degrees = np.empty(n, np.uint32), np.full(n, n, np.uint32)
+    densest = int(max(10 * math.sqrt(n), 4 * len(G.hi) / n))
+    _start(G.starts, G.columns, densest, cells, nodes, heads, state, order, degrees)
+    while state[_LEFT]:
+        if state[_USED] + n > len(cells):
+            cells = np.concatenate([cells, np.empty(len(cells) // 2, np.uint32)])
+        is_over = state[_SCANS] > most_scans
+        _search(cells, nodes, heads, state, order, degrees, 0 if is_over else _SCANS_PER_CALL)
+        log.progress(f"ordered {state[_ORDERED] / n:.0%} of the columns")
+    return Ordering(order, degrees, int(state[_PEELED]))
+
+
+@helper
+def _enlist(nodes: OutInts2, heads: OutInts2, i: int) -> None:
+    """Put a variable in the list of those of its degree."""
+    first = heads[0, nodes[i, _DEGREE]]
+    nodes[i, _NEXT], nodes[i, _PREVIOUS], heads[0, nodes[i, _DEGREE]] = first, _NONE, i
+    if first != _NONE:
+        nodes[first, _PREVIOUS] = i
+
+
+@helper
+def _delist(nodes: OutInts2, heads: OutInts2, i: int) -> None:
+    after, before = nodes[i, _NEXT], nodes[i, _PREVIOUS]
+    if after != _NONE:
+        nodes[after, _PREVIOUS] = before
+    if before != _NONE:
+        nodes[before, _NEXT] = after
+    else:
+        heads[0, nodes[i, _DEGREE]] = after
+
+
+@helper
+def _merge(nodes: OutInts2, i: int, into: int) -> None:
+    nodes[i, _MEMBER], nodes[into, _MEMBER] = nodes[into, _MEMBER], nodes[i, _MEMBER]
+    nodes[i, _WEIGHT] = _GONE
+
+
+@kernel
+def _start(
+    starts: InIndex,
+    columns: InIndex,
+    densest: int,
+    cells: OutIndex,
+    nodes: OutInts2,
+    heads: OutInts2,
+    state: OutInts1,
+    order: OutIndex,
+    degrees: OutIndex,
+) -> None:
+    """Place the dense columns, turn the peeled ones into elements, and list the rest by degree."""
+    n, used, ordered = len(nodes), 0, 0
+    left = n
+    for i in range(n - 1, -1, -1):
+        nodes[i, _WEIGHT], nodes[i, _MARK], nodes[i, _MEMBER] = 1, _NONE, i
+        if starts[i + 1] - starts[i] > densest:
+            left -= 1
+            order[left], nodes[i, _WEIGHT] = i, _GONE
+    for i in range(n):
+        nodes[i, _START] = used
+        if nodes[i, _WEIGHT] != _GONE:
+            for p in range(np.uint64(starts[i] + 1), np.uint64(starts[i + 1])):
+                cells[used] = columns[p]
+                used += nodes[columns[p], _WEIGHT]
+        nodes[i, _LENGTH] = nodes[i, _DEGREE] = used - nodes[i, _START]
+
+    for i in range(n):
+        degree, around = nodes[i, _LENGTH], 0
+        if nodes[i, _WEIGHT] != _GONE and 10 * degree <= densest:
+            for q in range(nodes[i, _START], nodes[i, _START] + degree):
+                around += nodes[cells[q], _LENGTH] if nodes[cells[q], _WEIGHT] > 0 else -n * n
+                around = max(around, -n * n)
+            if around >= 2 * degree * degree:
+                order[ordered], degrees[ordered], nodes[i, _WEIGHT] = i, degree, _ELEMENT
+                ordered += 1
+    left -= ordered
+
+    for i in range(n - 1, -1, -1):
+        if nodes[i, _WEIGHT] > 0:
+            first = at = nodes[i, _START]
+            degree, nodes[i, _MARK] = 0, i
+            for q in range(first, first + nodes[i, _LENGTH]):
+                j = cells[q]
+                reach, count = q, 1  # A variable reaches itself, and an element its variables.
+                if nodes[j, _WEIGHT] == _ELEMENT:
+                    reach, count = nodes[j, _START], nodes[j, _LENGTH]
+                    if count == 1:
+                        continue
+                for r in range(reach, reach + count if 10 * degree < 9 * left else reach):
+                    degree += nodes[cells[r], _MARK] != i
+                    nodes[cells[r], _MARK] = i
+                cells[at] = j
+                at += 1
+            nodes[i, _LENGTH], nodes[i, _DEGREE] = at - first, degree
+            _enlist(nodes, heads, i)
+    state[_ORDERED] = state[_PEELED] = ordered
+    state[_USED], state[_STAMP], state[_LEFT], state[_CREDIT] = used, n, left, _MOST_CREDIT // 10
+
+
+@kernel
+def _search(
+    cells: OutIndex,
+    nodes: OutInts2,
+    heads: OutInts2,
+    state: OutInts1,
+    order: OutIndex,
+    degrees: OutIndex,
+    most_scans: int,
+) -> None:
+    """Eliminate variables of least degree. With no scans or no credit, take the rest as listed."""
+    n, limit = len(nodes), state[_SCANS] + most_scans
+    while state[_LEFT] and state[_USED] + n <= len(cells) and state[_SCANS] <= limit:
+        while heads[0, state[_LEAST]] == _NONE:
+            state[_LEAST] += 1
+        pivot, before = heads[0, state[_LEAST]], state[_LEFT]
+        _delist(nodes, heads, pivot)
+        state[_LEFT] -= nodes[pivot, _WEIGHT]
+        degree = n
+        if most_scans and state[_CREDIT] >= 0:
+            scans = _form_element(cells, nodes, heads, state, pivot)
+            scans += _update_variables(cells, nodes, heads, state, pivot)
+            degree = _relist_variables(cells, nodes, heads, state, pivot)
+            saved = (
+                (before - state[_LEFT]) * min(state[_LEFT] ** 2 - degree**2, 2 * _MOST_CREDIT) // 2
+            )
+            state[_CREDIT] = min(state[_CREDIT] + saved - _TERMS_PER_SCAN * scans, _MOST_CREDIT)
+            state[_SCANS] += scans
+        for _ in range(before - state[_LEFT]):
+            order[state[_ORDERED]], degrees[state[_ORDERED]] = pivot, degree
+            state[_ORDERED] += 1
+            pivot = nodes[pivot, _MEMBER]
+
+
+@helper
+def _form_element(
+    cells: OutIndex, nodes: OutInts2, heads: OutInts2, state: OutInts1, pivot: int
+) -> int:
+    """List the pivot's variables, and absorb its elements. Return the entries read.
+
+    Afterwards its variables bear the stamp, and every element next to them bears the stamp plus
+    the weight of its variables that are not the pivot's.
+    """
+    state[_STAMP] += len(nodes) + 1
+    stamp, first, at, scans = state[_STAMP], state[_USED], state[_USED], 0
+    nodes[pivot, _WEIGHT] = _GONE
+    for q in range(nodes[pivot, _START], nodes[pivot, _START] + nodes[pivot, _LENGTH]):
+        e, reach, count = cells[q], q, 1
+        if nodes[e, _WEIGHT] == _ELEMENT:
+            reach, count, nodes[e, _WEIGHT] = nodes[e, _START], nodes[e, _LENGTH], _GONE
+        scans += count
+        for r in range(np.uint64(reach), np.uint64(reach + count)):
+            i = cells[r]
+            if nodes[i, _WEIGHT] > 0 and nodes[i, _MARK] != stamp:
+                _delist(nodes, heads, signed(i))
+                cells[at], nodes[i, _MARK] = i, stamp
+                at += 1
+    nodes[pivot, _START], nodes[pivot, _LENGTH] = first, at - first
+    for q in range(first, at):
+        i = cells[q]
+        for r in range(
+            np.uint64(nodes[i, _START]), np.uint64(nodes[i, _START] + nodes[i, _LENGTH])
+        ):
+            e = cells[r]
+            if nodes[e, _WEIGHT] == _ELEMENT:
+                mark = nodes[e, _MARK] if nodes[e, _MARK] >= stamp else stamp + nodes[e, _DEGREE]
+                nodes[e, _MARK] = mark - nodes[i, _WEIGHT]
+    return scans
+
+
+@helper
+def _update_variables(
+    cells: OutIndex, nodes: OutInts2, heads: OutInts2, state: OutInts1, pivot: int
+) -> int:
+    """Prune the lists of the pivot's variables, bound their other degree, and hash the lists."""
+    stamp, scans = state[_STAMP], 0
+    for q in range(nodes[pivot, _START], nodes[pivot, _START] + nodes[pivot, _LENGTH]):
+        i = signed(cells[q])
+        first = at = nodes[i, _START]
+        outside = key = 0
+        scans += 2 * nodes[i, _LENGTH] + 8
+        for r in range(np.uint64(first), np.uint64(first + nodes[i, _LENGTH])):
+            j = cells[r]
+            weight, beyond = nodes[j, _WEIGHT], nodes[j, _MARK] - stamp
+            if weight != _GONE and beyond != 0:  # Otherwise the pivot covers it.
+                outside += beyond if weight == _ELEMENT else weight
+                cells[at], key = j, key + j
+                at += 1
+        if at == first:  # It has no other neighbours, so it goes with the pivot.
+            state[_LEFT] -= nodes[i, _WEIGHT]
+            _merge(nodes, i, pivot)
+        else:
+            cells[at], nodes[i, _LENGTH] = pivot, at + 1 - first
+            nodes[i, _DEGREE], bucket = min(nodes[i, _DEGREE], outside), key % len(nodes)
+            nodes[i, _NEXT], nodes[i, _PREVIOUS], heads[1, bucket] = heads[1, bucket], bucket, i
+    return scans
+
+
+@helper
+def _relist_variables(
+    cells: OutIndex, nodes: OutInts2, heads: OutInts2, state: OutInts1, pivot: int
+) -> int:
+    """Merge the variables whose lists are equal, and list the rest. Return the pivot's degree."""
+    first, at, degree = nodes[pivot, _START], nodes[pivot, _START], 0
+    state[_STAMP] += len(nodes) + 1
+    for q in range(first, first + nodes[pivot, _LENGTH]):
+        i = signed(cells[q])
+        if nodes[i, _WEIGHT] > 0:
+            bucket = nodes[i, _PREVIOUS]
+            i, heads[1, bucket] = heads[1, bucket], _NONE
+            while i != _NONE:
+                j, length = nodes[i, _NEXT], nodes[i, _LENGTH]
+                if j != _NONE and nodes[i, _WEIGHT] > 0:
+                    state[_STAMP] += 1
+                    for r in range(nodes[i, _START], nodes[i, _START] + length):
+                        nodes[cells[r], _MARK] = state[_STAMP]
+                    while j != _NONE:
+                        r, stop = nodes[j, _START], nodes[j, _START] + length
+                        if nodes[j, _WEIGHT] > 0 and nodes[j, _LENGTH] == length:
+                            while r < stop and nodes[cells[r], _MARK] == state[_STAMP]:
+                                r += 1
+                            if r == stop:
+                                nodes[i, _WEIGHT] += nodes[j, _WEIGHT]
+                                _merge(nodes, j, i)
+                        j = nodes[j, _NEXT]
+                i = nodes[i, _NEXT]
+    for q in range(first, first + nodes[pivot, _LENGTH]):
+        if nodes[cells[q], _WEIGHT] > 0:
+            cells[at], degree = cells[q], degree + nodes[cells[q], _WEIGHT]
+            at += 1
+    for q in range(first, at):
+        i = signed(cells[q])
+        nodes[i, _DEGREE] = min(nodes[i, _DEGREE] + degree, state[_LEFT]) - nodes[i, _WEIGHT]
+        state[_LEAST] = min(state[_LEAST], nodes[i, _DEGREE])
+        _enlist(nodes, heads, i)
+    nodes[pivot, _LENGTH], nodes[pivot, _DEGREE], nodes[pivot, _WEIGHT] = (
+        at - first,
+        degree,
+        _ELEMENT,
+    )
+    state[_USED] = at
+    return degree

@@ -1,0 +1,69 @@
+"""Share the panels of an elimination among threads, in pieces short enough for Ctrl-C.
+
+Small subtrees are independent, and go first. The panels above them form a pipeline: while one
+thread finishes a piece, the others give the next pieces all the updates that do not depend on it.
+"""
+
+import threading
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from .._runtime import threads
+from .._runtime.jit import Floats, Integers
+from .._runtime.log import Log
+from .structure import LOWEST, Structure
+
+# Gives some panels the updates from those whose stage is in a range, and perhaps finishes them.
+Step: TypeAlias = Callable[[Integers, Integers, int, int, bool], None]
+
+_LONGEST_PIECE = 2e8  # Multiply-adds; a twentieth of a second.
+_SHORTEST_PIECE = 1.5e6  # Less is not worth handing from thread to thread.
+_SUBTREES_PER_THREAD = 12
+_SECONDS_BETWEEN_CHECKS = 0.1
+
+
+def run(step: Step, structure: Structure, count: int, log: Log) -> None:
+    work, size = structure.work, len(structure.work)
+    stages, before = np.zeros(size, np.int64), np.concatenate([[0], work.cumsum()])
+    if count == 1 and before[-1] <= _LONGEST_PIECE:
+        step(np.arange(size), stages, 0, 1, True)
+        return
+    share = min(before[-1] / (_SUBTREES_PER_THREAD * count), _LONGEST_PIECE)
+    lowest = structure.panels[:-1, LOWEST]
+    is_low = before[1:] - before[lowest] <= share
+    low, high = np.flatnonzero(is_low), np.flatnonzero(~is_low)
+    may_start = np.minimum.accumulate(lowest[low][::-1])[::-1] == low
+    subtrees = _pieces(low, work, share, np.flatnonzero(may_start))
+    pipeline = _pieces(high, work, _SHORTEST_PIECE, np.arange(len(high)))
+    for stage, piece in enumerate(pipeline, 1):
+        stages[piece] = stage
+    finished, done = [threading.Event() for _ in range(len(pipeline) + 1)], [0.0]
+    finished[0].set()
+
+    def finish(piece: Integers, first: int) -> None:
+        step(piece, stages, first, len(finished), True)
+        done.append(float(work[piece].sum()))
+        log.progress(f"did {sum(done) / before[-1]:.0%} of the elimination" if log.verbose else "")
+
+    def advance(stage: int) -> None:
+        # At most `count` pieces are under way, and they finish in order.
+        piece, ready = pipeline[stage - 1], max(stage + 1 - count, 1) * (count > 1)
+        if ready:
+            step(piece, stages, 0, ready, False)
+        while not finished[stage - 1].wait(_SECONDS_BETWEEN_CHECKS):
+            threads.checkpoint()
+        finish(piece, ready)
+        finished[stage].set()
+
+    threads.run(lambda piece: finish(piece, 0), subtrees, count)
+    threads.run(advance, range(1, len(finished)), count)
+
+
+def _pieces(panels: Integers, work: Floats, size: float, starts: Integers) -> list[Integers]:
+    """Cut a run of panels, at some of `starts`, into pieces of about the size given."""
+    if not len(panels):
+        return []
+    level = (work[panels].cumsum() - work[panels])[starts] // size
+    return np.split(panels, starts[1:][level[1:] > level[:-1]])

@@ -1,0 +1,204 @@
+"""Where the entries of L lie, and what they will cost, found before any is computed.
+
+Neighbouring columns with nearly the same rows form a panel, whose entries are a dense block.
+Columns and rows are numbered by their place in the order. A panel's rows are its own columns, then
+the rows below them, then padding up to whole vectors, then four rows for the probes of
+`elimination`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.csr import Indices, SparseDD
+from .._kernels.lanes import WIDTH
+from .._runtime.jit import Floats, InIndex, Integers, Out1, OutIndex, OutInts2, kernel, signed
+
+WIDEST = 64  # As in the dense product, the error of a sum under one anchor grows with its length.
+# A panel's fields: its first column, its rows before padding, where its rows, its values and its
+# updates start, and the first panel of its subtree.
+FIRST, HEIGHT, ROWS, VALUES, UPDATES, LOWEST = range(6)
+STRIP = 2 * WIDTH  # The doubles that hold four rows of one column: high words, then low words.
+
+_UPDATE_OVERHEAD = 40  # In multiply-adds, for each row of an update.
+
+
+class Counts(NamedTuple):
+    """The elimination tree, and the size of the factor. Past a limit, these are lower bounds."""
+
+    order: Indices
+    cut: int  # Only the columns before this one are eliminated.
+    parent: Indices  # A root is its own parent.
+    below: Indices  # The entries of L below each diagonal one.
+    entries: float
+    terms: float  # Multiply-adds.
+
+
+class Structure(NamedTuple):
+    order: Indices
+    places: Indices  # The inverse of `order`.
+    panels: Integers  # One row of fields for each, and a last row that ends them.
+    panel_of: Indices  # For each eliminated column.
+    rows: Indices
+    # For each panel, the earlier ones that have rows in its columns, and the first such row of
+    # each.
+    sources: Indices
+    offsets: Indices
+    work: Floats  # The multiply-adds that each panel takes.
+
+
+def count(G: SparseDD, order: Indices, cut: int, most_entries: float, most_terms: float) -> Counts:
+    parent, below, totals = *np.zeros((2, len(order)), np.uint32), np.zeros(2)
+    _count(G.starts, G.columns, order, cut, most_entries, most_terms, parent, below, totals)
+    return Counts(order, cut, parent, below, *totals.tolist())
+
+
+def analyse(G: SparseDD, counts: Counts) -> Structure:
+    """Lay out the factor in a postorder of its tree, for the same fill and better locality."""
+    n, cut = len(counts.order), counts.cut
+    order, places, panel_of = np.empty((3, n), np.uint32)
+    panels = np.empty((cut + 1, 6), np.int64)
+    size = _partition(
+        counts.order, counts.parent, counts.below, cut, order, places, panel_of, panels
+    )
+    panels = panels[: size + 1].copy()
+    rows, sources, offsets = np.empty((3, panels[size, ROWS]), np.uint32)
+    work = np.zeros(size)
+    _fill(G.starts, G.columns, order, places, panel_of, panels, rows, sources, offsets, work)
+    used = slice(panels[size, UPDATES])
+    return Structure(
+        order, places, panels, panel_of[:cut], rows, sources[used], offsets[used], work
+    )
+
+
+@kernel
+def _count(
+    starts: InIndex,
+    columns: InIndex,
+    order: InIndex,
+    cut: int,
+    most_entries: float,
+    most_terms: float,
+    parent: OutIndex,
+    below: OutIndex,
+    totals: Out1,
+) -> None:
+    """Row i of L is the union of the tree's paths from row i's entries up to i (Liu)."""
+    n = len(order)
+    places, visitor = np.empty(n, np.uint32), np.empty(n, np.uint32)
+    for i in range(n):
+        places[order[i]] = i
+    entries, terms = cut, 0
+    for i in range(n):
+        parent[i] = visitor[i] = i
+        for p in range(np.uint64(starts[order[i]]), np.uint64(starts[order[i] + 1])):
+            j = places[columns[p]]
+            while j < min(i, cut) and visitor[j] != i:
+                visitor[j] = i
+                below[j] += 1
+                entries, terms = entries + 1, terms + below[j]
+                if parent[j] == j and i < cut:
+                    parent[j] = i
+                j = parent[j]
+        totals[0], totals[1] = entries, terms
+        if entries > most_entries or terms > most_terms:
+            return
+
+
+@kernel
+def _partition(
+    old_order: InIndex,
+    parent: InIndex,
+    below: InIndex,
+    cut: int,
+    order: OutIndex,
+    places: OutIndex,
+    panel_of: OutIndex,
+    panels: OutInts2,
+) -> int:
+    """Number the tree in postorder and group its chains into panels. Return their number."""
+    n = len(order)
+    sizes, ends, was = np.empty(n, np.uint32), np.empty(n, np.uint32), np.empty(n, np.uint32)
+    for j in range(n):
+        sizes[j] = 1
+    for j in range(n):
+        if parent[j] != j:
+            sizes[parent[j]] += sizes[j]
+    free = n  # From the top down, each subtree takes the last places left under its parent.
+    for j in range(n - 1, -1, -1):
+        if parent[j] == j:
+            ends[j], free = free - 1, free - sizes[j]
+        else:
+            ends[j] = ends[parent[j]] - 1
+            ends[parent[j]] -= sizes[j]
+        was[ends[j]], order[ends[j]], places[old_order[j]] = j, old_order[j], ends[j]
+
+    size = first = rows = values = 0
+    while first < cut:
+        stop, entries = first + 1, below[was[first]] + 1
+        while stop < min(cut, first + WIDEST) and parent[was[stop - 1]] == was[stop]:
+            # A longer panel is faster, so it may hold some zeros.
+            width, entries = stop + 1 - first, entries + below[was[stop]] + 1
+            block = width * below[was[stop]] + width * (width + 1) // 2
+            if 8 * (block - entries) > entries + 8 * 12:
+                break
+            stop += 1
+        for j in range(first, stop):
+            panel_of[j] = size
+        height = stop - first + below[was[stop - 1]]
+        strips = (height + WIDTH - 1) // WIDTH + 1
+        panel = panels[size]
+        panel[FIRST], panel[HEIGHT], panel[ROWS], panel[VALUES] = first, height, rows, values
+        panel[LOWEST] = panel_of[stop - sizes[was[stop - 1]]]
+        rows, values = rows + WIDTH * strips, values + STRIP * strips * (stop - first)
+        size, first = size + 1, stop
+    panels[size, FIRST], panels[size, ROWS], panels[size, VALUES] = cut, rows, values
+    panels[size, HEIGHT] = panels[size, LOWEST] = 0
+    return size
+
+
+@kernel
+def _fill(
+    starts: InIndex,
+    columns: InIndex,
+    order: InIndex,
+    places: InIndex,
+    panel_of: InIndex,
+    panels: OutInts2,
+    rows: OutIndex,
+    sources: OutIndex,
+    offsets: OutIndex,
+    work: Out1,
+) -> None:
+    """List the panels' rows and updates, by the walk of `_count` on the tree of panels."""
+    n, size = len(order), len(work)
+    cut, n_updates = panels[size, FIRST], 0
+    filled = np.empty(size, np.int64)  # Where each panel's next row goes.
+    for s in range(size):
+        at, stop = panels[s, ROWS], panels[s + 1, ROWS]
+        for j in range(panels[s, FIRST], panels[s + 1, FIRST]):
+            rows[at], at = j, at + 1
+        filled[s] = at
+        for q in range(panels[s, ROWS] + panels[s, HEIGHT], stop):
+            rows[q] = n + max(0, q + WIDTH + 1 - stop)
+    for i in range(n):
+        target = panel_of[i] if i < cut else size
+        first = panels[target, FIRST]
+        if i == first:
+            panels[target, UPDATES] = n_updates
+        if i < cut:
+            work[target] += (i + 1 - first) * (panels[target, HEIGHT] + _UPDATE_OVERHEAD)
+        for p in range(np.uint64(starts[order[i]]), np.uint64(starts[order[i] + 1])):
+            j = places[columns[p]]
+            while j < first and rows[filled[panel_of[j]] - 1] != i:
+                s = signed(panel_of[j])
+                at, top, width = filled[s], panels[s, ROWS], panels[s + 1, FIRST] - panels[s, FIRST]
+                rows[at], filled[s] = i, at + 1
+                if i < cut:
+                    length = top + panels[s, HEIGHT] - at
+                    work[target] += (width + 4) * length + _UPDATE_OVERHEAD
+                    if rows[at - 1] < first:
+                        sources[n_updates], offsets[n_updates] = s, at - top
+                        n_updates += 1
+                j = rows[top + width]  # The parent's column.
+    panels[size, UPDATES] = n_updates

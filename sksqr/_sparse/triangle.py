@@ -1,0 +1,249 @@
+"""The finished factor L, and solves with it. Four right-hand sides share each vector."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._kernels.arithmetic import Value, add, add_product, add_product_loosely, multiply
+from .._kernels.csr import Indices, SparseDD
+from .._kernels.dd import DD
+from .._kernels.lanes import WIDTH, aligned, fma, lane, load, load_spread, spread, store
+from .._runtime import threads
+from .._runtime.jit import (
+    Floats,
+    In1,
+    In2,
+    InIndex,
+    InInts1,
+    InInts2,
+    Integers,
+    Mask,
+    Out1,
+    Out3,
+    OutIndex,
+    Strided3,
+    helper,
+    kernel,
+    signed,
+)
+from .elimination import INVERSE, INVERSE_LO, KEPT, RESIDUAL, entry
+from .structure import FIRST, HEIGHT, LOWEST, ROWS, STRIP, VALUES, Structure
+
+# Where a combination has an entry of 1, smaller ones than this are the arithmetic's own noise.
+_NEGLIGIBLE = 1e-26
+_ENTRIES_PER_CALL = 50_000_000  # A tenth of a second, after which Python looks for Ctrl-C.
+
+
+@dataclass(frozen=True)
+class Triangle:
+    """L·Lᵀ = G over the kept columns. Its methods take and give columns in the caller's numbering.
+
+    Columns past the structure's cut have rows in L, and pass through its solves as if Lⱼⱼ were 1.
+    """
+
+    structure: Structure
+    values: Floats
+    pivots: Floats
+    verdicts: Indices  # In the order of elimination.
+
+    def having(self, verdict: int) -> Integers:
+        """Return the columns with this verdict, in the order of elimination."""
+        return np.asarray(self.structure.order[self.verdicts == verdict], np.int64)
+
+    @property
+    def is_kept(self) -> Mask:
+        is_kept: Mask = self.verdicts[self.structure.places] == KEPT
+        return is_kept
+
+    def residuals(self, columns: Integers) -> Floats:
+        """Return ‖X·v‖ for the `combinations` of these columns, as far as G resolves it."""
+        return self.pivots[:, RESIDUAL].take(self.structure.places[columns])
+
+    def solve(self, B: DD, *, forward: bool = True, backward: bool = True) -> DD:
+        """Return L⁻ᵀ·L⁻¹·B, or one of the two steps. Skipped columns get zeros."""
+        order, panels, rows = self.structure.order, self.structure.panels, self.structure.rows
+        out, arrays = np.empty(B.parts.shape), (panels, rows, self.values, self.pivots)
+
+        def solve_four(first: int) -> None:
+            x = aligned(len(order), 2, WIDTH)
+            _solve(*arrays, order, B.parts, first, forward, backward, x, out)
+
+        count = threads.thread_count(len(self.values) * B.shape[1] / 4)
+        threads.run(solve_four, range(0, B.shape[1], WIDTH), count)
+        return DD(out)
+
+    def combinations(self, columns: Integers) -> SparseDD:
+        """Return as rows the v that take their kept predecessors out of some skipped columns.
+
+        Such a v lies within the column's subtree, so this is quickest in the order of elimination.
+        """
+        order, places, panels, panel_of, rows, *_ = self.structure
+        arrays, n = (panels, rows, self.values, self.pivots), len(order)
+        wanted, x = places[columns].astype(np.int64), np.zeros((n, 2, WIDTH))
+
+        def write(first: int, starts: Indices, columns: Indices, hi: Floats, lo: Floats) -> int:
+            out = starts, columns, hi, lo
+            return _combinations(*arrays, order, panel_of, wanted, first, x, *out)
+
+        return SparseDD.written(write, len(wanted), n, n, "The null space of X")
+
+    def columns(self) -> SparseDD:
+        """Return Lᵀ without its zeros. Rows and columns are in the order of elimination."""
+        panels, rows = self.structure.panels, self.structure.rows
+        room = int((panels[1:, FIRST] - panels[:-1, FIRST]) @ panels[:-1, HEIGHT])
+        starts, columns = np.zeros(panels[-1, FIRST] + 1, np.uint32), np.empty(room, np.uint32)
+        hi, lo = np.empty(room), np.empty(room)
+        used = _list(panels, rows, self.values, starts, columns, hi, lo)
+        return SparseDD(starts, columns[:used], hi[:used], lo[:used], len(self.verdicts))
+
+
+@helper
+def _forward(panels: Integers, rows: Indices, L: Floats, pivots: Floats, x: Floats) -> None:
+    for s in range(len(panels) - 1):
+        first, top, base = panels[s, FIRST], panels[s, ROWS], panels[s, VALUES]
+        width = panels[s + 1, FIRST] - first
+        for r in range(panels[s, HEIGHT]):
+            i, at = rows[np.uint64(top + r)], entry(base, STRIP * width, r)
+            hi = lo = spread(0.0)
+            for c in range(min(r, width)):
+                a, b = load_spread(L, (at + STRIP * c,)), load(x, (first + c, 0, 0))
+                a_lo = load_spread(L, (at + STRIP * c + WIDTH,))
+                small = fma(a, load(x, (first + c, 1, 0)), a_lo * b)
+                hi, lo = add_product_loosely(hi, lo, a, b, small)
+            hi, lo = add(load(x, (i, 0, 0)), load(x, (i, 1, 0)), -hi, -lo)
+            if r < width:
+                hi, lo = multiply(hi, lo, spread(pivots[i, INVERSE]), spread(pivots[i, INVERSE_LO]))
+            store(x, (i, 0, 0), hi)
+            store(x, (i, 1, 0), lo)
+
+
+@helper
+def _backward(
+    panels: Integers,
+    rows: Indices,
+    L: Floats,
+    pivots: Floats,
+    x: Floats,
+    lowest: int,
+    highest: int,
+    floor: float,
+) -> None:
+    """Go down through some panels. A skipped column keeps its value, and tiny values become 0."""
+    for s in range(highest, lowest - 1, -1):
+        first, top, base = panels[s, FIRST], panels[s, ROWS], panels[s, VALUES]
+        width = panels[s + 1, FIRST] - first
+        for r in range(panels[s, HEIGHT] - 1, -1, -1):
+            i, at = rows[np.uint64(top + r)], entry(base, STRIP * width, r)
+            b, b_lo = load(x, (i, 0, 0)), load(x, (i, 1, 0))
+            if r < width and pivots[i, INVERSE] != 0.0:
+                b, b_lo = multiply(
+                    b, b_lo, spread(pivots[i, INVERSE]), spread(pivots[i, INVERSE_LO])
+                )
+                if floor and _largest(b) < floor:
+                    b = b_lo = spread(0.0)
+                store(x, (i, 0, 0), b)
+                store(x, (i, 1, 0), b_lo)
+            if floor and _largest(b) == 0.0:
+                continue
+            for c in range(min(r, width)):
+                a = -load_spread(L, (at + STRIP * c,))
+                small = fma(a, b_lo, -load_spread(L, (at + STRIP * c + WIDTH,)) * b)
+                hi, lo = load(x, (first + c, 0, 0)), load(x, (first + c, 1, 0))
+                hi, lo = add_product(hi, lo, a, b, small)
+                store(x, (first + c, 0, 0), hi)
+                store(x, (first + c, 1, 0), lo)
+
+
+@helper
+def _largest(x: Value) -> Value:
+    return max(max(abs(lane(x, 0)), abs(lane(x, 1))), max(abs(lane(x, 2)), abs(lane(x, 3))))
+
+
+@kernel
+def _solve(
+    panels: InInts2,
+    rows: InIndex,
+    L: In1,
+    pivots: In2,
+    order: InIndex,
+    B: Strided3,
+    first: int,
+    forward: bool,
+    backward: bool,
+    x: Out3,
+    out: Out3,
+) -> None:
+    count, cut = min(WIDTH, B.shape[2] - first), panels[-1, FIRST]
+    for j in range(len(order)):
+        is_used = j >= cut or pivots[j, INVERSE] != 0.0
+        for part in range(2):
+            store(x, (j, part, 0), spread(0.0))
+            for c in range(count if is_used else 0):
+                x[j, part, c] = B[part, order[j], first + c]
+    if forward:
+        _forward(panels, rows, L, pivots, x)
+    if backward:
+        _backward(panels, rows, L, pivots, x, signed(0), len(panels) - 2, 0.0)
+    for j in range(len(order)):
+        for part in range(2):
+            for c in range(count):
+                out[part, order[j], first + c] = x[j, part, c]
+
+
+@kernel
+def _combinations(
+    panels: InInts2,
+    rows: InIndex,
+    L: In1,
+    pivots: In2,
+    order: InIndex,
+    panel_of: InIndex,
+    wanted: InInts1,
+    first: int,
+    x: Out3,
+    starts: OutIndex,
+    columns: OutIndex,
+    hi: Out1,
+    lo: Out1,
+) -> int:
+    """Write the combinations from `first` on, while there is room. x comes and goes as zeros."""
+    at = read = starts[first] = 0
+    while first < len(wanted) and at + WIDTH * len(order) <= len(hi) and read < _ENTRIES_PER_CALL:
+        count, lowest, highest = min(WIDTH, len(wanted) - first), len(panels), 0
+        for c in range(count):
+            j = wanted[first + c]
+            x[j, 0, c] = 1.0
+            s = panel_of[j] if j < len(panel_of) else len(panels) - 1
+            lowest, highest = min(lowest, panels[s, LOWEST]), max(highest, s)
+        _backward(panels, rows, L, pivots, x, lowest, min(highest, len(panels) - 2), _NEGLIGIBLE)
+        read += panels[highest, VALUES] - panels[lowest, VALUES]
+        for c in range(count):
+            for j in range(panels[lowest, FIRST], wanted[first + c] + 1):
+                if abs(x[j, 0, c]) >= _NEGLIGIBLE:
+                    columns[at], hi[at], lo[at] = order[j], x[j, 0, c], x[j, 1, c]
+                    at += 1
+                x[j, 0, c] = x[j, 1, c] = 0.0
+            starts[first + c + 1] = at
+        first += count
+    return first
+
+
+@kernel
+def _list(
+    panels: InInts2, rows: InIndex, L: In1, starts: OutIndex, columns: OutIndex, hi: Out1, lo: Out1
+) -> int:
+    used = 0
+    for s in range(len(panels) - 1):
+        width = panels[s + 1, FIRST] - panels[s, FIRST]
+        for c in range(width):
+            for r in range(c, panels[s, HEIGHT]):
+                at = entry(panels[s, VALUES], STRIP * width, r) + STRIP * c
+                if L[at] != 0.0:
+                    columns[used], hi[used], lo[used] = (
+                        rows[panels[s, ROWS] + r],
+                        L[at],
+                        L[at + WIDTH],
+                    )
+                    used += 1
+            starts[panels[s, FIRST] + c + 1] = used
+    return used
