@@ -244,7 +244,9 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         gram = Gram(moments, source, penalty)
         factor = self._factorise_gram(gram, 0.0 if self.reg_covar else self.tol, log)
         self._report_dependent_columns()
-        T, self.R_ = gram.embed(factor.T[:, ones:], factor.kept), factor.R()
+        T, self.R_ = factor.T[:, ones:], factor.R()
+        if len(factor.dropped):
+            T = gram.embed(T, factor.kept)
         if (root := math.sqrt(divisor) if self.whiten else 1.0) != 1:
             T, self.R_ = T * DD.of(np.array([[root]])), self.R_ / root
         self.mean_ = gram.mean_values() if ones else np.zeros(self.n_features_in_)

@@ -3,7 +3,9 @@
 import numpy as np
 
 from .._kernels.dd import DD, submatrix
+from .._kernels.norms import column_squares
 from .._kernels.powers import ldexp
+from .._kernels.product import Strips, negligible, product
 from .._rows.moments import exponents_of, powers_of_two
 from .._runtime.jit import Floats, Integers
 from .._runtime.log import Log
@@ -24,11 +26,11 @@ def shifted_cholesky_qr(gram: Gram, kept: Integers, rule: Rule, log: Log) -> tup
 
     Returns T in the scaled units of `gram`, the first pass's shift, and the number of passes.
     """
-    s, T = _shifted_pass(gram, kept, rule)  # YᵀY = XᵀX + sI,  T = Y⁻¹
+    s, T, shortest = _shifted_pass(gram, kept, rule)  # YᵀY = XᵀX + sI,  T = Y⁻¹
     log.say(f"pass 1: shift {s:.3g}")
     for n_passes in range(2, _MAX_PASSES + 1):
-        G, distance = _gram_of_product(gram, T, kept, n_passes, log)  # G = WᵀW,  W = X·T
-        T = _divide_by_factor(T, G)  # ZᵀZ = G,  T ← T·Z⁻¹
+        G, distance = _gram_of_product(gram, T, kept, shortest, n_passes, log)  # G = WᵀW, W = X·T
+        T, shortest = _divide_by_factor(T, G)  # ZᵀZ = G,  T ← T·Z⁻¹
         if distance <= _NEAR_IDENTITY:  # Q = X·T,  R = T⁻¹
             return T, s, n_passes
     raise CholeskyBreakdownError(
@@ -37,8 +39,8 @@ def shifted_cholesky_qr(gram: Gram, kept: Integers, rule: Rule, log: Log) -> tup
     )
 
 
-def _shifted_pass(gram: Gram, kept: Integers, rule: Rule) -> tuple[float, DD]:
-    """Return the shift that was added, and T. With ones in front, T also takes the means out."""
+def _shifted_pass(gram: Gram, kept: Integers, rule: Rule) -> tuple[float, DD, float]:
+    """Return the shift that was added, T and `_shortest`. With ones in front, T takes means out."""
     ones, features = gram.ones, kept[gram.ones :]
     G = submatrix(gram.of_features, features - ones, features - ones)
     sizes, unit = gram.sizes()
@@ -48,7 +50,7 @@ def _shifted_pass(gram: Gram, kept: Integers, rule: Rule) -> tuple[float, DD]:
         fraction, exponent = np.frexp(s)
         exponents = exponent + 2 * (unit * isinstance(rule, str) - gram.exponents[features])
         shifts = ldexp(fraction, np.minimum(exponents, _OVERWHELMING_EXPONENT))
-        if (Y_inverse := inverse_cholesky(G + np.diag(shifts))) is not None:
+        if (Y_inverse := inverse_cholesky(G, shifts)) is not None:
             break
         # The caller's own number was too small.
         s = max(shift_for("min", sizes), 100 * s * isinstance(rule, str), np.finfo(float).tiny)
@@ -56,16 +58,16 @@ def _shifted_pass(gram: Gram, kept: Integers, rule: Rule) -> tuple[float, DD]:
     T = DD.zeros(len(kept), len(kept))
     T.hi[ones:, ones:] = Y_inverse
     if ones:
-        T.hi[0, 0] = 1.0
+        T.hi[0, 0] = gram.G.hi[0, 0] ** -0.5
         T[:1, 1:] = -(gram.means[:, features] @ T[1:, 1:])
-    return float(s), T
+    return float(s), T, _shortest(T.hi[ones:, ones:], shifts)
 
 
 def _gram_of_product(
-    gram: Gram, T: DD, kept: Integers, n_passes: int, log: Log
+    gram: Gram, T: DD, kept: Integers, shortest: float, n_passes: int, log: Log
 ) -> tuple[Floats, float]:
     """Return W's Gram matrix and its distance from I. Only a last pass needs every digit."""
-    G = gram.of_product(T, kept)
+    G = gram.of_product(T, kept, shortest)
     distance = _distance(G)
     may_be_last = distance <= _NEAR_IDENTITY or n_passes > _PAPER_PASSES
     if may_be_last and (n_hard := gram.mend_by_rows(G, T, kept)):
@@ -75,17 +77,24 @@ def _gram_of_product(
     return G, distance
 
 
-def _divide_by_factor(T: DD, G: Floats) -> DD:
-    """Return T·Z⁻¹ with ZᵀZ = G, or with G shifted as little as lets Cholesky through."""
-    scale = powers_of_two(-exponents_of(np.sqrt(np.abs(G.diagonal()))))  # Noise can be negative.
-    G, n = G * np.outer(scale, scale), len(G)
-    s = safe_shift(0, n, n)  # G was rounded only once, so m does not enter its error.
-    Z_inverse = inverse_cholesky(G)
-    while Z_inverse is None:
-        if s > n:
+def _divide_by_factor(T: DD, G: Floats) -> tuple[DD, float]:
+    """Return T·Z⁻¹ and `_shortest`, with ZᵀZ = G, shifted as little as lets Cholesky through."""
+    n, s = len(G), 0.0
+    if (exponents := exponents_of(G.diagonal()) // 2).any():  # Bring the diagonal near 1.
+        scale = powers_of_two(-exponents)
+        G, T = G * scale * scale[:, None], T.scaled(scale)
+    while (Z_inverse := inverse_cholesky(G, s)) is None:
+        s = 100 * s or safe_shift(0, n, n)  # G was rounded only once, so m does not enter.
+        if s > 2 * n:
             raise CholeskyBreakdownError("A Gram matrix overflowed. Rescale X or sample_weight.")
-        Z_inverse, s = inverse_cholesky(G + s * np.eye(n)), 100 * s
-    return T.scaled(scale) @ DD.of(Z_inverse)
+    left, right = Strips(T.T.parts), Strips(Z_inverse[None])
+    T = DD(product(left, right, upper=True, plain_below=negligible(n)))
+    return T, _shortest(Z_inverse, np.full(n, s)) if s else 1.0
+
+
+def _shortest(T: Floats, shifts: Floats) -> float:
+    """Return the least diagonal entry of TᵀGT, given that Tᵀ(G + diag(shifts))T = I."""
+    return max(0.0, 1 - float(column_squares(T, shifts).max(initial=0.0)))
 
 
 def _distance(G: Floats) -> float:
@@ -93,5 +102,5 @@ def _distance(G: Floats) -> float:
     if not (G.diagonal() > 0).all():
         return np.inf
     weights = 1 / G.diagonal()
-    squares = (weights * np.einsum("ij,ij,j->i", G, G, weights)).sum()
+    squares = (weights * column_squares(G, weights)).sum()
     return float(np.sqrt(2 * max(squares - len(G), 0)))

@@ -1,11 +1,10 @@
 """A finished factorisation, and what follows from it in the caller's units."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from .._kernels.dd import DD
+from .._kernels.dd import DD, as_slice
 from .._kernels.elimination import invert_upper
+from .._kernels.norms import two_norm
 from .._kernels.powers import ldexp
 from .._kernels.product import Strips, product
 from .._rows.moments import powers_of_two
@@ -19,7 +18,7 @@ from .shift import Rule
 
 # Plain arithmetic errs by about u·‖D·t‖ in a column of Q. Past this it is compensated.
 _PLAIN_AMPLIFICATION = 4.0
-_POWER_STEPS = 6  # These usually bring a 2-norm to within 20%.
+_POWER_STEPS = 6  # These usually bring a 2-norm to within 20%. A step on G counts as two.
 
 
 class Factorisation:
@@ -54,8 +53,8 @@ class Factorisation:
         """Return the rank×n factor of X, less its means if A has ones."""
         gram, ones = self.gram, self.gram.ones
         T = self.T[ones:, ones:]
-        R = np.zeros((self.rank, gram.moments.n_features))
-        R[:, self.support] = invert_upper(T).hi
+        R = np.empty((self.rank, gram.moments.n_features))
+        R[:, as_slice(self.kept[ones:] - ones)] = invert_upper(T)
         if len(self.dropped):
             R[:, ~self.support] = (T.T @ gram.centred(self.kept[ones:], self.dropped)).hi  # QᵀX
         return unscaled(R, gram.exponents[gram.features], "R")
@@ -69,11 +68,10 @@ class Factorisation:
         up = np.zeros(len(self.support))
         up[self.support] = powers_of_two(exponents - exponents.max())
         down = powers_of_two(exponents.min() - exponents)
-        G, T = gram.of_features, self.T.hi[ones:, ones:] * down[:, None]
-        large = _largest_eigenvalue(lambda v: up * (G @ (up * v)), up**2 * G.diagonal())
-        small = _largest_eigenvalue(lambda v: T @ (v @ T), np.einsum("ij,ij->i", T, T))
+        large = two_norm(up, gram.of_features, up, _POWER_STEPS // 2) ** 0.5
+        small = two_norm(down, self.T.hi[ones:, ones:], np.ones(self.rank), _POWER_STEPS)
         with np.errstate(over="ignore"):
-            return max(1.0, float(ldexp(np.sqrt(large * small), np.ptp(exponents))))
+            return max(1.0, float(ldexp(large * small, exponents.max() - exponents.min())))
 
     def solve(self, B: DD) -> tuple[DD, DD]:
         """Return TᵀB and T·TᵀB, which is G⁻¹B over the kept columns."""
@@ -92,13 +90,3 @@ def unscaled(values: Floats, exponents: Integers, name: str) -> Floats:
     if not np.isfinite(result).all():
         raise ValueError(f"{name} would overflow float64. Rescale the data.")
     return result
-
-
-def _largest_eigenvalue(times: Callable[[Floats], Floats], diagonal: Floats) -> float:
-    # Start near the largest column, with a little of every other and no pattern in their signs.
-    v = np.sqrt(np.abs(diagonal) / diagonal.max()) * np.cos(np.arange(len(diagonal)) ** 2)
-    v[diagonal.argmax()] = value = 1.0
-    for _ in range(_POWER_STEPS):
-        v = times(v / value)
-        value = float(v @ v) ** 0.5
-    return value

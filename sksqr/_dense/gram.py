@@ -7,8 +7,9 @@ from scipy.linalg import eigvalsh
 
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.dd import DD, column_dots
+from .._kernels.norms import column_squares
 from .._kernels.powers import ldexp
-from .._kernels.product import Strips, product
+from .._kernels.product import Strips, negligible, product
 from .._rows import Rereadable
 from .._rows.moments import Moments, exponents_of, powers_of_two
 from .._runtime.jit import Floats, Integers
@@ -73,14 +74,19 @@ class Gram:
 
     def amplification(self, T: Floats, columns: Integers) -> Floats:
         """Return ‖D·t‖ for each column t of T."""
-        squares: Floats = np.einsum("i,ij,ij->j", self.norms[columns] ** 2, T, T)
-        return np.sqrt(squares)
+        return np.sqrt(column_squares(T, self.norms[columns] ** 2))
 
-    def of_product(self, T: DD, columns: Integers) -> Floats:
-        """Return the upper triangle of TᵀGT, the Gram matrix of W = A[:, columns]·T."""
-        strips = Strips(T.parts)
-        GT = product(Strips(self.G.submatrix(columns, columns).parts), strips, upper=True)
-        return np.triu(DD(product(strips, Strips(GT), upper=True)).hi)
+    def of_product(self, T: DD, columns: Integers, shortest: float) -> Floats:
+        """Return the upper triangle of TᵀGT, the Gram matrix of W = A[:, columns]·T.
+
+        No column of W may have a squared norm much below `shortest`.
+        """
+        strips, slack = Strips(T.parts), shortest * negligible(len(columns))
+        G, growth = self.G.submatrix(columns, columns), self.amplification(T.hi, columns)
+        # Tᵀ magnifies the errors in G·T. Above its diagonal G·T is small, if T is nearly right.
+        GT = product(Strips(G.parts), strips, upper=True, plain_below=slack / growth.max(initial=1))
+        H: Floats = product(strips, Strips(GT), upper=True, plain_below=slack)[0]
+        return H
 
     def mend_by_rows(self, H: Floats, T: DD, columns: Integers) -> int:
         """Recompute from the rows the part of H = TᵀGT that G cannot give; count its columns."""

@@ -38,8 +38,8 @@ def independent_columns(gram: Gram, tol: float) -> Integers:
     columns = np.flatnonzero(gram.norms[: gram.features.stop])
     G = gram.G.submatrix(columns, columns)
 
-    T = inverse_cholesky(G.hi)
     limit = 1 / max(_CLEARLY_INDEPENDENT, 2 * tol)
+    T = inverse_cholesky(G.hi, floor=(gram.norms[columns].min(initial=1.0) / limit) ** 2)
     if T is not None and (gram.amplification(T, columns) < limit).all():
         return columns
 

@@ -1,5 +1,6 @@
 """Send input to the source of rows that suits it. Dask is imported only for a Dask array."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -51,7 +52,7 @@ def map_rows(
     dtype = output_dtype(X)
 
     def apply(rows: Matrix) -> NDArray[Any]:
-        size = int(np.prod(row_shape))
+        size = math.prod(row_shape)
         memory.require_dense_output(name, rows.shape[0], size, np.dtype(dtype).itemsize)
         return function(rows).astype(dtype, copy=False).reshape(rows.shape[0], *row_shape)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._runtime.jit import Floats, In2, In3, Integers, Out2, Out3, kernel
 from .arithmetic import add, add_product, multiply, reciprocal
+from .lanes import aligned, zeros
 from .product import Strips, product
 
 _ADD, _SUBTRACT, _MULTIPLY, _DIVIDE = range(4)
@@ -23,7 +24,7 @@ class DD:
 
     @classmethod
     def zeros(cls, *shape: int) -> Self:
-        return cls(np.zeros((2, *shape)))
+        return cls(zeros(2, *shape))
 
     @classmethod
     def of(cls, values: Floats) -> Self:
@@ -91,7 +92,7 @@ class DD:
         if a.shape != b.shape:
             a, b = np.broadcast_arrays(a, b)
         a, b = np.ascontiguousarray(a), np.ascontiguousarray(b)
-        result = np.empty(a.shape)
+        result = aligned(*a.shape)
         flat = (2, result.size // 2)
         _entrywise(operation, a.reshape(flat), b.reshape(flat), result.reshape(flat))
         return DD(result)
@@ -99,7 +100,10 @@ class DD:
 
 def submatrix(A: Floats, rows: Integers, columns: Integers) -> Floats:
     """Select from the last two axes. Consecutive indices give a view, which costs nothing."""
-    return A[..., as_slice(rows), :][..., as_slice(columns)]
+    down, across = as_slice(rows), as_slice(columns)
+    if isinstance(across, slice):
+        return A[..., down, across]
+    return A[..., down, :].take(columns, axis=-1)  # Indexing would transpose the layout.
 
 
 def as_slice(indices: Integers) -> Integers | slice:

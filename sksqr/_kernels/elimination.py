@@ -1,32 +1,80 @@
-"""Triangular elimination in double-double: an inverse, and a Cholesky sweep that can skip columns.
+"""Triangular elimination: an inverse, a Cholesky sweep that can skip columns, and a plain one.
 
-Both work down the rows of a matrix M, taking from row j the multiples U[i, j] of the rows i < j.
-Rows above the current panel are taken out by one matrix product, and the panel's own by a kernel.
+All work down the rows of a matrix M, taking from row j the multiples U[i, j] of the rows i < j.
+The upper half of the rows is finished first, and taken out of the lower by one matrix product.
 """
 
 import math
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.jit import Floats, In1, In3, Mask, Out2, Out3, helper, kernel
+from .._runtime.jit import Floats, In1, Mask, Out2, Out3, Strided3, helper, kernel
 from .arithmetic import add_product, multiply, reciprocal, square_root
 from .dd import DD
-from .lanes import WIDTH, fma, load, load_spread, padded, spread, store
+from .lanes import WIDTH, fma, load, load_spread, padded, spread, store, zeros
+from .product import Strips, accumulate, negligible
+from .tiles import SIDE
 
-_PANEL = 64
+_PANEL = 32  # This many rows are left to a kernel.
 
 
-def invert_upper(T: DD) -> DD:
-    """Return the inverse of an upper triangular matrix, by solving Tᵀ·M = I."""
+def _panels(
+    M: Floats, U: Floats, rows: range, columns: Callable[[int], slice], plain_below: float = 0.0
+) -> Iterator[tuple[int, int]]:
+    """Yield each panel's first and last row, once all panels above it have been taken out.
+
+    `columns(j)` are the columns in which the rows above j still change those from j on.
+    """
+    if len(rows) <= _PANEL:
+        yield rows.start, rows.stop
+        return
+    above, below = rows[: (half := padded(len(rows) // 2, _PANEL))], rows[half:]
+    yield from _panels(M, U, above, columns, plain_below)
+    multiples = Strips(U[:, above.start : above.stop, below.start : below.stop])
+    finished = Strips(M[:, above.start : above.stop, columns(below.start)])
+    rest = M[:, below.start :, columns(below.start).start :]
+    accumulate(rest, multiples, finished, upper=U is M, sign=-1.0, plain_below=plain_below)
+    yield from _panels(M, U, below, columns, plain_below)
+
+
+def _identity(parts: int, n: int, left: int) -> Floats:
+    """Return [0 | I] in whole tiles, with `left` columns of zeros."""
+    M = zeros(parts, padded(n, SIDE), left + padded(n, SIDE))
+    M[0, :n].reshape(-1)[left :: M.shape[2] + 1] = 1.0
+    return M
+
+
+def _beside_identity(G: Floats) -> tuple[Floats, int, Iterator[tuple[int, int]]]:
+    """Return M = [G | I], where I starts, and M's panels. Elimination turns it into [R | R⁻ᵀ]."""
+    n = G.shape[1]
+    M = _identity(len(G), n, half := padded(n, SIDE))
+    M[:, :n, :n] = G
+    return M, half, _panels(M, M, range(n), lambda j: slice(j, half + j))
+
+
+def invert_upper(T: DD) -> Floats:
+    """Return the inverse of an upper triangular matrix, each column to within its rounding."""
     n = T.shape[0]
-    U = np.ascontiguousarray(T.parts)
-    M = DD.of(np.eye(n, padded(n)))
-    for first in range(0, n, _PANEL):
-        panel = slice(first, min(first + _PANEL, n))
-        _subtract_above(M, T, panel, slice(0, first), first)
-        _substitute(M.parts, U, first, panel.stop)
-    return M[:, :n].T
+    M = _identity(2, n, 0)
+    for first, last in _panels(M, T.parts, range(n), lambda j: slice(0, j), negligible(n)):
+        _substitute(M, T.parts, first, last)  # Tᵀ·M = I
+    return M[0, :n, :n].T
+
+
+def inverse_cholesky(G: Floats, shifts: Floats | float = 0.0, floor: float = 0.0) -> Floats | None:
+    """Return R⁻¹ for RᵀR = G + diag(shifts) in plain doubles, or None if a pivot is ≤ floor.
+
+    It reads G's upper half. LAPACK is no faster, and its threads would spin for a tenth of a
+    second afterwards, on the cores that the kernels need.
+    """
+    M, half, panels = _beside_identity(G[None])
+    n = len(G)
+    M[0, :n].reshape(-1)[:: 2 * half + 1] += shifts
+    if all(_factor_plainly(M[0], floor, first, last) for first, last in panels):
+        return M[0, :n, half : half + n].T
+    return None
 
 
 class Sweep(NamedTuple):
@@ -41,25 +89,13 @@ class Sweep(NamedTuple):
 def sweep(G: DD, tol: float, floors: Floats, norms: Floats | None = None) -> Sweep:
     """Factor G = XᵀX in order, skipping column j if ‖X·v‖ ≤ max(tol·‖D·v‖, floors[j])."""
     n = G.shape[0]
-    half = padded(n)
     norms = np.sqrt(G.hi.diagonal()) if norms is None else norms
-    # Elimination turns [G | I] into [R | R⁻ᵀ].
-    M = DD.of(np.eye(n, 2 * half, half))
-    M[:, :n] = G
+    M, half, panels = _beside_identity(G.parts)
     found = np.zeros((3, n))
-    used = 0  # Rows from here on were all skipped, so they take no part.
-    for first in range(0, n, _PANEL):
-        panel = slice(first, min(first + _PANEL, n))
-        _subtract_above(M, M, panel, slice(first, half + used), used)
-        _factor(M.parts, norms, tol, floors, first, panel.stop, found)
-        used = panel.stop if found[0, panel].any() else used
+    for first, last in panels:
+        _factor(M, norms, tol, floors, first, last, found)
     kept = found[0] > 0
-    return Sweep(kept, found[1], found[2], M[~kept, half : half + n])
-
-
-def _subtract_above(M: DD, U: DD, panel: slice, columns: slice, rows: int) -> None:
-    if rows:
-        M[panel, columns] -= (M[:rows, columns].T @ U[:rows, panel]).T
+    return Sweep(kept, found[1], found[2], DD(M)[np.flatnonzero(~kept), half : half + n])
 
 
 @helper
@@ -85,7 +121,7 @@ def _divide_row(M: Floats, j: int, left: int, right: int, by: float, by_lo: floa
 
 
 @kernel
-def _substitute(M: Out3, U: In3, first: int, last: int) -> None:
+def _substitute(M: Out3, U: Strided3, first: int, last: int) -> None:
     for j in range(first, last):
         _subtract_in_panel(M, U, j, first, 0, j)
         _divide_row(M, j, 0, j + 1, U[0, j, j], U[1, j, j])
@@ -111,3 +147,21 @@ def _factor(
         else:
             for c in range(half):
                 M[0, j, c] = M[1, j, c] = 0.0
+
+
+@kernel
+def _factor_plainly(M: Out2, floor: float, first: int, last: int) -> bool:
+    half = M.shape[1] // 2
+    for j in range(first, last):
+        columns = range(j - j % WIDTH, half + j + 1, WIDTH)
+        for c in columns:
+            total = spread(0.0)
+            for i in range(first, j):
+                total = fma(load_spread(M, (i, j)), load(M, (i, c)), total)
+            store(M, (j, c), load(M, (j, c)) - total)
+        if not floor < M[j, j] < math.inf:
+            return False
+        factor = spread(1.0 / math.sqrt(M[j, j]))
+        for c in columns:
+            store(M, (j, c), factor * load(M, (j, c)))
+    return True

@@ -17,6 +17,7 @@ from numba.core import cgutils
 from .._runtime.jit import Floats
 
 WIDTH = 4
+_LEAST_ALIGNED = 2**10  # Smaller arrays are done with sooner than they could be aligned.
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _PAIR = ir.VectorType(ir.DoubleType(), 2)
@@ -32,9 +33,18 @@ def padded(size: int, multiple: int = WIDTH) -> int:
 def aligned(*shape: int) -> Floats:
     """Return an empty array that starts on a cache line, so that no vector load spans two."""
     size = math.prod(shape)
+    if size < _LEAST_ALIGNED:
+        return np.empty(shape)
     memory = np.empty(size + 7)
     start = -memory.__array_interface__["data"][0] % 64 // 8
     return memory[start : start + size].reshape(shape)
+
+
+def zeros(*shape: int) -> Floats:
+    """Return zeros to add to. A page of `np.zeros` that is read and then written faults twice."""
+    array = aligned(*shape)
+    array.fill(0.0)
+    return array
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
@@ -67,15 +77,15 @@ _define_operator(operator.mul, "fmul", 2)
 _define_operator(operator.neg, "fneg", 1)
 
 
-def _intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
+def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
     return cast(Callable[..., Any], extending.intrinsic(function))
 
 
-def _shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
+def shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT32, len(order)), order))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
+def address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
     """Point at `vector` in args[0] at the index args[1]. NUMBA_BOUNDSCHECK=1 checks both ends."""
     array_type, index_type = signature.args[:2]
     array = context.make_array(array_type)(context, builder, args[0])
@@ -93,7 +103,7 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any)
     return builder.bitcast(pointer, vector.as_pointer())
 
 
-@_intrinsic
+@intrinsic
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """Return a·b + c with one rounding, for doubles or lanes."""
 
@@ -108,18 +118,18 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     return a(a, a, a), lower
 
 
-@_intrinsic
+@intrinsic
 def spread(typing: Any, value: Any) -> Any:
     """Return the lanes (value, value, value, value)."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         first = builder.insert_element(_VECTOR(None), args[0], _INT32(0))
-        return _shuffle(builder, first, first, [0] * WIDTH)
+        return shuffle(builder, first, first, [0] * WIDTH)
 
     return _LANES(types.float64), lower
 
 
-@_intrinsic
+@intrinsic
 def lane(typing: Any, lanes: Any, position: Any) -> Any:
     """Return one of the four doubles."""
 
@@ -129,44 +139,44 @@ def lane(typing: Any, lanes: Any, position: Any) -> Any:
     return types.float64(_LANES, types.intp), lower
 
 
-@_intrinsic
+@intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
     """Return the four doubles of a C-contiguous array that start at an index tuple."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args, _VECTOR), align=8)
+        return builder.load(address(context, builder, signature, args, _VECTOR), align=8)
 
     return _LANES(array, index), lower
 
 
-@_intrinsic
+@intrinsic
 def load_spread(typing: Any, array: Any, index: Any) -> Any:
     """Return spread(array[index]), without Numba's check for a negative index."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value = builder.load(_address(context, builder, signature, args, _SINGLE), align=8)
-        return _shuffle(builder, value, value, [0] * WIDTH)
+        value = builder.load(address(context, builder, signature, args, _SINGLE), align=8)
+        return shuffle(builder, value, value, [0] * WIDTH)
 
     return _LANES(array, index), lower
 
 
-@_intrinsic
+@intrinsic
 def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     """Write four doubles where `load` reads them."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, signature, args, _VECTOR), align=8)
+        builder.store(args[2], address(context, builder, signature, args, _VECTOR), align=8)
 
     return types.void(array, index, _LANES), lower
 
 
-@_intrinsic
+@intrinsic
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Start to bring array[index] into the cache."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _address(context, builder, signature, args, _SINGLE)
-        pointer = builder.bitcast(address, ir.IntType(8).as_pointer())
+        place = address(context, builder, signature, args, _SINGLE)
+        pointer = builder.bitcast(place, ir.IntType(8).as_pointer())
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, *[_INT32] * 3])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [pointer, _INT32(0), _INT32(3), _INT32(1)])  # Read, keep, data.
@@ -184,10 +194,10 @@ def _pair_addresses(context: Any, builder: Any, signature: Any, args: Any) -> li
         for column in cgutils.unpack_tuple(builder, args[2])
     ]
     one = types.void(array_type, index_type)
-    return [_address(context, builder, one, (args[0], index), _PAIR) for index in indices]
+    return [address(context, builder, one, (args[0], index), _PAIR) for index in indices]
 
 
-@_intrinsic
+@intrinsic
 def gather(typing: Any, array: Any, row: Any, columns: Any) -> Any:
     """Return array[row, columns, 0] and array[row, columns, 1] for a tuple of four columns."""
 
@@ -195,24 +205,24 @@ def gather(typing: Any, array: Any, row: Any, columns: Any) -> Any:
         pairs = [
             builder.load(p, align=8) for p in _pair_addresses(context, builder, signature, args)
         ]
-        even = _shuffle(builder, pairs[0], pairs[2], [0, 1, 2, 3])
-        odd = _shuffle(builder, pairs[1], pairs[3], [0, 1, 2, 3])
-        parts = [_shuffle(builder, even, odd, order) for order in ([0, 4, 2, 6], [1, 5, 3, 7])]
+        even = shuffle(builder, pairs[0], pairs[2], [0, 1, 2, 3])
+        odd = shuffle(builder, pairs[1], pairs[3], [0, 1, 2, 3])
+        parts = [shuffle(builder, even, odd, order) for order in ([0, 4, 2, 6], [1, 5, 3, 7])]
         return context.make_tuple(builder, signature.return_type, parts)
 
     return types.UniTuple(_LANES, 2)(array, row, columns), lower
 
 
-@_intrinsic
+@intrinsic
 def scatter(typing: Any, array: Any, row: Any, columns: Any, hi: Any, lo: Any) -> Any:
     """Write back what `gather` read. The columns must differ."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        even = _shuffle(builder, args[3], args[4], [0, 4, 2, 6])
-        odd = _shuffle(builder, args[3], args[4], [1, 5, 3, 7])
+        even = shuffle(builder, args[3], args[4], [0, 4, 2, 6])
+        odd = shuffle(builder, args[3], args[4], [1, 5, 3, 7])
         halves = [(even, [0, 1]), (odd, [0, 1]), (even, [2, 3]), (odd, [2, 3])]
         pointers = _pair_addresses(context, builder, signature, args)
         for (source, order), pointer in zip(halves, pointers, strict=True):
-            builder.store(_shuffle(builder, source, source, order), pointer, align=8)
+            builder.store(shuffle(builder, source, source, order), pointer, align=8)
 
     return types.void(array, row, columns, _LANES, _LANES), lower

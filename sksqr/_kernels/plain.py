@@ -14,17 +14,17 @@ _ROWS = 64  # The rows that use a band while it is in the cache.
 
 
 class Bands:
-    """T's wanted columns, in bands, with the number of leading rows that are non-zero in each."""
+    """T in bands of columns, with the number of leading rows that the wanted ones fill in each."""
 
     def __init__(self, T: Floats, wanted: Mask) -> None:
         rows, columns = T.shape
         self.values = aligned(padded(columns, _BAND) // _BAND, rows, _BAND)
-        self.values[-1:] = 0.0
-        for band, first in zip(self.values, range(0, columns, _BAND), strict=True):
-            some = slice(first, first + _BAND)
-            np.multiply(T[:, some], wanted[some], out=band[:, : columns - first])
-        is_filled = self.values.any(axis=2)
-        self.depths = (is_filled * np.arange(1, rows + 1, dtype=np.uint32)).max(axis=1)
+        whole, rest = divmod(columns, _BAND)
+        self.values[:whole] = T[:, : columns - rest].reshape(rows, whole, _BAND).swapaxes(0, 1)
+        self.values[whole:, :, :rest], self.values[whole:, :, rest:] = T[:, columns - rest :], 0.0
+        depths = np.zeros(len(self.values) * _BAND, np.uint32)
+        depths[:columns] = (rows - (T[::-1] != 0).argmax(axis=0)) * wanted
+        self.depths = depths.reshape(-1, _BAND).max(axis=1)
 
 
 @kernel

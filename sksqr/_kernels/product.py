@@ -4,144 +4,205 @@ Each entry's sum starts from an anchor, three times the Cauchy–Schwarz bound o
 running sum then never strays from the anchor by a factor 2, so a fused multiply-add recovers every
 rounding error. The result errs by some u²·‖aᵢ‖·‖bⱼ‖, so callers keep their operands well scaled.
 
+A caller that needs only an absolute accuracy says so, and the parts of the sum that are too small
+to threaten it are then taken in plain doubles, at a quarter of the cost or less.
+
 Matrices come as "parts": an array of shape (1, rows, columns) for doubles, or (2, …) for hi and lo.
 """
 
 import math
+from typing import Annotated, TypeAlias
 
 import numpy as np
+from numba import types
 
 from .._runtime import threads
-from .._runtime.jit import (
-    Floats,
-    In1,
-    In3,
-    In4,
-    InIndex,
-    Out3,
-    Out4,
-    OutIndex,
-    Strided3,
-    helper,
-    kernel,
-)
+from .._runtime.jit import Floats, In1, In3, In4, Out3, Out4, Strided3, helper, kernel
 from .arithmetic import Pair, Value, add, renormalise
-from .lanes import WIDTH, aligned, fma, lane, load, load_spread, padded, spread, store
+from .lanes import WIDTH, aligned, fma, lane, load, padded, prefetch, spread, store
+from .tiles import SIDE, across, down, filled, fused, load_tile, store_tile
 
 PANEL = 64  # Terms under one anchor. The error grows with their number.
 _RUN = 8  # Terms between renormalisations; the low word's own error grows as their square.
-_STRIPS_PER_TASK = 16  # A panel of these stays in the second-level cache.
+PANELS_AT_ONCE = 4  # This much of one strip stays in the first-level cache,
+_STRIPS_PER_TASK = 8  # and of this many in the second.
+_COST_OF_PACKING = 4  # For each entry, in multiply-adds.
 _NO, _YES = np.False_, np.True_  # Numba would compile a helper anew for each Python literal.
+# A panel's notes are its columns' norms, their greatest, and the extent of its non-zero rows.
+_PEAK, _START, _STOP = SIDE, SIDE + 1, SIDE + 2
+
+Rows3: TypeAlias = Annotated[Floats, types.float64[:, :, :]]  # Only its rows must be contiguous.
 
 
 class Strips:
-    """A matrix packed as strips of four columns, with their norms and non-zero extents."""
+    """A matrix packed as strips a tile wide, with notes on each panel of rows."""
 
     def __init__(self, parts: Floats) -> None:
-        if len(parts) == 2 and not parts[1].any():
-            parts = parts[:1]
-        count, self.depth, self.width = parts.shape
-        strips = padded(self.width) // WIDTH
-        self.values = aligned(strips, count, self.depth, WIDTH)
-        self.norms = np.empty((strips, padded(self.depth, PANEL) // PANEL, WIDTH))
-        self.extents = np.empty(2 * strips, np.uint32)
-        _pack(parts, self.values, self.norms, self.extents)
+        _, self.depth, self.width = parts.shape
+        count = 2 if len(parts) == 2 and _has_low_part(parts) else 1
+        strips, panels = -(-self.width // SIDE), -(-self.depth // PANEL)
+        self.values = aligned(strips, count, self.depth, SIDE)
+        self.notes = np.empty((strips, panels, _STOP + 1))
+        count = threads.thread_count(_COST_OF_PACKING * self.values.size)
+
+        def task(i: int) -> None:
+            _pack(parts, self.values, self.notes, strips * i // count, strips * (i + 1) // count)
+
+        threads.run(task, range(count), count)
 
 
-def accumulate(C: Floats, A: Strips, B: Strips, *, upper: bool = False) -> None:
-    """Add AᵀB to C, whose two sizes are padded. With `upper`, skip what is below the diagonal."""
+def negligible(n: int) -> float:
+    """Return the `plain_below` at which a column of n entries errs by less than u in norm."""
+    return 1 / (8 * math.sqrt(max(n, 1)))
+
+
+def accumulate(
+    C: Floats,
+    A: Strips,
+    B: Strips,
+    *,
+    upper: bool = False,
+    sign: float = 1.0,
+    plain_below: float = 0.0,
+    clear: bool = False,
+) -> None:
+    """Add sign·AᵀB to C, or to zeros if `clear`. C has contiguous rows, and whole tiles.
+
+    With `upper`, C is of no use below its diagonal, where zeros stay zeros. A panel whose terms
+    cannot sum to `plain_below` is summed in plain doubles, as are all if C has one part.
+    """
     strips = len(A.values)
+    count = threads.thread_count(A.width * A.depth * B.width * len(C) ** 2 / SIDE)
+    step = _STRIPS_PER_TASK if count == 1 else min(_STRIPS_PER_TASK, strips // (2 * count) + 1)
 
     def task(first: int) -> None:
-        last = min(first + _STRIPS_PER_TASK, strips)
-        _tiles(C, A.values, A.norms, A.extents, B.values, B.norms, B.extents, first, last, upper)
+        last = min(first + step, strips)
+        if clear:
+            C[:, SIDE * first : SIDE * last] = 0.0
+        _tiles(C, A.values, A.notes, B.values, B.notes, first, last, upper, sign, plain_below)
 
-    count = threads.thread_count(A.width * A.depth * B.width / WIDTH)
-    threads.run(task, range(0, strips, _STRIPS_PER_TASK), count)
+    threads.run(task, range(0, strips, step), count)
 
 
-def product(A: Strips, B: Strips, *, upper: bool = False) -> Floats:
+def product(A: Strips, B: Strips, *, upper: bool = False, plain_below: float = 0.0) -> Floats:
     """Return the two parts of AᵀB."""
-    C = np.zeros((2, padded(A.width), padded(B.width)))
-    accumulate(C, A, B, upper=upper)
+    C = aligned(2, padded(A.width, SIDE), padded(B.width, SIDE))
+    accumulate(C, A, B, upper=upper, plain_below=plain_below, clear=True)
     return C[:, : A.width, : B.width]
 
 
+def _has_low_part(parts: Floats) -> bool:
+    low = parts[1]
+    return bool(np.count_nonzero(low[len(low) // 2 :][:1]) or (low != 0).any())
+
+
 @kernel
-def _pack(parts: Strided3, values: Out4, norms: Out3, extents: OutIndex) -> None:
-    count, depth, width = parts.shape
-    for strip in range(len(values)):
-        filled = min(WIDTH, width - WIDTH * strip)
-        for part in range(count):
-            for k in range(depth):
-                for c in range(WIDTH):
-                    column = np.uint64(WIDTH * strip + c)
-                    values[strip, part, k, c] = parts[part, k, column] if c < filled else 0.0
-        for panel in range(norms.shape[1]):
-            squares = spread(0.0)
-            for k in range(PANEL * panel, min(PANEL * (panel + 1), depth)):
-                entries = load(values, (strip, 0, k, 0))
-                squares = fma(entries, entries, squares)
-            for c in range(WIDTH):
-                norms[strip, panel, c] = math.sqrt(lane(squares, c))
-        # Skipping leading and trailing zeros is all it takes to exploit a triangular matrix.
-        first, last = 0, depth
-        while first < last and _is_zero(load(values, (strip, 0, first, 0))):
-            first += 1
-        while first < last and _is_zero(load(values, (strip, 0, last - 1, 0))):
-            last -= 1
-        extents[2 * strip], extents[2 * strip + 1] = first, last
+def _pack(parts: Strided3, values: Out4, notes: Out3, first: int, last: int) -> None:
+    _, depth, width = parts.shape
+    for panel in range(notes.shape[1]):
+        top, bottom = PANEL * panel, min(PANEL * (panel + 1), depth)
+        for strip in range(first, last):
+            left = SIDE * strip
+            for part in range(values.shape[1]):
+                if left + SIDE <= width and parts.strides[2] == 8:
+                    for k in range(top, bottom):
+                        for c in range(0, SIDE, WIDTH):
+                            store(values, (strip, part, k, c), load(parts, (part, k, left + c)))
+                else:
+                    for c in range(SIDE):
+                        for k in range(np.uint64(top), np.uint64(bottom)):
+                            x = parts[part, k, left + c] if left + c < width else 0.0
+                            values[strip, part, k, c] = x
+            peak = 0.0
+            for c in range(0, SIDE, WIDTH):
+                squares = spread(0.0)
+                for k in range(top, bottom):
+                    entries = load(values, (strip, 0, k, c))
+                    squares = fma(entries, entries, squares)
+                for i in range(WIDTH):
+                    notes[strip, panel, c + i] = norm = math.sqrt(lane(squares, i))
+                    peak = peak if norm <= peak else norm
+            # Skipping leading and trailing zeros is all it takes to exploit a triangular matrix.
+            start, stop = top, bottom
+            while start < stop and _is_zero(values, strip, start):
+                start += 1
+            while start < stop and _is_zero(values, strip, stop - 1):
+                stop -= 1
+            notes[strip, panel, _PEAK] = peak
+            notes[strip, panel, _START], notes[strip, panel, _STOP] = start, stop
 
 
 @helper
-def _is_zero(x: Value) -> Value:
-    return (lane(x, 0) == 0) & (lane(x, 1) == 0) & (lane(x, 2) == 0) & (lane(x, 3) == 0)
+def _is_zero(values: Floats, strip: int, k: int) -> bool:
+    found = False
+    for c in range(SIDE):
+        found |= values[np.uint64(strip), 0, np.uint64(k), c] != 0.0
+    return not found
 
 
 @kernel
 def _tiles(
-    C: Out3,
+    C: Rows3,
     A: In4,
-    a_norms: In3,
-    a_extents: InIndex,
+    a_notes: In3,
     B: In4,
-    b_norms: In3,
-    b_extents: InIndex,
+    b_notes: In3,
     first: int,
     last: int,
     upper: bool,
+    sign: float,
+    plain_below: float,
 ) -> None:
-    """Add the 4×4 tiles of AᵀB for A's strips first…last."""
-    for panel in range(a_norms.shape[1]):
+    """Add the tiles of sign·AᵀB for A's strips first…last."""
+    zero, panels = filled(0.0), a_notes.shape[1]
+    for top in range(0, panels, PANELS_AT_ONCE):
         for j in range(first if upper else 0, len(B)):
-            bound = spread(3.0) * load(b_norms, (j, panel, 0))
             for i in range(first, min(last, j + 1) if upper else last):
-                start = max(PANEL * panel, int(a_extents[2 * i]), int(b_extents[2 * j]))
-                stop = min(
-                    PANEL * (panel + 1), int(a_extents[2 * i + 1]), int(b_extents[2 * j + 1])
-                )
-                if start >= stop:
+                hi = lo = plain = zero
+                is_empty = True
+                for panel in range(top, min(top + PANELS_AT_ONCE, panels)):
+                    start = int(max(a_notes[i, panel, _START], b_notes[j, panel, _START]))
+                    stop = int(min(a_notes[i, panel, _STOP], b_notes[j, panel, _STOP]))
+                    if start >= stop:
+                        continue
+                    if is_empty:
+                        is_empty = False
+                        for part in range(len(C)):
+                            for r in range(SIDE):
+                                prefetch(C, (part, SIDE * i + r, SIDE * j + SIDE - 1))
+                    bound = a_notes[i, panel, _PEAK] * b_notes[j, panel, _PEAK]
+                    if len(C) == 1 or bound < plain_below:
+                        for k in range(start, stop):
+                            plain = fused(down(A, (i, 0, k, 0)), across(B, (j, 0, k, 0)), plain)
+                        continue
+                    anchors = filled(3.0) * across(b_notes, (j, panel, 0))
+                    anchors = anchors * down(a_notes, (i, panel, 0))
+                    # Each call passes constants, and so gets an inner loop with no branch in it.
+                    if A.shape[1] == 1 and B.shape[1] == 1:
+                        highs, lows = _tile(A, i, B, j, start, stop, anchors, _NO, _NO)
+                    elif A.shape[1] == 1:
+                        highs, lows = _tile(A, i, B, j, start, stop, anchors, _NO, _YES)
+                    elif B.shape[1] == 1:
+                        highs, lows = _tile(A, i, B, j, start, stop, anchors, _YES, _NO)
+                    else:
+                        highs, lows = _tile(A, i, B, j, start, stop, anchors, _YES, _YES)
+                    hi, lo = add(hi, lo, highs - anchors, lows)
+                if is_empty:
                     continue
-                anchors = (
-                    bound * load_spread(a_norms, (i, panel, 0)),
-                    bound * load_spread(a_norms, (i, panel, 1)),
-                    bound * load_spread(a_norms, (i, panel, 2)),
-                    bound * load_spread(a_norms, (i, panel, 3)),
-                )
-                # Each call passes constants, and so gets an inner loop with no branch in it.
-                if A.shape[1] == 1 and B.shape[1] == 1:
-                    highs, lows = _tile(A, i, B, j, start, stop, anchors, _NO, _NO)
-                elif A.shape[1] == 1:
-                    highs, lows = _tile(A, i, B, j, start, stop, anchors, _NO, _YES)
-                elif B.shape[1] == 1:
-                    highs, lows = _tile(A, i, B, j, start, stop, anchors, _YES, _NO)
+                signs, row, column = filled(sign), SIDE * i, SIDE * j
+                total = load_tile(C, (0, row, column))
+                if len(C) == 1:
+                    total = fused(signs, plain, total)
                 else:
-                    highs, lows = _tile(A, i, B, j, start, stop, anchors, _YES, _YES)
-                for r in range(WIDTH):
-                    hi_at, lo_at = (0, WIDTH * i + r, WIDTH * j), (1, WIDTH * i + r, WIDTH * j)
-                    hi, lo = add(load(C, hi_at), load(C, lo_at), highs[r] - anchors[r], lows[r])
-                    store(C, hi_at, hi)
-                    store(C, lo_at, lo)
+                    rest = load_tile(C, (1, row, column))
+                    total, rest = add(total, rest, signs * hi, signs * (lo + plain))
+                    store_tile(C, (1, row, column), rest)
+                store_tile(C, (0, row, column), total)
+                if upper and i == j:
+                    for part in range(len(C)):
+                        for r in range(SIDE):
+                            for c in range(r):
+                                C[part, row + r, column + c] = 0.0
 
 
 @helper
@@ -156,47 +217,23 @@ def _tile(
     a_has_lo: np.bool_,
     b_has_lo: np.bool_,
 ) -> Pair:
-    """Add terms start…stop to one tile, whose high and low words stay in eight registers."""
-    h0, h1, h2, h3 = anchors
-    l0 = l1 = l2 = l3 = spread(0.0)
+    """Add terms start…stop to the anchors. The sum's high and low words stay in registers."""
+    hi, lo = anchors, filled(0.0)
     k = start
     while k < stop:
         end = min(k + _RUN, stop)
         while k < end:
-            b = load(B, (j, 0, k, 0))
-            b_lo = load(B, (j, 1, k, 0)) if b_has_lo else b
-            h0, l0 = _term(h0, l0, A, (i, k, 0), b, b_lo, a_has_lo, b_has_lo)
-            h1, l1 = _term(h1, l1, A, (i, k, 1), b, b_lo, a_has_lo, b_has_lo)
-            h2, l2 = _term(h2, l2, A, (i, k, 2), b, b_lo, a_has_lo, b_has_lo)
-            h3, l3 = _term(h3, l3, A, (i, k, 3), b, b_lo, a_has_lo, b_has_lo)
+            a, b = down(A, (i, 0, k, 0)), across(B, (j, 0, k, 0))
+            total = fused(a, b, hi)
+            error = fused(a, b, hi - total)  # The subtraction is exact, by Sterbenz's lemma.
+            if a_has_lo:
+                error = fused(down(A, (i, 1, k, 0)), b, error)
+            if b_has_lo:
+                error = fused(a, across(B, (j, 1, k, 0)), error)
+            hi, lo = total, lo + error
             k += 1
-        h0, l0 = renormalise(h0, l0)
-        h1, l1 = renormalise(h1, l1)
-        h2, l2 = renormalise(h2, l2)
-        h3, l3 = renormalise(h3, l3)
-    return (h0, h1, h2, h3), (l0, l1, l2, l3)
-
-
-@helper
-def _term(
-    hi: Value,
-    lo: Value,
-    A: Floats,
-    at: tuple[int, int, int],
-    b: Value,
-    b_lo: Value,
-    a_has_lo: np.bool_,
-    b_has_lo: np.bool_,
-) -> Pair:
-    strip, k, column = at
-    a = load_spread(A, (strip, 0, k, column))
-    total = fma(a, b, hi)
-    error = fma(a, b, hi - total)  # The subtraction is exact, by Sterbenz's lemma.
-    if a_has_lo:
-        error = fma(load_spread(A, (strip, 1, k, column)), b, error)
-    if b_has_lo:
-        error = fma(a, b_lo, error)
-    return total, lo + error
+        hi, lo = renormalise(hi, lo)
+    return hi, lo
 
 
 @kernel

@@ -9,8 +9,9 @@ from scipy.sparse import csr_array
 
 from .._kernels import loading, plain, sparse, vector
 from .._kernels.dd import DD
-from .._kernels.lanes import padded
+from .._kernels.lanes import padded, zeros
 from .._kernels.product import Strips, accumulate, product
+from .._kernels.tiles import SIDE
 from .._runtime.jit import Floats
 from .._runtime.lazy import cached_property
 
@@ -23,19 +24,19 @@ class GramSum:
 
     def __init__(self, width: int) -> None:
         self.width = width
-        self.total = np.zeros((2, padded(width), padded(width)))
+        self.total = zeros(2, padded(width, SIDE), padded(width, SIDE))
         self._earlier: DD | None = None
         self._dense_rows = 0
 
     @cached_property
     def recent(self) -> tuple[Floats, NDArray[np.uint32]]:
         """The sparse kernel's short sums, and their counts of terms."""
-        return np.zeros((self.width, self.width, 2)), np.zeros(self.width, np.uint32)
+        return zeros(self.width, self.width, 2), np.zeros(self.width, np.uint32)
 
     def make_room(self, dense_rows: int) -> None:
         if self._dense_rows >= _DENSE_ROWS_PER_SUM:
             self._earlier, self._dense_rows = self._sum(), 0
-            self.total = np.zeros(self.total.shape)
+            self.total = zeros(*self.total.shape)
         self._dense_rows += dense_rows
 
     def finish(self) -> DD:
@@ -120,7 +121,7 @@ class SparseBlock:
         return np.ones(len(self.starts) - 1) if self.weights is None else self.weights
 
     def _multiply(self, V: Operand, height: int, *, transposed: bool) -> DD:
-        out = np.zeros((2, height, V.rows.shape[2]))
+        out = zeros(2, height, V.rows.shape[2])
         sparse.multiply(*self._arrays, transposed, V.rows, out)
         return DD(out[:, :, : V.V.shape[1]])
 

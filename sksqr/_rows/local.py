@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from .._kernels.dd import DD, column_dots
+from .._kernels.lanes import aligned
 from .._kernels.loading import COUNT, empty_survey
 from .._kernels.product import mirror
 from .._runtime import threads
@@ -65,7 +67,7 @@ class LocalRows:
                 "their sample_weight are too small together. Rescale the weights."
             )
         final = (exponents + exponents_of(np.sqrt(diagonal))).clip(-MAX_EXPONENT, MAX_EXPONENT)
-        scale, gram = powers_of_two(exponents - final), np.empty((2, n, n))
+        scale, gram = powers_of_two(exponents - final), aligned(2, n, n)
         mirror(G.parts, scale[:n], gram)
         return Moments(
             gram=gram,
@@ -189,7 +191,7 @@ class LocalRows:
         """
         reader, scale = self.reader, powers_of_two(-exponents)
         out: NDArray[Any] = np.empty((reader.n_rows, T.shape[1]), dtype)
-        multiplier = Multiplier(T, compensated)
+        multiplier = Multiplier.of(T, compensated)
         is_direct = dtype is np.float64
 
         def sweep(span: range) -> None:
@@ -215,9 +217,15 @@ class LocalRows:
 
 def affine_map(X: Matrix, M: Floats, offset: Floats, name: str = "X") -> NDArray[Any]:
     """Return X·M + offset in plain doubles, for an M that has already been rounded."""
+    M = as_doubles(M)
+    if sparse.issparse(X) and X.dtype == np.float64:
+        whole: Floats = X @ M
+        whole += offset
+        if np.isfinite(whole[:, 0]).all():  # A NaN or infinity in X reaches its whole row.
+            return whole
     reader = Reader(X, name=name)
     out: NDArray[Any] = np.empty((reader.n_rows, M.shape[1]), output_dtype(X))
-    M, scale, survey = as_doubles(M), np.ones(reader.width), empty_survey(reader.width)
+    scale, survey = np.ones(reader.width), empty_survey(reader.width)
     for rows in reader.slices(range(reader.n_rows), M.shape[1]):
         out[rows] = reader.block(rows, scale, survey).matrix() @ M + offset
     return out

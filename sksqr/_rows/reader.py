@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._kernels import loading
-from .._kernels.product import PANEL
+from .._kernels.product import PANEL, PANELS_AT_ONCE
 from .._runtime import threads
 from .._runtime.jit import Floats
 from .blocks import Block, DenseBlock, SparseBlock
@@ -88,7 +88,9 @@ class Reader:
     ) -> Iterator[slice]:
         """Cut a span into blocks, leaving room in the cache for `outputs` results a row."""
         # Each block costs O(width²) or O(width·outputs) besides its rows, so wide ones are larger.
-        entries = max(_BLOCK_ENTRIES, 2 * PANEL * min(self.width, _BLOCK_ENTRIES // 8))
+        entries = max(
+            _BLOCK_ENTRIES, PANELS_AT_ONCE * PANEL * min(self.width, _BLOCK_ENTRIES // 16)
+        )
         per_row = max(1, outputs, self.width - self.n_features if self.is_sparse else self.width)
         start = span.start
         while start < span.stop:

@@ -1,0 +1,71 @@
+"""Norms of dense matrices in plain doubles, without BLAS, whose threads would go on spinning."""
+
+import math
+
+import numpy as np
+
+from .._runtime.jit import Floats, In1, Out1, Strided3, kernel
+from .lanes import WIDTH, fma, lane, load, spread, store
+
+
+def column_squares(A: Floats, weights: Floats) -> Floats:
+    """Return Σᵢ weights[i]·A[i, j]² for each column j."""
+    if A.strides[1] != A.itemsize:
+        along: Floats = np.einsum("i,ij,ij->j", weights, A, A)
+        return along
+    squares = np.zeros(A.shape[1])
+    _add_squares(np.ascontiguousarray(weights), _by_rows(A), squares)
+    return squares
+
+
+def two_norm(left: Floats, A: Floats, right: Floats, steps: int) -> float:
+    """Estimate ‖diag(left)·A·diag(right)‖₂ from below, by the power method."""
+    weights = left * left
+    # Start near the largest column, with a little of every other and no pattern in their signs.
+    norms = np.sqrt(column_squares(A, weights)) * right
+    v = norms / norms.max() * np.cos(np.arange(len(norms)) ** 2)
+    v[norms.argmax()] = 1.0
+    return math.sqrt(_power_steps(weights, _by_rows(A), right, steps, v, np.empty(len(v))))
+
+
+def _by_rows(A: Floats) -> Floats:
+    """Return A as one part with contiguous rows."""
+    return (A if A.strides[1] == A.itemsize else np.ascontiguousarray(A))[None]
+
+
+@kernel
+def _add_squares(weights: In1, A: Strided3, out: Out1) -> None:
+    whole = len(out) - len(out) % WIDTH
+    for i in range(len(weights)):
+        for j in range(0, whole, WIDTH):
+            x = load(A, (0, i, j))
+            store(out, (j,), fma(spread(weights[i]) * x, x, load(out, (j,))))
+        for j in range(whole, len(out)):
+            out[j] += weights[i] * A[0, i, j] * A[0, i, j]
+
+
+@kernel
+def _power_steps(weights: In1, A: Strided3, right: In1, steps: int, v: Out1, out: Out1) -> float:
+    n, size = len(v), 1.0
+    whole = n - n % WIDTH
+    for _ in range(steps):
+        for j in range(n):
+            v[j], out[j] = v[j] * right[j] / size, 0.0
+        for i in range(len(weights)):
+            sums = spread(0.0)
+            for j in range(0, whole, WIDTH):
+                sums = fma(load(A, (0, i, j)), load(v, (j,)), sums)
+            f = (lane(sums, 0) + lane(sums, 1)) + (lane(sums, 2) + lane(sums, 3))
+            for j in range(whole, n):
+                f += A[0, i, j] * v[j]
+            f *= weights[i]
+            for j in range(0, whole, WIDTH):
+                store(out, (j,), fma(spread(f), load(A, (0, i, j)), load(out, (j,))))
+            for j in range(whole, n):
+                out[j] += f * A[0, i, j]
+        squares = 0.0
+        for j in range(n):
+            v[j] = out[j] * right[j]
+            squares += v[j] * v[j]
+        size = math.sqrt(squares)
+    return size

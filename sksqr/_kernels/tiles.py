@@ -1,0 +1,141 @@
+"""A Numba type for a square of doubles that lives in vector registers, a row in each.
+
+Two of them, a sum's high and low words, fill half the registers of AVX2 or of AVX-512. The side
+suits the processor; either side gives right results on any.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import binding, ir
+from numba import extending, types
+from numba.core import cgutils
+
+from .lanes import address, intrinsic, shuffle
+
+
+def _has_wide_vectors() -> bool:
+    chosen = numba.config.CPU_FEATURES
+    try:
+        return "+avx512f" in (
+            binding.get_host_cpu_features().flatten() if chosen is None else chosen
+        )
+    except RuntimeError:  # LLVM cannot tell on some systems.
+        return False
+
+
+SIDE = 8 if _has_wide_vectors() else 4
+
+_ROW = ir.VectorType(ir.DoubleType(), SIDE)
+_SQUARE = ir.ArrayType(_ROW, SIDE)
+
+
+class _TileType(types.Type):  # type: ignore[misc]
+    """The type of a tile in a kernel."""
+
+
+_TILE = _TileType("sksqr.Tile")
+extending.register_model(_TileType)(
+    lambda manager, numba_type: extending.models.PrimitiveModel(manager, numba_type, _SQUARE)
+)
+
+
+def _by_rows(builder: Any, operation: Callable[..., Any], tiles: Any) -> Any:
+    rows = zip(*(cgutils.unpack_tuple(builder, tile, SIDE) for tile in tiles), strict=True)
+    return cgutils.pack_array(builder, [operation(*operands) for operands in rows])
+
+
+def _define_operator(operation: Callable[..., Any], instruction: str) -> None:
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _by_rows(builder, getattr(builder, instruction), args)
+
+    extending.type_callable(operation)(lambda context: lambda a, b: a if a == b == _TILE else None)
+    extending.lower_builtin(operation, _TileType, _TileType)(lower)
+
+
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(_ROW(None), value, ir.IntType(32)(0))
+    return shuffle(builder, first, first, [0] * SIDE)
+
+
+@intrinsic
+def fused(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return a·b + c entry by entry, with one rounding."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(_ROW, [_ROW] * 3)
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fma.v{SIDE}f64")
+        return _by_rows(builder, lambda *rows: builder.call(function, rows), args)
+
+    return _TILE(_TILE, _TILE, _TILE), lower
+
+
+@intrinsic
+def filled(typing: Any, value: Any) -> Any:
+    """Return the tile with this value everywhere."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return cgutils.pack_array(builder, [_spread(builder, args[0])] * SIDE)
+
+    return _TILE(types.float64), lower
+
+
+@intrinsic
+def across(typing: Any, array: Any, index: Any) -> Any:
+    """Return the tile whose every row is the doubles that start at array[index]."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        row = builder.load(address(context, builder, signature, args, _ROW), align=8)
+        return cgutils.pack_array(builder, [row] * SIDE)
+
+    return _TILE(array, index), lower
+
+
+@intrinsic
+def down(typing: Any, array: Any, index: Any) -> Any:
+    """Return the transpose of `across`."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = address(context, builder, signature, args, _ROW)
+        first = builder.bitcast(pointer, ir.DoubleType().as_pointer())
+        values = [builder.load(cgutils.gep(builder, first, row)) for row in range(SIDE)]
+        return cgutils.pack_array(builder, [_spread(builder, value) for value in values])
+
+    return _TILE(array, index), lower
+
+
+def _row_addresses(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
+    """Point at array[part, row + r, column] for each row r of a tile."""
+    part, row, column = cgutils.unpack_tuple(builder, args[1])
+    rows = [builder.add(row, row.type(r)) for r in range(SIDE)]
+    indices = [context.make_tuple(builder, signature.args[1], [part, r, column]) for r in rows]
+    return [address(context, builder, signature, (args[0], index), _ROW) for index in indices]
+
+
+@intrinsic
+def load_tile(typing: Any, array: Any, index: Any) -> Any:
+    """Return the tile whose corner is array[part, row, column]. Its rows must be contiguous."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointers = _row_addresses(context, builder, signature, args)
+        return cgutils.pack_array(builder, [builder.load(p, align=8) for p in pointers])
+
+    return _TILE(array, index), lower
+
+
+@intrinsic
+def store_tile(typing: Any, array: Any, index: Any, tile: Any) -> Any:
+    """Write a tile where `load_tile` reads it."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        for r, pointer in enumerate(_row_addresses(context, builder, signature, args)):
+            builder.store(builder.extract_value(args[2], r), pointer, align=8)
+
+    return types.void(array, index, _TILE), lower
