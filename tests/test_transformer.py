@@ -1,3 +1,7 @@
+import gc
+import weakref
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +12,7 @@ from sklearn.pipeline import make_pipeline
 from threadpoolctl import threadpool_limits
 
 from sksqr import ShiftedCholeskyQR
+from sksqr._rows import routes
 from sksqr.datasets import make_dense_svd
 
 from .helpers import PAPER_MATRICES, one_hot, paper_matrix, random_sparse
@@ -54,6 +59,30 @@ def test_easy_input_takes_two_passes_and_gives_lapacks_r(rng, layout):
     R = np.linalg.qr(X.toarray())[1]
     assert model.n_passes_ == 2
     assert relative_error(model.R_, R * np.sign(R.diagonal())[:, None]) < 2e-15
+
+
+@pytest.mark.parametrize("shift", ["min", 0.0, 1e80])
+def test_plain_sums_cost_no_accuracy(rng, shift):
+    """Most terms here are small enough for plain doubles, but those of one close pair are not."""
+    X = np.vstack([np.eye(200), 1e-3 * rng.standard_normal((50, 200))])
+    X[:, 130] = X[:, 3] + 1e-4 * X[:, 130]
+    model = ShiftedCholeskyQR(shift=shift)
+    Q = model.fit_transform(X)
+    assert orthogonality(Q) <= 5e-15
+    assert relative_error(Q @ model.R_, X) <= 5e-16
+
+
+def test_t_is_packed_once_and_freed_with_its_fit(rng):
+    X = rng.standard_normal((30, 4))
+    model = ShiftedCholeskyQR().fit(X)
+    with mock.patch.object(routes, "Bands", wraps=routes.Bands) as pack:
+        assert np.array_equal(model.transform(X)[:1], model.transform(X[:1]))
+    assert pack.call_count == 1
+    packed = weakref.ref(routes._multipliers[id(model._factor["T"])])
+    del pack
+    assert orthogonality(model.fit(X[:9]).transform(X[:9])) < 2e-15
+    gc.collect()
+    assert packed() is None
 
 
 def test_condition_is_found_behind_a_large_isolated_column(rng):

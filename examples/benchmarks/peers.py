@@ -2,7 +2,9 @@
 
 import importlib.util
 import multiprocessing
+import timeit
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import matplotlib.pyplot as plt
@@ -75,6 +77,41 @@ def lstsq(X, y):
     return lambda: scipy.linalg.lstsq(X, y)[0]
 
 
+def normal_equations(X, y):
+    """The cheapest thing that a user could do. The planted intercept is zero, so none is fitted."""
+    return lambda: scipy.linalg.cho_solve(scipy.linalg.cho_factor(dense(X.T @ X)), X.T @ y)
+
+
+def many_targets(count):
+    """The error is that of the coefficients. The noise is orthogonal to X and to the ones."""
+
+    def contest(X):
+        rng, Q = np.random.default_rng(1), np.linalg.qr(np.c_[np.ones(len(X)), X])[0]
+        right, noise = (rng.standard_normal((count, size)) for size in X.shape[::-1])
+        y = np.ascontiguousarray((right @ X.T + noise - noise @ Q @ Q.T).T)
+        return [
+            Entry(lambda model=model: model().fit(X, y).coef_, lambda x: relative_error(x, right))
+            for model in (QRLeastSquares, LinearRegression)
+        ]
+
+    return contest
+
+
+def prediction(X):
+    y = np.sin(np.arange(X.shape[0]))
+    models = QRLeastSquares().fit(X, y), Ridge().fit(X, y)
+    return [Entry(partial(model.predict, X), lambda _: "") for model in models]
+
+
+def one_row(X):
+    model, peer = ShiftedCholeskyQR().fit(X), Ridge().fit(X, np.sin(np.arange(X.shape[0])))
+    return [Entry(partial(call, X[:1]), lambda _: "") for call in (model.transform, peer.predict)]
+
+
+def normal(m, n):
+    return lambda: np.random.default_rng(0).standard_normal((m, n))
+
+
 def spqr_solve(X, y):
     import sparseqr
 
@@ -110,7 +147,7 @@ def insteval():
 
 
 RZ, SOLVE, HOUSEHOLDER = "SuiteSparseQR `rz`", "SuiteSparseQR `solve`", "`scipy.linalg.qr`"
-LINEAR, FIT = "`LinearRegression`", "least squares"
+LINEAR, FIT, NORMAL = "`LinearRegression`", "least squares", "normal equations"
 # The call, its workload's name and maker, the peer, and the contest.
 DIRECT = [
     ("`fit`", "tall", workloads.tall, RZ, factor_only),
@@ -129,6 +166,15 @@ DIRECT = [
     (FIT, "one-hot", workloads.one_hot, LINEAR, regression(linear_regression)),
     (FIT, "broad", workloads.broad, LINEAR, regression(linear_regression)),
     (FIT, "dense", workloads.dense, "`scipy.linalg.lstsq`", regression(lstsq)),
+    (FIT, "tall", workloads.tall, NORMAL, regression(normal_equations)),
+    (FIT, "broad", workloads.broad, NORMAL, regression(normal_equations)),
+    (FIT, "dense", workloads.dense, NORMAL, regression(normal_equations)),
+    (FIT, "dense 20,000×1000", normal(20_000, 1000), LINEAR, regression(linear_regression)),
+    (FIT, "tiny", workloads.tiny, LINEAR, regression(linear_regression)),
+    (FIT, "5000×3, 2000 targets", normal(5000, 3), LINEAR, many_targets(2000)),
+    (FIT, "200×3, 20,000 targets", normal(200, 3), LINEAR, many_targets(20_000)),
+    ("`predict`", "broad", workloads.broad, "`Ridge.predict`", prediction),
+    ("`transform`", "broad, one row", workloads.broad, "`Ridge.predict`", one_row),
 ]
 ITERATIVE = [
     (FIT, "panel", workloads.panel, SOLVE, regression(spqr_solve)),
@@ -147,9 +193,9 @@ CONTESTS = {"direct": DIRECT, "iterative": ITERATIVE}
 def compete(section, index):
     """Return the two times and the two errors of one contest."""
     *_, make, _, contest = CONTESTS[section][index]
-    entries = contest(X := make())
+    entries = contest(make())
     entries[0].call()  # Load the kernels.
-    rounds = 200 if X.shape[0] * X.shape[1] < 2e5 else 7
+    rounds = 200 if timeit.timeit(entries[0].call, number=1) < 0.01 else 7
     times, results = measure.race(*(entry.call for entry in entries), rounds=rounds)
     return times, [entry.error(result) for entry, result in zip(entries, results, strict=True)]
 

@@ -1,11 +1,13 @@
 """Shifted CholeskyQR, on Gram matrices alone."""
 
+import math
+
 import numpy as np
 
-from .._kernels.dd import DD, submatrix
+from .._kernels.dd import DD, as_slice, submatrix
 from .._kernels.norms import column_squares
 from .._kernels.powers import ldexp
-from .._kernels.product import Strips, negligible, product
+from .._kernels.product import negligible
 from .._rows.moments import exponents_of, powers_of_two
 from .._runtime.jit import Floats, Integers
 from .._runtime.log import Log
@@ -40,14 +42,14 @@ def shifted_cholesky_qr(gram: Gram, kept: Integers, rule: Rule, log: Log) -> tup
 
 
 def _shifted_pass(gram: Gram, kept: Integers, rule: Rule) -> tuple[float, DD, float]:
-    """Return the shift that was added, T and `_shortest`. With ones in front, T takes means out."""
+    """Return the shift added, T and `_shortest`. With ones in front, T also takes means out."""
     ones, features = gram.ones, kept[gram.ones :]
-    G = submatrix(gram.of_features, features - ones, features - ones)
+    G = submatrix(gram.of_features, among := features - ones, among)
     sizes, unit = gram.sizes()
     s = shift_for(rule, sizes)
     while True:
         # In scaled units, sI is a diagonal matrix whose entries can lie far apart.
-        fraction, exponent = np.frexp(s)
+        fraction, exponent = math.frexp(s)
         exponents = exponent + 2 * (unit * isinstance(rule, str) - gram.exponents[features])
         shifts = ldexp(fraction, np.minimum(exponents, _OVERWHELMING_EXPONENT))
         if (Y_inverse := inverse_cholesky(G, shifts)) is not None:
@@ -59,7 +61,7 @@ def _shifted_pass(gram: Gram, kept: Integers, rule: Rule) -> tuple[float, DD, fl
     T.hi[ones:, ones:] = Y_inverse
     if ones:
         T.hi[0, 0] = gram.G.hi[0, 0] ** -0.5
-        T[:1, 1:] = -(gram.means[:, features] @ T[1:, 1:])
+        T[:1, 1:] = -(gram.means[:, as_slice(features)] @ T[1:, 1:])
     return float(s), T, _shortest(T.hi[ones:, ones:], shifts)
 
 
@@ -80,27 +82,26 @@ def _gram_of_product(
 def _divide_by_factor(T: DD, G: Floats) -> tuple[DD, float]:
     """Return T·Z⁻¹ and `_shortest`, with ZᵀZ = G, shifted as little as lets Cholesky through."""
     n, s = len(G), 0.0
-    if (exponents := exponents_of(G.diagonal()) // 2).any():  # Bring the diagonal near 1.
+    if np.count_nonzero(exponents := exponents_of(G.diagonal()) // 2):  # Bring the diagonal near 1.
         scale = powers_of_two(-exponents)
         G, T = G * scale * scale[:, None], T.scaled(scale)
     while (Z_inverse := inverse_cholesky(G, s)) is None:
         s = 100 * s or safe_shift(0, n, n)  # G was rounded only once, so m does not enter.
         if s > 2 * n:
             raise CholeskyBreakdownError("A Gram matrix overflowed. Rescale X or sample_weight.")
-    left, right = Strips(T.T.parts), Strips(Z_inverse[None])
-    T = DD(product(left, right, upper=True, plain_below=negligible(n)))
+    T = T.times(Z_inverse, upper=True, plain_below=negligible(n))
     return T, _shortest(Z_inverse, np.full(n, s)) if s else 1.0
 
 
 def _shortest(T: Floats, shifts: Floats) -> float:
-    """Return the least diagonal entry of TᵀGT, given that Tᵀ(G + diag(shifts))T = I."""
-    return max(0.0, 1 - float(column_squares(T, shifts).max(initial=0.0)))
+    """Bound the diagonal of TᵀGT from below, given that Tᵀ(G + diag(shifts))T = I."""
+    least = 1 - float(column_squares(T, shifts).max(initial=0.0))
+    return least if least > 0.5 else 0.0  # A small difference may be all rounding.
 
 
 def _distance(G: Floats) -> float:
     """Return ‖G − I‖_F for the upper triangle of a Gram matrix, scaled to a unit diagonal."""
-    if not (G.diagonal() > 0).all():
+    if not (diagonal := G.diagonal()).min(initial=1.0) > 0:
         return np.inf
-    weights = 1 / G.diagonal()
-    squares = (weights * column_squares(G, weights)).sum()
-    return float(np.sqrt(2 * max(squares - len(G), 0)))
+    weights = 1 / diagonal
+    return math.sqrt(2 * max((weights * column_squares(G, weights)).sum() - len(G), 0))

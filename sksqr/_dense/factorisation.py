@@ -34,7 +34,7 @@ class Factorisation:
         is_kept = np.zeros(gram.features.stop, np.bool_)
         is_kept[self.kept] = True
         self.support: Mask = is_kept[gram.ones :]
-        self.dropped = np.flatnonzero(~is_kept)
+        self.dropped = (~is_kept).nonzero()[0]
 
     @cached_property
     def amplification(self) -> Floats:

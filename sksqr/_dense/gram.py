@@ -6,10 +6,10 @@ import numpy as np
 from scipy.linalg import eigvalsh
 
 from .._kernels.arithmetic import UNIT_ROUNDOFF
-from .._kernels.dd import DD, column_dots
+from .._kernels.dd import DD, as_slice, column_dots
 from .._kernels.norms import column_squares
 from .._kernels.powers import ldexp
-from .._kernels.product import Strips, negligible, product
+from .._kernels.product import negligible
 from .._rows import Rereadable
 from .._rows.moments import Moments, exponents_of, powers_of_two
 from .._runtime.jit import Floats, Integers
@@ -81,17 +81,16 @@ class Gram:
 
         No column of W may have a squared norm much below `shortest`.
         """
-        strips, slack = Strips(T.parts), shortest * negligible(len(columns))
-        G, growth = self.G.submatrix(columns, columns), self.amplification(T.hi, columns)
+        G, slack = self.G.submatrix(columns, columns), shortest * negligible(len(columns))
         # Tᵀ magnifies the errors in G·T. Above its diagonal G·T is small, if T is nearly right.
-        GT = product(Strips(G.parts), strips, upper=True, plain_below=slack / growth.max(initial=1))
-        H: Floats = product(strips, Strips(GT), upper=True, plain_below=slack)[0]
-        return H
+        growth = self.amplification(T.hi, columns).max(initial=1.0)
+        GT = G.T.times(T, upper=True, plain_below=slack / growth)  # Gᵀ is G, and packs faster.
+        return T.T.times(GT, upper=True, plain_below=slack).hi
 
     def mend_by_rows(self, H: Floats, T: DD, columns: Integers) -> int:
         """Recompute from the rows the part of H = TᵀGT that G cannot give; count its columns."""
         noise = NOISE * self.amplification(T.hi, columns) ** 2
-        hard = np.flatnonzero(noise > UNIT_ROUNDOFF * H.diagonal())
+        hard = (noise > UNIT_ROUNDOFF * H.diagonal()).nonzero()[0]
         if self.rows is None or not len(hard):
             return 0
         GT = self.times_by_rows(self.embed(T[:, hard], columns))[columns]
@@ -113,24 +112,24 @@ class Gram:
     def centred(self, left: Integers, right: Integers) -> DD:
         """Return a block of G, as it would be had the means been taken from the columns."""
         block = self.G.submatrix(left, right)
-        return block - self.G[left, :1] @ self.means[:, right] if self.ones else block
+        return (
+            block - self.G[as_slice(left), :1] @ self.means[:, as_slice(right)]
+            if self.ones
+            else block
+        )
 
     @cached_property
     def of_features(self) -> Floats:
         """The Gram matrix of X's columns, centred if A has ones, and then rounded."""
         columns = np.arange(self.features.start, self.features.stop)
-        return (
-            self.centred(columns, columns).hi.copy()
-            if self.ones
-            else self.G.hi[self.features, self.features]
-        )
+        return self.centred(columns, columns).hi
 
     def sizes(self) -> tuple[Sizes, int]:
         """Return the sizes of X / 2**e for the shift rules, and e. They leave out the penalty."""
         moments, G, penalty = self.moments, self.of_features, self.penalty[self.features]
         exponents, is_filled = self.exponents[self.features], self.norms[self.features] > 0
-        unit = unit_exponent(int(exponents[is_filled].max()) if is_filled.any() else 0)
-        scale = powers_of_two(np.where(is_filled, exponents - unit, 0))
+        unit = unit_exponent(int(exponents[is_filled].max()) if np.count_nonzero(is_filled) else 0)
+        scale = powers_of_two(is_filled * (exponents - unit))
         means = self.mean_values() if self.ones else None
         k, c = entry_sizes(moments.survey[:, self.features], moments.total_weight, means)
 

@@ -7,9 +7,8 @@ j is dependent when ‖X·v‖ ≤ tol·‖D·v‖. Neither units nor the number
 import numpy as np
 
 from .._kernels.arithmetic import UNIT_ROUNDOFF
-from .._kernels.elimination import Sweep, sweep
+from .._kernels.elimination import Sweep, half_solve, sweep
 from .._runtime.jit import Floats, Integers
-from .cholesky import inverse_cholesky
 from .gram import WORST_NOISE, Gram
 
 # Data rounded to doubles cannot tell smaller ratios from zero; the factor of 90 leaves room for
@@ -20,6 +19,8 @@ _SINGLE_PRECISION_TOL = 3e-7
 _LEAST_TOL = 5e-15
 # Plain doubles resolve ratios above this, even for thousands of columns.
 _CLEARLY_INDEPENDENT = 1e-5
+# That all these probes understate a column's ‖D·v‖ by this factor has odds of about 1e-12.
+_PROBES, _PROBE_MARGIN = 8, 30
 # The kept columns must give a dropped one to within this many times tol, relative to its norm.
 _REPRODUCED = 10
 # Each round of pivoting admits the columns within this factor of the most independent one left.
@@ -35,18 +36,24 @@ def tolerance(tol: float | None, single_precision: bool) -> float:
 
 def independent_columns(gram: Gram, tol: float) -> Integers:
     """Return the kept columns of [1, X], in order."""
-    columns = np.flatnonzero(gram.norms[: gram.features.stop])
+    columns = gram.norms[: gram.features.stop].nonzero()[0]
     G = gram.G.submatrix(columns, columns)
 
-    limit = 1 / max(_CLEARLY_INDEPENDENT, 2 * tol)
-    T = inverse_cholesky(G.hi, floor=(gram.norms[columns].min(initial=1.0) / limit) ** 2)
-    if T is not None and (gram.amplification(T, columns) < limit).all():
+    if _is_clearly_independent(G.hi, gram.norms[columns], tol):
         return columns
 
     in_order = sweep(G, tol, np.zeros(len(columns)), gram.norms[columns])
     if _is_reproduced(gram, columns, in_order, _REPRODUCED * tol):
         return columns[in_order.kept]
     return _pivot(gram, columns, tol)
+
+
+def _is_clearly_independent(G: Floats, norms: Floats, tol: float) -> bool:
+    """Estimate each ratio in plain doubles. For a random r, R⁻ᵀ·D·r has about their inverses."""
+    least, n = max(_CLEARLY_INDEPENDENT, _PROBE_MARGIN * tol), len(norms)
+    probes = np.cos(np.arange(1.0, n * _PROBES + 1) ** 2).reshape(n, _PROBES)  # No pattern.
+    found = half_solve(G, norms[:, None] * probes, (least * norms.min(initial=1.0)) ** 2)
+    return found is not None and bool(np.abs(found).max(initial=0.0) < 1 / least)
 
 
 def _is_reproduced(gram: Gram, columns: Integers, result: Sweep, allowed: float) -> bool:

@@ -27,13 +27,7 @@ def check_input(X: Any, *, min_rows: int = 1, min_columns: int = 1, name: str = 
 
 def make_source(X: Any, y: Any, sample_weight: Any, ones: int, log: Log) -> Source:
     """Return the rows of [1, X, y] for the direct method, if its arrays will fit in memory."""
-    n, n_targets = X.shape[1], y.shape[1] if np.ndim(y) == 2 else 0
-    memory.require_dense_factor(n)
-    memory.require(
-        memory.BYTES_PER_ENTRY_OF_R * float(n) * (n + n_targets),
-        f"X has {n:,} columns and y has {n_targets:,}, so the fit",
-        "Fit the targets in groups.",
-    )
+    memory.require_dense_factor(X.shape[1], y.shape[1] if np.ndim(y) == 2 else 0)
     if is_dask(X):
         from .._rows.dask import DaskRows, by_rows
 

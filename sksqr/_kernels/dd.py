@@ -4,14 +4,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._runtime.jit import Floats, In2, In3, Integers, Out2, Out3, kernel
+from .._runtime.jit import Floats, In2, In3, InIndex, Integers, Out2, Out3, Strided3, kernel
 from .arithmetic import add, add_product, multiply, reciprocal
 from .lanes import aligned, zeros
 from .product import Strips, product
 
 _ADD, _SUBTRACT, _MULTIPLY, _DIVIDE = range(4)
+_BOTH = slice(None)
 # A sum of many equal terms drifts, so `dots` restarts after this many, and after this many sums.
 _TERMS_PER_SUM = 128
+_FEW_TERMS = 4000  # A product of these is done sooner than its operands could be packed.
 
 
 class DD:
@@ -28,9 +30,9 @@ class DD:
 
     @classmethod
     def of(cls, values: Floats) -> Self:
-        result = cls.zeros(*values.shape)
-        result.parts[0] = values
-        return result
+        parts = aligned(2, *values.shape)
+        parts[0], parts[1] = values, 0.0
+        return cls(parts)
 
     @property
     def hi(self) -> Floats:
@@ -84,13 +86,26 @@ class DD:
         return self._combine(_DIVIDE, other)
 
     def __matmul__(self, other: "DD") -> "DD":
-        return DD(product(Strips(self.T.parts), Strips(other.parts)))
+        return self.times(other)
+
+    def times(self, other: "DD | Floats", *, upper: bool = False, plain_below: float = 0.0) -> "DD":
+        """Return the matrix product, or its upper triangle. See `product.accumulate`."""
+        a, b = self.parts, other.parts if isinstance(other, DD) else other[None]
+        _, depth, width = b.shape
+        if a.shape[1] * depth * width > _FEW_TERMS or depth > _TERMS_PER_SUM:
+            return DD(
+                product(Strips(a.swapaxes(1, 2)), Strips(b), upper=upper, plain_below=plain_below)
+            )
+        out = np.empty((2, a.shape[1], width))
+        _small_product(a, b, upper, out)
+        return DD(out)
 
     def _combine(self, operation: int, other: "DD") -> "DD":
         """Apply an operation entry by entry, to operands with equally many dimensions."""
         a, b = self.parts, other.parts
         if a.shape != b.shape:
-            a, b = np.broadcast_arrays(a, b)
+            shape = np.broadcast(a, b).shape
+            a, b = _stretched(a, shape), _stretched(b, shape)
         a, b = np.ascontiguousarray(a), np.ascontiguousarray(b)
         result = aligned(*a.shape)
         flat = (2, result.size // 2)
@@ -98,12 +113,24 @@ class DD:
         return DD(result)
 
 
+def _stretched(A: Floats, shape: tuple[int, ...]) -> Floats:
+    if A.shape == shape:
+        return A
+    whole = np.empty(shape)
+    whole[...] = A
+    return whole
+
+
 def submatrix(A: Floats, rows: Integers, columns: Integers) -> Floats:
     """Select from the last two axes. Consecutive indices give a view, which costs nothing."""
-    down, across = as_slice(rows), as_slice(columns)
+    down = as_slice(rows)
+    across = down if columns is rows else as_slice(columns)
     if isinstance(across, slice):
         return A[..., down, across]
-    return A[..., down, :].take(columns, axis=-1)  # Indexing would transpose the layout.
+    parts = A if A.ndim == 3 else A[None]
+    out = aligned(len(parts), len(rows), len(columns))
+    _select(parts, rows.astype(np.uint32), columns.astype(np.uint32), out)
+    return out if A.ndim == 3 else out[0]
 
 
 def as_slice(indices: Integers) -> Integers | slice:
@@ -126,7 +153,7 @@ def dots(A: Floats, B: Floats) -> DD:
 
 
 def _both_parts(index: Any) -> Any:
-    return (slice(None), *index) if isinstance(index, tuple) else (slice(None), index)
+    return (_BOTH, *index) if type(index) is tuple else (_BOTH, index)
 
 
 @kernel
@@ -160,3 +187,23 @@ def _dots(A: In3, B: In3, sums: Out3) -> None:
                         sums[level, 1, j],
                     )
                     sums[level, 0, j] = sums[level, 1, j] = 0.0
+
+
+@kernel
+def _small_product(A: Strided3, B: Strided3, upper: bool, out: Out3) -> None:
+    last = len(B) - 1  # Also the weight of its low part.
+    for i in range(out.shape[1]):
+        for j in range(out.shape[2]):
+            hi = lo = 0.0
+            for k in range(0 if upper and j < i else B.shape[1]):
+                a, b = A[0, i, k], B[0, k, j]
+                hi, lo = add_product(hi, lo, a, b, A[1, i, k] * b + a * (last * B[last, k, j]))
+            out[0, i, j], out[1, i, j] = hi, lo
+
+
+@kernel
+def _select(A: Strided3, rows: InIndex, columns: InIndex, out: Out3) -> None:
+    for part in range(len(out)):
+        for i in range(len(rows)):
+            for j in range(len(columns)):
+                out[part, i, j] = A[part, rows[i], columns[j]]

@@ -13,7 +13,7 @@ import numpy as np
 from .._runtime.jit import Floats, In1, Mask, Out2, Out3, Strided3, helper, kernel
 from .arithmetic import add_product, multiply, reciprocal, square_root
 from .dd import DD
-from .lanes import WIDTH, fma, load, load_spread, padded, spread, store, zeros
+from .lanes import WIDTH, aligned, fma, load, load_spread, padded, spread, store, zeros
 from .product import Strips, accumulate, negligible
 from .tiles import SIDE
 
@@ -39,42 +39,54 @@ def _panels(
     yield from _panels(M, U, below, columns, plain_below)
 
 
-def _identity(parts: int, n: int, left: int) -> Floats:
-    """Return [0 | I] in whole tiles, with `left` columns of zeros."""
-    M = zeros(parts, padded(n, SIDE), left + padded(n, SIDE))
-    M[0, :n].reshape(-1)[left :: M.shape[2] + 1] = 1.0
-    return M
+def _beside(G: Floats, width: int) -> tuple[Floats, int]:
+    """Return [G | 0] in whole tiles, with `width` columns of zeros, and the first of those."""
+    parts, n, columns = G.shape
+    M = aligned(parts, padded(n, SIDE), (start := padded(columns, SIDE)) + padded(width, SIDE))
+    M[:, :n, :columns], M[:, :n, columns:], M[:, n:] = G, 0.0, 0.0
+    return M, start
 
 
-def _beside_identity(G: Floats) -> tuple[Floats, int, Iterator[tuple[int, int]]]:
-    """Return M = [G | I], where I starts, and M's panels. Elimination turns it into [R | R⁻ᵀ]."""
-    n = G.shape[1]
-    M = _identity(len(G), n, half := padded(n, SIDE))
-    M[:, :n, :n] = G
-    return M, half, _panels(M, M, range(n), lambda j: slice(j, half + j))
+def _diagonal(M: Floats, n: int, start: int) -> Floats:
+    """Return a view of the n high words on the diagonal from M[0, start]."""
+    return M[0, :n].reshape(-1)[start :: M.shape[2] + 1]
 
 
 def invert_upper(T: DD) -> Floats:
     """Return the inverse of an upper triangular matrix, each column to within its rounding."""
     n = T.shape[0]
-    M = _identity(2, n, 0)
+    M = zeros(2, padded(n, SIDE), padded(n, SIDE))
+    _diagonal(M, n, 0)[:] = 1.0
     for first, last in _panels(M, T.parts, range(n), lambda j: slice(0, j), negligible(n)):
         _substitute(M, T.parts, first, last)  # Tᵀ·M = I
     return M[0, :n, :n].T
 
 
-def inverse_cholesky(G: Floats, shifts: Floats | float = 0.0, floor: float = 0.0) -> Floats | None:
-    """Return R⁻¹ for RᵀR = G + diag(shifts) in plain doubles, or None if a pivot is ≤ floor.
+def inverse_cholesky(G: Floats, shifts: Floats | float = 0.0) -> Floats | None:
+    """Return R⁻¹ for RᵀR = G + diag(shifts) in plain doubles, or None on breakdown.
 
-    It reads G's upper half. LAPACK is no faster, and its threads would spin for a tenth of a
-    second afterwards, on the cores that the kernels need.
+    It reads G's upper half. LAPACK's threads would go on spinning for a tenth of a second, on the
+    cores that the kernels need.
     """
-    M, half, panels = _beside_identity(G[None])
     n = len(G)
-    M[0, :n].reshape(-1)[:: 2 * half + 1] += shifts
-    if all(_factor_plainly(M[0], floor, first, last) for first, last in panels):
-        return M[0, :n, half : half + n].T
-    return None
+    M, half = _beside(G[None], n)  # Elimination turns [G | I] into [R | R⁻ᵀ].
+    _diagonal(M, n, half)[:] = 1.0
+    _diagonal(M, n, 0)[:] += shifts
+    for first, last in _panels(M, M, range(n), lambda j: slice(j, half + j)):
+        if not _factor_plainly(M[0], 0.0, first, last, half + last):
+            return None
+    return M[0, :n, half : half + n].T
+
+
+def half_solve(G: Floats, B: Floats, floor: float) -> Floats | None:
+    """Return R⁻ᵀB for RᵀR = G in plain doubles, or None if some pivot is at most `floor`."""
+    n, width = B.shape
+    M, start = _beside(G[None], width)
+    M[0, :n, start : start + width] = B
+    for first, last in _panels(M, M, range(n), lambda j: slice(j, None)):
+        if not _factor_plainly(M[0], floor, first, last, M.shape[2]):
+            return None
+    return M[0, :n, start : start + width]
 
 
 class Sweep(NamedTuple):
@@ -90,9 +102,10 @@ def sweep(G: DD, tol: float, floors: Floats, norms: Floats | None = None) -> Swe
     """Factor G = XᵀX in order, skipping column j if ‖X·v‖ ≤ max(tol·‖D·v‖, floors[j])."""
     n = G.shape[0]
     norms = np.sqrt(G.hi.diagonal()) if norms is None else norms
-    M, half, panels = _beside_identity(G.parts)
+    M, half = _beside(G.parts, n)  # Elimination turns [G | I] into [R | R⁻ᵀ].
+    _diagonal(M, n, half)[:] = 1.0
     found = np.zeros((3, n))
-    for first, last in panels:
+    for first, last in _panels(M, M, range(n), lambda j: slice(j, half + j)):
         _factor(M, norms, tol, floors, first, last, found)
     kept = found[0] > 0
     return Sweep(kept, found[1], found[2], DD(M)[np.flatnonzero(~kept), half : half + n])
@@ -150,10 +163,9 @@ def _factor(
 
 
 @kernel
-def _factor_plainly(M: Out2, floor: float, first: int, last: int) -> bool:
-    half = M.shape[1] // 2
+def _factor_plainly(M: Out2, floor: float, first: int, last: int, right: int) -> bool:
     for j in range(first, last):
-        columns = range(j - j % WIDTH, half + j + 1, WIDTH)
+        columns = range(j - j % WIDTH, right, WIDTH)
         for c in columns:
             total = spread(0.0)
             for i in range(first, j):

@@ -10,9 +10,6 @@ from .lanes import WIDTH, fma, lane, load, spread, store
 
 def column_squares(A: Floats, weights: Floats) -> Floats:
     """Return Σᵢ weights[i]·A[i, j]² for each column j."""
-    if A.strides[1] != A.itemsize:
-        along: Floats = np.einsum("i,ij,ij->j", weights, A, A)
-        return along
     squares = np.zeros(A.shape[1])
     _add_squares(np.ascontiguousarray(weights), _by_rows(A), squares)
     return squares

@@ -26,7 +26,7 @@ PANEL = 64  # Terms under one anchor. The error grows with their number.
 _RUN = 8  # Terms between renormalisations; the low word's own error grows as their square.
 PANELS_AT_ONCE = 4  # This much of one strip stays in the first-level cache,
 _STRIPS_PER_TASK = 8  # and of this many in the second.
-_COST_OF_PACKING = 4  # For each entry, in multiply-adds.
+_COST_OF_PACKING = 12  # For each entry, in multiply-adds.
 _NO, _YES = np.False_, np.True_  # Numba would compile a helper anew for each Python literal.
 # A panel's notes are its columns' norms, their greatest, and the extent of its non-zero rows.
 _PEAK, _START, _STOP = SIDE, SIDE + 1, SIDE + 2
@@ -39,16 +39,15 @@ class Strips:
 
     def __init__(self, parts: Floats) -> None:
         _, self.depth, self.width = parts.shape
-        count = 2 if len(parts) == 2 and _has_low_part(parts) else 1
+        count = 1 if len(parts) == 1 or _lacks_low_part(parts) else 2
         strips, panels = -(-self.width // SIDE), -(-self.depth // PANEL)
         self.values = aligned(strips, count, self.depth, SIDE)
         self.notes = np.empty((strips, panels, _STOP + 1))
-        count = threads.thread_count(_COST_OF_PACKING * self.values.size)
-
-        def task(i: int) -> None:
-            _pack(parts, self.values, self.notes, strips * i // count, strips * (i + 1) // count)
-
-        threads.run(task, range(count), count)
+        if (count := threads.thread_count(_COST_OF_PACKING * self.values.size)) == 1:
+            _pack(parts, self.values, self.notes, 0, strips)
+        else:
+            shares = [(strips * i // count, strips * (i + 1) // count) for i in range(count)]
+            threads.run(lambda some: _pack(parts, self.values, self.notes, *some), shares, count)
 
 
 def negligible(n: int) -> float:
@@ -73,7 +72,7 @@ def accumulate(
     """
     strips = len(A.values)
     count = threads.thread_count(A.width * A.depth * B.width * len(C) ** 2 / SIDE)
-    step = _STRIPS_PER_TASK if count == 1 else min(_STRIPS_PER_TASK, strips // (2 * count) + 1)
+    step = _STRIPS_PER_TASK if count == 1 else min(_STRIPS_PER_TASK, strips // (8 * count) + 2)
 
     def task(first: int) -> None:
         last = min(first + step, strips)
@@ -91,9 +90,9 @@ def product(A: Strips, B: Strips, *, upper: bool = False, plain_below: float = 0
     return C[:, : A.width, : B.width]
 
 
-def _has_low_part(parts: Floats) -> bool:
+def _lacks_low_part(parts: Floats) -> bool:
     low = parts[1]
-    return bool(np.count_nonzero(low[len(low) // 2 :][:1]) or (low != 0).any())
+    return not (np.count_nonzero(low[len(low) // 2 :][:1]) or np.count_nonzero(low != 0))
 
 
 @kernel

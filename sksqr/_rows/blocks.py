@@ -18,6 +18,13 @@ from .._runtime.lazy import cached_property
 # A sum of many equal terms drifts, so the dense kernel's restarts after this many rows.
 _DENSE_ROWS_PER_SUM = 2**13
 
+_ONES = np.ones(2**15)  # Enough for most blocks.
+_ONES.flags.writeable = False
+
+
+def unit_weights(count: int) -> Floats:
+    return _ONES[:count] if count <= len(_ONES) else np.ones(count)
+
 
 class GramSum:
     """The upper triangle of a Gram matrix, as blocks add to it."""
@@ -118,7 +125,7 @@ class SparseBlock:
 
     @property
     def _weights(self) -> Floats:
-        return np.ones(len(self.starts) - 1) if self.weights is None else self.weights
+        return unit_weights(len(self.starts) - 1) if self.weights is None else self.weights
 
     def _multiply(self, V: Operand, height: int, *, transposed: bool) -> DD:
         out = zeros(2, height, V.rows.shape[2])

@@ -38,6 +38,7 @@ _LEAST_SQUARE = 2.0**-900
 _ROWS_PER_SPAN = 2**20
 # Several spans a thread let a faster core take more of them. Each costs a merge.
 _SPANS_PER_THREAD = 3
+_ROWS_TO_REPAY_MERGE = 4  # For each column. Loading fewer dense rows takes less than a merge.
 # A span's sums take 32 bytes for each entry of G. Three spans, or this many bytes, may be live.
 _BYTES_FOR_SUMS = 40e6
 # The anchored product squares its scaled entries, which overflows from about here on.
@@ -61,12 +62,12 @@ class LocalRows:
 
         n = cross.shape[0]
         diagonal = np.concatenate([G.hi.diagonal()[:n], squares.hi])
-        if (diagonal[survey[COUNT] > 0] < _LEAST_SQUARE).any():
+        if np.count_nonzero(survey[COUNT, diagonal < _LEAST_SQUARE]):
             raise ValueError(
                 "Some column's weighted squares underflow in float64, because its entries and "
                 "their sample_weight are too small together. Rescale the weights."
             )
-        final = (exponents + exponents_of(np.sqrt(diagonal))).clip(-MAX_EXPONENT, MAX_EXPONENT)
+        final = _clipped(exponents + exponents_of(np.sqrt(diagonal)))
         scale, gram = powers_of_two(exponents - final), aligned(2, n, n)
         mirror(G.parts, scale[:n], gram)
         return Moments(
@@ -89,7 +90,7 @@ class LocalRows:
         largest[: self.reader.ones] = 1.0
         heaviest = 1.0 if weights is None else weights.max(initial=0.0)
         exponents: Integers = (exponents_of(largest) + math.frexp(heaviest)[1] // 2) * (largest > 0)
-        return exponents.clip(-MAX_EXPONENT, MAX_EXPONENT)
+        return _clipped(exponents)
 
     def _products(self, exponents: Integers) -> tuple[DD, TargetSums]:
         """Return the design's Gram matrix as `_gram` does, the rest, and every column's survey."""
@@ -119,9 +120,9 @@ class LocalRows:
         work = reader.entries**2 / max(reader.n_rows, 1)
         room = max(3, int(_BYTES_FOR_SUMS / (32 * reader.width**2)))
         count = threads.thread_count(work)
-        if count > room:
+        if count > room or reader.n_rows < _ROWS_TO_REPAY_MERGE * reader.width:
             # Wide dense blocks can share one sum, because their product is threaded itself.
-            count = 1 if reader.entries > reader.n_rows * reader.width / 4 else room
+            count = 1 if reader.entries > reader.n_rows * reader.width / 4 else min(count, room)
         spare = min(_SPANS_PER_THREAD, room // count, int(work / count / (100 * reader.width**2)))
         at_once = count * max(1, spare) if count > 1 else 1
         spans = reader.spans(at_once * (reader.n_rows // (at_once * _ROWS_PER_SPAN) + 1))
@@ -152,8 +153,9 @@ class LocalRows:
             cross, squares, _ = sum_targets(design, reader.y, targets, exponents, Z)
             return Residuals(-cross, squares.hi)
         both = Reader(reader.X, reader.y.take(targets, axis=1), weights, reader.ones)
-        V = DD(np.hstack([Z.parts, DD.of(-np.eye(len(targets))).parts]))
-        GV = self._gram_times(both, V, np.append(exponents[:n], exponents[n + targets]))
+        V = DD.of(-np.eye(both.width, len(targets), -n))
+        V[:n] = Z
+        GV = self._gram_times(both, V, np.concatenate([exponents[:n], exponents[n + targets]]))
         return Residuals(GV[:n], np.abs(column_dots(V, GV)))
 
     def gram_times(self, V: DD, exponents: Integers) -> DD:
@@ -213,6 +215,10 @@ class LocalRows:
         # These spans cost no merge, so there can be many.
         threads.run(sweep, reader.spans(1 + 32 * (count - 1)), count)
         return out
+
+
+def _clipped(exponents: Integers) -> Integers:
+    return np.minimum(np.maximum(exponents, -MAX_EXPONENT), MAX_EXPONENT)
 
 
 def affine_map(X: Matrix, M: Floats, offset: Floats, name: str = "X") -> NDArray[Any]:

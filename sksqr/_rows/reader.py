@@ -12,7 +12,7 @@ from .._kernels import loading
 from .._kernels.product import PANEL, PANELS_AT_ONCE
 from .._runtime import threads
 from .._runtime.jit import Floats
-from .blocks import Block, DenseBlock, SparseBlock
+from .blocks import Block, DenseBlock, SparseBlock, unit_weights
 from .moments import exponents_of, powers_of_two
 
 Matrix: TypeAlias = Any  # A CSR matrix of valid structure, or a 2-D array, of any real dtype.
@@ -55,7 +55,7 @@ class Reader:
         self.n_rows, self.n_features = map(int, X.shape)
         self.y = np.empty((self.n_rows, 0)) if y is None else y
         self.width = ones + self.n_features + self.y.shape[1]
-        self.is_sparse = bool(sparse.issparse(X))
+        self.is_sparse = not isinstance(X, np.ndarray)
         stored = int(X.indptr[-1]) if self.is_sparse else self.n_rows * self.n_features
         self.entries = stored + self.n_rows * (self.width - self.n_features)
 
@@ -109,7 +109,7 @@ class Reader:
     def block(self, rows: slice, scale: Floats, survey: Floats) -> Block:
         """Load some rows with the columns times `scale`, and add them to `survey`."""
         if self.weights is None:
-            weights = row_scale = np.ones(rows.stop - rows.start)
+            weights = row_scale = unit_weights(rows.stop - rows.start)
             remaining = None
         else:
             # The rows take all but a factor 2 of their weights, exactly. Then no row looks

@@ -20,9 +20,12 @@ _multipliers: dict[int, "Multiplier"] = {}  # By the identity of a live array.
 
 
 def for_gram(block: Block) -> Block:
-    lengths = (block.starts[1:] - block.starts[:-1]).astype(np.float64)
+    lengths = block.starts[1:] - block.starts[:-1]
     dense_row = 0.09 * block.width * min(block.width, _CACHED_WIDTH) + 3 * block.width
-    return _cheaper(block, np.square(lengths).sum(), dense_row)
+    squares = float(lengths.max(initial=0)) * int(block.starts[-1])  # A bound mostly settles it.
+    if squares >= dense_row * len(lengths):
+        squares = np.square(lengths, dtype=np.float64).sum()
+    return _cheaper(block, squares, dense_row)
 
 
 def for_plain(block: Block) -> Block:

@@ -29,7 +29,7 @@ def fits_dense_factor(n_features: int) -> bool:
 def require_dense_factor(n_features: int, n_targets: int = 0) -> None:
     targets = f" and y has {n_targets:,}" if n_targets > 1 else ""
     require(
-        BYTES_PER_ENTRY_OF_R * float(n_features + n_targets) ** 2,
+        BYTES_PER_ENTRY_OF_R * float(n_features) * (n_features + n_targets),
         f"X has {n_features:,} columns{targets}, so its dense R factor",
         'Reduce the columns, or use QRLeastSquares(solver="iterative") with fit, on data in '
         "memory, with the default solution and tol.",

@@ -62,6 +62,12 @@ def test_tol(rng, layout, tol, rank):
     assert ShiftedCholeskyQR(tol=tol).fit(layout(X)).rank_ == rank
 
 
+def test_dependence_that_no_small_pivot_betrays():
+    """Every column is far from its predecessors, but only by a huge combination of them."""
+    R = np.eye(70) - np.triu(np.ones((70, 70)), 1)
+    assert ShiftedCholeskyQR().fit(R).rank_ == 69
+
+
 def test_float32_is_dependent_up_to_its_own_rounding(rng, layout):
     a, b = rng.random((2, 500), dtype=np.float32)
     X = np.column_stack([a, b, a + b * np.float32(0.3)])

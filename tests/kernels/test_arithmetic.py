@@ -1,13 +1,16 @@
 """The double-double arrays and eliminations against exact fractions."""
 
 import operator
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 from scipy import sparse
 
 from sksqr._kernels.dd import DD, column_dots
-from sksqr._kernels.elimination import invert_upper, sweep
+from sksqr._kernels.elimination import half_solve, inverse_cholesky, invert_upper, sweep
 from sksqr._kernels.symbolic import count_columns, place_subtrees
 
 from ..helpers import U
@@ -37,7 +40,7 @@ def test_entrywise_operations(rng, operation):
 
 
 @pytest.mark.parametrize("has_lo", [(False, False), (True, False), (False, True), (True, True)])
-@pytest.mark.parametrize("shape", [(1, 1, 1), (5, 300, 6), (70, 9, 3)])
+@pytest.mark.parametrize("shape", [(1, 1, 1), (5, 300, 6), (70, 9, 3), (19, 30, 11)])
 def test_product(rng, shape, has_lo):
     A = random_dd(rng, *shape[:2], has_lo=has_lo[0]).scaled(
         2.0 ** rng.integers(-99, 99, (shape[0], 1))
@@ -45,6 +48,41 @@ def test_product(rng, shape, has_lo):
     B = random_dd(rng, *shape[1:], has_lo=has_lo[1])
     size = np.outer(np.linalg.norm(A.hi, axis=1), np.linalg.norm(B.hi, axis=0))
     assert (error(A @ B, exactly(A) @ exactly(B)) <= 40 * U**2 * size).all()
+
+
+@pytest.mark.parametrize("n", [5, 150])
+def test_only_small_terms_are_summed_plainly(rng, n):
+    A, B = (random_dd(rng, n, n).scaled(np.eye(n) + 2.0**-30) for _ in range(2))
+    C, rows = A.times(B, upper=True, plain_below=1e-12), [0, n // 2, n - 1]
+    right = exactly(A[rows]) @ exactly(B) * (np.arange(n) >= np.c_[rows])
+    assert error(C[rows], right).max() <= U * 1e-12
+    assert not np.tril(C.parts, -1).any()
+
+
+@pytest.mark.parametrize("n", [0, 1, 33, 300])
+def test_plain_cholesky_matches_lapack(rng, n):
+    X, shifts, B = rng.standard_normal((2 * n, n)), rng.random(n), rng.standard_normal((n, 3))
+    G = X.T @ X + np.diag(shifts)
+    right = np.linalg.inv(np.linalg.cholesky(G)).T
+    found = inverse_cholesky(np.triu(X.T @ X), shifts)
+    assert np.linalg.norm(found - right) <= 2e-15 * np.linalg.norm(right)
+    assert not np.tril(found, -1).any()
+    np.testing.assert_allclose(half_solve(G, B, 0.0), right.T @ B, rtol=0, atol=2e-15)
+
+
+@pytest.mark.parametrize("last", [0.0, -1.0, np.nan, np.inf])
+def test_plain_cholesky_reports_breakdown(last):
+    assert inverse_cholesky(np.diag([*np.ones(70), last])) is None
+
+
+def test_the_product_is_right_without_wide_vectors(tmp_path):
+    code = (
+        "import numpy as np; from sksqr._kernels import dd, tiles; assert tiles.SIDE == 4; "
+        "A = np.random.default_rng(0).integers(2**27, size=(21, 300)); B = dd.DD.of(A * 1.0); "
+        "assert np.array_equal((B @ B.T).parts.astype(np.int64).sum(axis=0), A @ A.T)"
+    )
+    settings = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", code], env=os.environ | settings, check=True)
 
 
 def test_product_with_no_terms_is_zero():

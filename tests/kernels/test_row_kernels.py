@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from sksqr._dense.gram import NOISE, WORST_NOISE
 from sksqr._kernels.dd import DD
 from sksqr._rows import reader, routes, targets
-from sksqr._rows.local import LocalRows
+from sksqr._rows.local import LocalRows, affine_map
 from sksqr._rows.reader import Reader
 
 from ..helpers import U, random_sparse
@@ -103,3 +103,12 @@ def test_targets_take_linear_memory_and_any_scale(rng):
     exponents = moments.exponents[:2, None] + moments.exponents[2:] - powers
     assert np.array_equal(moments.cross[0] * 2.0**exponents, X.T @ y)
     assert LocalRows(Reader(X[:0], y[:0, :20] * 1.0)).moments().cross.shape == (2, 2, 20)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+def test_affine_map_refuses_what_a_zero_coefficient_would_hide(layout, bad):
+    X, M = np.array([[1.0, 2], [3, 4]]), np.array([[2.0], [0]])
+    assert affine_map(layout(X), M, np.ones(1)).tolist() == [[3], [7]]
+    X[1, 1] = bad
+    with pytest.raises(ValueError, match="Input X contains"):
+        affine_map(layout(X), M, np.ones(1))
