@@ -1,7 +1,6 @@
 """What the two estimators share: taking input, fitting all or nothing, and the stored format."""
 
 import contextlib
-import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -12,18 +11,16 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
 from ._dense.factorisation import Factorisation
-from ._dense.gram import Gram
+from ._dense.gram import WORST_NOISE, Gram
 from ._dense.shift import Rule
 from ._input import parameters
 from ._input.dispatch import check_input
 from ._rows import Source
-from ._rows.moments import Moments
+from ._rows.moments import Moments, Summary
 from ._runtime.log import Log
 from ._runtime.warn import warn
-
-# Fitted state is plain arrays, numbers and dicts of them. A change to its meaning needs a new
-# number here, a migration in `__setstate__` and a new fixture in tests/stored.
-FORMAT_VERSION = 2
+from ._solve.reading import AnyMoments
+from ._storage import FORMAT_VERSION, load_moments, store_moments
 
 # Up to this amplification, the Gram matrix alone gives the usual 13 to 14 digits.
 _ONE_LOOK_LIMIT = 1e8
@@ -45,7 +42,10 @@ class FactorEstimator(BaseEstimator):  # type: ignore[misc]
         return "shift_" in vars(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_format_version": FORMAT_VERSION}
+        state = {**vars(self), "_format_version": FORMAT_VERSION}
+        if "_moments" in state:
+            state["_moments"] = store_moments(self._moments)
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
@@ -56,8 +56,8 @@ class FactorEstimator(BaseEstimator):  # type: ignore[misc]
                 f"release of sksqr reads versions up to {FORMAT_VERSION}. A newer format needs "
                 "a newer release: upgrade sksqr, or fit the model again."
             )
-        if version == 1 and "_moments" in state:
-            state["_moments"] = vars(Moments.of_whole(least_weight=0.0, **state["_moments"]))
+        if "_moments" in state:
+            state["_moments"] = load_moments(state["_moments"], version)
         self.__dict__.update(state)
 
     def _check_parameters(self) -> None:
@@ -103,43 +103,39 @@ class FactorEstimator(BaseEstimator):  # type: ignore[misc]
             validate_data(self, checked, "no_validation", reset=False, skip_check_array=True)
         return checked
 
-    def _factorise(
-        self, rows: Source, log: Log, *, is_batch: bool, alpha: float = 0.0
-    ) -> Factorisation | None:
-        """Factor these rows, with the earlier ones for a batch. None means there are none yet."""
-        moments, source = self._accumulate(rows)
-        if is_batch and not moments.n_rows:
-            return None
-        return self._factorise_gram(Gram(moments, source, alpha, whole=True), self.tol, log)
+    def _add_moments(self, moments: AnyMoments, rows: Source) -> Source | None:
+        """Add to the earlier rows' moments. Return the source of all, if they can be read again."""
+        earlier = vars(self).get("_moments")
+        if earlier is not None:
+            _check_continues(earlier, moments)
+        self._moments: AnyMoments = moments if earlier is None else earlier + moments
+        return rows if earlier is None or not earlier.n_rows else None
 
     def _accumulate(self, rows: Source) -> tuple[Moments, Source | None]:
-        """Return the moments of all rows so far, and their source if they can all be read again."""
-        moments = rows.moments()
-        source: Source | None = rows
-        if "_moments" in vars(self):
-            earlier = Moments(**self._moments)
-            _check_continues(earlier, moments)
-            moments, source = earlier + moments, None if earlier.n_rows else rows
-        self._moments: dict[str, Any] = {
-            field.name: getattr(moments, field.name) for field in dataclasses.fields(moments)
-        }
-        return moments, source
+        source = self._add_moments(rows.moments(), rows)
+        assert isinstance(self._moments, Moments)
+        return self._moments, source
 
     def _factorise_gram(self, gram: Gram, tol: float | None, log: Log) -> Factorisation:
-        check_has_rows(gram.moments.n_rows)
         factor = Factorisation(gram, self.shift, tol, log)
-        if gram.rows is None and factor.amplification.max(initial=0) > _ONE_LOOK_LIMIT:
-            # A power of ten, so that Python shows the warning once rather than for every batch.
-            error = 10.0 ** min(math.ceil(math.log10(factor.error_without_rows)), 0)
-            warn(
-                "partial_fit sees each row once, which is not enough for columns this "
-                f"ill-conditioned: the relative error may reach {error:.0e}. Subtract large "
-                "offsets from the columns, or use fit, on a Dask array if need be."
-            )
+        if gram.rows is None:
+            check_one_look(float(factor.amplification.max(initial=0)))
         self.rank_, self.support_ = factor.rank, factor.support
         self.shift_, self.n_passes_ = factor.shift, factor.n_passes
         self.condition_ = factor.condition()
         return factor
+
+
+def check_one_look(amplification: float) -> None:
+    """Warn if a factor this ill-conditioned needed the rows, which could not be read again."""
+    if amplification > _ONE_LOOK_LIMIT:
+        # A power of ten, so that Python shows the warning once rather than for every batch.
+        error = 10.0 ** min(math.ceil(math.log10(WORST_NOISE * amplification**2)), 0)
+        warn(
+            "partial_fit sees each row once, which is not enough for columns this "
+            f"ill-conditioned: the relative error may reach {error:.0e}. Subtract large "
+            "offsets from the columns, or use fit, on a Dask array if need be."
+        )
 
 
 def check_has_rows(n_rows: int) -> None:
@@ -147,7 +143,7 @@ def check_has_rows(n_rows: int) -> None:
         raise ValueError("There is nothing to fit: X has no rows, or sample_weight is all zero.")
 
 
-def _check_continues(earlier: Moments, batch: Moments) -> None:
+def _check_continues(earlier: Summary, batch: Summary) -> None:
     if earlier.ones != batch.ones:
         raise ValueError(
             "with_mean and fit_intercept cannot change between batches. Call fit to start again."

@@ -1,80 +1,91 @@
 """The regressor: least squares and ridge regression."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils.metaestimators import available_if
 
-from ._base import FactorEstimator, check_has_rows
+from . import _storage
+from ._base import FactorEstimator, check_has_rows, check_one_look
+from ._dense.rank import tolerance
 from ._dense.shift import Rule
 from ._input import parameters
 from ._input.data import check_target_shape, check_vectors, is_dask, make_reader
 from ._input.dispatch import make_source, map_rows
-from ._rows.local import affine_map
+from ._kernels.powers import ldexp
+from ._rows import Source
+from ._rows.local import LocalRows, affine_map
+from ._rows.moments import Moments
 from ._runtime.jit import Floats
-from ._runtime.log import Log
-from ._runtime.memory import fits_dense_factor
+from ._runtime.log import SILENT, Log
 from ._runtime.warn import warn
-from ._solve import direct, inference, iterative
+from ._solve import reading
+from ._solve.factor import Settings
+from ._solve.fitted import Fitted
+from ._solve.refinement import Factored
+from ._solve.solver import Request, solve
 
-# Up to here the dense factor takes a second or so and under 1 GB.
+# Up to here even a dense factor takes a second or so and under 1 GB.
 _MOST_COLUMNS_FOR_DIRECT = 2000
-# Up to here it takes under a minute, which beats an answer that did not converge.
-_MOST_COLUMNS_FOR_RESCUE = 5000
-# A relative error above this is not the accuracy that the direct solver promises.
-_USUAL_ACCURACY = 1e-14
-# Rounding the coefficients may move the fitted values by this much before it is worth a warning.
-_TOLERABLE_CANCELLATION = 1e-8
-
-_DIRECT_ONLY = (
-    "rank_",
-    "support_",
-    "condition_",
-    "n_passes_",
-    "coef_stderr_",
-    "intercept_stderr_",
-    "residual_std_",
-    "df_resid_",
-)
 
 
 def _needs_direct(what: str) -> str:
     return (
-        f"{what} needs the dense R factor, which the iterative solver does not form. "
-        'Fit with solver="direct", which takes up to 200·n² bytes for n columns.'
+        f'{what} needs a factor, which the iterative solver may not form. Fit with solver="direct".'
     )
+
+
+class _FromFactor:
+    """A fitted attribute that only a factor gives. Some wait to be computed until they are read."""
+
+    def __init__(self, compute: Callable[["QRLeastSquares"], Any] | None = None) -> None:
+        self.compute = compute
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, model: "QRLeastSquares | None", owner: type | None = None) -> Any:
+        if model is None:
+            return self
+        if "solver_" not in vars(model):
+            raise AttributeError(f"{type(model).__name__!r} object has no attribute {self.name!r}")
+        if self.compute is None or not model._is_factored:
+            raise AttributeError(_needs_direct(self.name))
+        return self.compute(model)
 
 
 class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type: ignore[misc]
     """Least squares on a sparse or dense matrix, through Shifted CholeskyQR.
 
-    Minimises Σ wᵢ(yᵢ − xᵢ·coef − intercept)² + alpha·‖coef‖². The direct solver returns the exact
-    solution for the data as stored, rounded. Either solver gives a `ConvergenceWarning` if it
-    falls short of its usual accuracy.
+    Minimises Σ wᵢ(yᵢ − xᵢ·coef − intercept)² + alpha·‖coef‖². Sparse columns are eliminated first,
+    so there may be millions of them. A factor gives the exact solution for the data as stored,
+    rounded. An answer that falls short of its usual accuracy comes with a `ConvergenceWarning`.
 
     Parameters
     ----------
-    alpha : float, default=0.0
+    alpha : float or array-like of shape (n_targets,), default=0.0
         The penalty of `Ridge`. The intercept is not penalised.
     fit_intercept : bool, default=True
         Whether to fit an intercept. Sparse input stays sparse.
     solver : {"auto", "direct", "iterative"}, default="auto"
-        "direct" forms a dense R. "iterative" runs conjugate gradients, preconditioned by a sparse
-        factor of XᵀX + sI, to about ten digits; it gives no rank and no standard errors.
+        "direct" always factors. "iterative" factors too where that takes only seconds. Otherwise it
+        iterates on the core that elimination leaves, to about ten digits, and gives no rank and no
+        standard errors; if that does not converge, a factor that takes minutes is the last resort.
         "auto" is "iterative" for more than 2000 columns if X is sparse or wider than it is tall,
-        unless `solution="basic"`, `tol`, `partial_fit` or a Dask array needs "direct". If it does
-        not converge on at most 5000 columns, "direct" takes over.
+        unless `solution="basic"`, `tol`, `partial_fit` or a Dask array needs "direct".
     solution : {"min_norm", "basic"}, default="min_norm"
         Which solution to give when columns are dependent: the one of least ‖coef‖, or the one with
-        zeros for the dropped columns.
+        zeros for the dropped columns. "basic" needs a factor.
     shift : {"min", "nnz", "column", "norm2", "frobenius"} or float, default="min"
-        The rule for the shift s, or s itself. See `sksqr.linalg.compute_shift`.
+        The rule for the dense core's shift s, or s itself. See `sksqr.linalg.compute_shift`.
     tol : float or None, default=None
-        The threshold for dependent columns, as in `ShiftedCholeskyQR`. Direct solver only.
+        The threshold for dependent columns, as in `ShiftedCholeskyQR`. It needs a factor.
     verbose : int, default=0
-        If positive, print the passes and the progress of long ones.
+        If positive, print the stages, the work expected, and the progress of long ones.
 
     Attributes
     ----------
@@ -82,14 +93,15 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
     intercept_ : float or ndarray of shape (n_targets,)
         0.0 without `fit_intercept`.
     solver_ : {"direct", "iterative"}
-        The solver that ran.
+        The solver that `solver` chose, or "direct" if a factor had to take over from iterating.
     n_iter_ : int
-        The steps of refinement (direct), or of conjugate gradients in all.
+        The steps of refinement, or of conjugate gradients in all.
     shift_ : float
-        The s that was added; 0.0 if the iterative solver used no factor.
+        The s that the dense core added; 0.0 if elimination left no core.
     rank_, support_, condition_, n_passes_
-        As in `ShiftedCholeskyQR`, for the matrix that was factored: X, centred under
-        `fit_intercept` and stacked on √alpha·I. Direct solver only, as are the next three entries.
+        As in `ShiftedCholeskyQR`, for X, centred under `fit_intercept` and stacked on √alpha·I,
+        with the least alpha. `n_passes_` is the dense core's. These and the next three entries
+        exist unless the core was iterated.
     coef_stderr_, intercept_stderr_ : shaped as `coef_` and `intercept_`
         Classical standard errors, as weighted least squares defines them. NaN under a penalty,
         without residual degrees of freedom, and for a coefficient that the data does not determine.
@@ -111,10 +123,19 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
     (array([0.282843]), 3)
     """
 
+    rank_ = _FromFactor()
+    n_passes_ = _FromFactor()
+    df_resid_ = _FromFactor()
+    residual_std_ = _FromFactor()
+    support_ = _FromFactor(lambda self: self._factor.kept[self._moments.ones :])
+    condition_ = _FromFactor(lambda self: self._factor.condition)
+    coef_stderr_ = _FromFactor(lambda self: self._standard_errors()[0])
+    intercept_stderr_ = _FromFactor(lambda self: self._standard_errors()[1])
+
     def __init__(
         self,
         *,
-        alpha: float = 0.0,
+        alpha: Any = 0.0,
         fit_intercept: bool = True,
         solver: str = "auto",
         solution: str = "min_norm",
@@ -142,9 +163,8 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
         """
         with self._fitting(afresh=True) as log:
             X, y = self._check_X(X), self._check_y(y)
-            is_iterative = self._choose_solver(X) == "iterative"
-            if not (is_iterative and self._fit_iterative(X, y, sample_weight, log)):
-                self._fit_direct(X, y, sample_weight, log, is_batch=False)
+            self._fit(X, y, sample_weight, self._choose_solver(X), log)
+            check_has_rows(self._moments.n_rows)
         return self
 
     def _can_stream(self) -> bool:
@@ -154,16 +174,16 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
 
     @available_if(_can_stream)  # type: ignore[untyped-decorator]
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Add a batch of rows to those of earlier calls, or of a direct `fit`, and solve again.
+        """Add a batch of rows to those of earlier calls, or of `fit`, and solve again.
 
         Takes the arguments of `fit`. A batch may be empty. A refused batch changes nothing.
-        Not available with `solver="iterative"`.
+        It always factors, so it is not available with `solver="iterative"`.
         """
-        if vars(self).get("solver_") == "iterative":
+        if "solver_" in vars(self) and not self._is_factored:
             raise ValueError(_needs_direct("To continue from fit, partial_fit"))
         with self._fitting(afresh=False) as log:
             X, y = self._check_X(X, min_rows=0), self._check_y(y)
-            self._fit_direct(X, y, sample_weight, log, is_batch=True)
+            self._fit(X, y, sample_weight, "direct", log)
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
@@ -180,29 +200,57 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
         means = map_rows(lambda rows: affine_map(rows, coef, intercept), X, shape, name)
         if not return_std:
             return means
-        if self.solver_ == "iterative":
+        if not self._is_factored:
             raise ValueError(_needs_direct("return_std=True"))
         if np.isnan(self.df_resid_):
             raise ValueError(
                 "return_std=True needs alpha=0: a penalty biases the predictions, so their "
                 "classical standard errors have no meaning."
             )
-        factor, sigma = self._factor, np.atleast_1d(self.residual_std_)
+        variances, sigma = self._factor.variances, np.atleast_1d(self.residual_std_)
         return means, map_rows(
-            lambda rows: np.outer(inference.row_spreads(rows, **factor), sigma), X, shape, name
+            lambda rows: np.outer(variances.of_rows(rows), sigma), X, shape, name
         )
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return R², as scikit-learn's regressors do."""
+        y = y if is_dask(y) else check_vectors(y, "y")
+        return float(r2_score(y, self.predict(X), sample_weight=sample_weight))
+
     def __getattr__(self, name: str) -> Any:
-        """Explain an attribute that is missing because of the solver."""
-        if name in _DIRECT_ONLY and vars(self).get("solver_") == "iterative":
-            raise AttributeError(_needs_direct(name))
+        """Keep the reason why an attribute is missing."""
         if name == "partial_fit":
             self._can_stream()
         return object.__getattribute__(self, name)
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if "_factor" in state:
+            state["_factor"] = _storage.store_fitted(self._factor)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_factor" in state and state["_format_version"] > 1:
+            self._factor: Fitted = _storage.load_fitted(state["_factor"], self._moments)
+        elif "_factor" in state:
+            # The parameters may have been set anew since the fit, so trust its results instead.
+            old, moments = state["_factor"], self._moments
+            alpha = float(self.alpha) if np.isnan(self.df_resid_) else 0.0
+            min_norm = old["null_space"].shape[1] > 0 or self.support_.all()
+            request = Request(Settings(old["tol"], alpha, self.shift), bool(min_norm), False, False)
+            assert isinstance(moments, Moments)
+            self._factor = _storage.migrate_fitted(old, moments, self.support_, request)
+
+    @property
+    def _is_factored(self) -> bool:
+        return "_factor" in vars(self) and self._factor.is_factored
+
     def _check_parameters(self) -> None:
         super()._check_parameters()
-        parameters.check_number("alpha", self.alpha)
+        is_list = isinstance(self.alpha, list | tuple) or np.ndim(self.alpha) == 1
+        for alpha in self.alpha if is_list and len(self.alpha) else [self.alpha]:
+            parameters.check_number("alpha", alpha)
         parameters.check_flag("fit_intercept", self.fit_intercept)
         parameters.check_choice("solver", self.solver, ("auto", "direct", "iterative"))
         parameters.check_choice("solution", self.solution, ("min_norm", "basic"))
@@ -217,64 +265,100 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
         return y
 
     def _choose_solver(self, X: Any) -> str:
-        needs = {
-            'solution="basic"': self.solution == "basic",
-            "A rank threshold, tol,": self.tol is not None,
-            "A Dask array": is_dask(X),
-        }
-        reason = next((reason for reason, holds in needs.items() if holds), None)
-        if self.solver == "iterative" and reason:
-            raise ValueError(_needs_direct(reason))
+        if self.solver == "iterative" and is_dask(X):
+            raise ValueError(_needs_direct("A Dask array"))
         if self.solver != "auto":
             return self.solver
         m, n = X.shape
-        is_large = n > _MOST_COLUMNS_FOR_DIRECT and (sparse.issparse(X) or n > m)
-        return "iterative" if is_large and not reason else "direct"
+        is_large = n > _MOST_COLUMNS_FOR_DIRECT and not is_dask(X) and (sparse.issparse(X) or n > m)
+        return "iterative" if is_large and not self._needs_factor else "direct"
 
-    def _fit_direct(self, X: Any, y: Any, sample_weight: Any, log: Log, *, is_batch: bool) -> None:
-        rows = make_source(X, y, sample_weight, int(self.fit_intercept), log)
-        factor = self._factorise(rows, log, is_batch=is_batch, alpha=float(self.alpha))
-        if factor is None:
+    @property
+    def _needs_factor(self) -> bool:
+        return self.solution == "basic" or self.tol is not None
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, solver: str, log: Log) -> None:
+        """Add these rows to any earlier ones, and solve if there are some."""
+        alphas = self._alphas(y.shape[1] if y.ndim == 2 else 1)
+        ones, may_iterate = (
+            int(self.fit_intercept),
+            solver == "iterative" and not self._needs_factor,
+        )
+        if is_dask(X):
+            rows = make_source(X, y, sample_weight, ones, log)
+        else:
+            rows = LocalRows(make_reader(X, y, sample_weight, ones), log)
+        source = self._add_moments(reading.read(rows, float(alphas.min()), may_iterate), rows)
+        if self._moments.n_rows:
+            is_flat = np.ndim(vars(self)["coef_"]) == 1 if "coef_" in vars(self) else y.ndim == 1
+            settings = Settings(
+                tolerance(self.tol, self._moments.single_precision), 0, self.shift, log
+            )
+            request = Request(
+                settings, self.solution == "min_norm", sparse.issparse(X), may_iterate
+            )
+            self._solve(source, alphas, request, solver, is_flat)
+
+    def _alphas(self, n_targets: int) -> Floats:
+        alphas = np.array(self.alpha, np.float64, ndmin=1)
+        if len(alphas) not in (1, n_targets):
+            raise ValueError(
+                f"alpha has {len(alphas)} values, but y has {n_targets} targets. Pass one value, "
+                "or one for each target."
+            )
+        return alphas if len(alphas) == n_targets else alphas.repeat(n_targets)
+
+    def _solve(
+        self, rows: Source | None, alphas: Floats, request: Request, solver_name: str, is_flat: bool
+    ) -> None:
+        moments = self._moments
+        coefficients, n_steps = np.empty((moments.n_design, len(alphas))), 0
+        for alpha in sorted(
+            set(alphas.tolist()), reverse=True
+        ):  # The attributes describe the last.
+            request = request._replace(settings=request.settings._replace(alpha=alpha))
+            targets = np.flatnonzero(alphas == alpha)
+            solver, found = solve(moments, rows, targets, request)
+            coefficients[:, targets], n_steps = found.coefficients, n_steps + found.n_steps
+            for message in found.warnings:
+                warn(message)
+
+        for name in [
+            name for name in vars(self) if isinstance(getattr(type(self), name, 0), _FromFactor)
+        ]:
+            delattr(self, name)
+        factor = solver.factor
+        self.coef_, self.intercept_ = self._split(coefficients, is_flat, 0.0)
+        self.solver_ = "direct" if solver.has_taken_over else solver_name
+        self.n_iter_, self.shift_ = n_steps, factor.shift
+        request = request._replace(settings=request.settings._replace(log=SILENT))
+        is_factored = isinstance(factor.accuracy, Factored)
+        self._factor = Fitted(moments, request, solver.exponents, is_factored, lambda: factor)
+        if not isinstance(factor.accuracy, Factored):
             return
-        found = direct.solve(factor, min_norm=self.solution == "min_norm")
-        log.say(f"refined in {found.n_steps} steps to a relative error of {found.error:.0e}")
-        if found.error > _USUAL_ACCURACY and factor.gram.rows is not None:
-            warn(
-                f"Iterative refinement stopped at a relative error of about {found.error:.0e}, "
-                "because the residual is large and the kept columns are nearly dependent (about "
-                f"{factor.amplification.max():.0e} after scaling). Raise tol or alpha."
-            )
-        if found.cancellation > _TOLERABLE_CANCELLATION:
-            warn(
-                "The minimum-norm coefficients cancel, so predictions have a relative error of "
-                f"about {min(found.cancellation, 1):.0e}: dependent columns differ greatly in "
-                'scale. Scale the columns, or use solution="basic".'
-            )
-        is_flat = np.ndim(vars(self)["coef_"]) == 1 if "coef_" in vars(self) else y.ndim == 1
-        self.solver_, self.n_iter_, self.df_resid_ = "direct", found.n_steps, found.df_resid
-        self.coef_, self.intercept_ = self._split(found.coefficients, is_flat, 0.0)
-        self.coef_stderr_, self.intercept_stderr_ = self._split(found.stderr, is_flat, np.nan)
-        self.residual_std_ = float(found.residual_std[0]) if is_flat else found.residual_std
-        self._factor = inference.summarise(factor, found.null_space)
+        if rows is None:
+            check_one_look(factor.accuracy.amplification)
+        rank = int(np.count_nonzero(factor.kept))
+        self.rank_, self.n_passes_ = rank - moments.ones, factor.n_passes
+        # Weights are precisions here, as in weighted least squares: each row is one observation.
+        self.df_resid_ = df = np.nan if alphas.any() else moments.n_rows - rank
+        sigma = found.residual_norms / df**0.5 if df > 0 else np.full(len(alphas), np.nan)
+        self.residual_std_ = float(sigma[0]) if is_flat else sigma
 
-    def _fit_iterative(self, X: Any, y: Any, sample_weight: Any, log: Log) -> bool:
-        """Return False if the direct solver should take over."""
-        reader = make_reader(X, y, sample_weight, int(self.fit_intercept))
-        check_has_rows(reader.n_weighted_rows)
-        found = iterative.solve(reader, float(self.alpha), self.shift, log)
-        if found.failure:
-            n = reader.n_features
-            if self.solver == "auto" and n <= _MOST_COLUMNS_FOR_RESCUE and fits_dense_factor(n):
-                log.say("the iterative solver fell short, so the direct one takes over")
-                return False
-            warn(found.failure)
-        self.solver_, self.n_iter_, self.shift_ = "iterative", found.n_steps, found.shift
-        self.coef_, self.intercept_ = self._split(found.coefficients, y.ndim == 1, 0.0)
-        return True
+    def _standard_errors(self) -> tuple[Floats, Any]:
+        sigma, exponents = np.atleast_1d(self.residual_std_), self._factor.exponents
+        has_meaning = self.df_resid_ > 0
+        spreads = (
+            self._factor.variances.of_columns if has_meaning else np.full(len(exponents), np.nan)
+        )
+        fractions, powers = np.frexp(sigma)
+        with np.errstate(over="ignore"):
+            stderr = ldexp(np.outer(spreads, fractions), powers - exponents[:, None])
+        return self._split(stderr, np.ndim(self.residual_std_) == 0, np.nan)
 
     def _split(self, values: Floats, is_flat: bool, absent: float) -> tuple[Floats, Any]:
         """Shape values for the columns of [1, X] as `coef_` and `intercept_`."""
-        slopes = values[int(self.fit_intercept) :].T.copy()
-        if not self.fit_intercept:
+        slopes = values[self._moments.ones :].T.copy()
+        if not self._moments.ones:
             return slopes[0] if is_flat else slopes, absent
         return (slopes[0], float(values[0, 0])) if is_flat else (slopes, values[0].copy())

@@ -1,6 +1,7 @@
 """The transformer: X ↦ Q."""
 
 import math
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -214,10 +215,9 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         super().__setstate__({"reg_covar": 0.0, **state})
         if state["_format_version"] == 1 and "_moments" in state:
             # Format 1 did not record the least weight. Unless it was 1, `transform` cannot warn.
-            m = self._moments["total_weight"]
-            counts = self._moments["survey"][COUNT]
-            is_unweighted = m == self._moments["n_rows"] and (counts == counts.round()).all()
-            self._moments = {**self._moments, "least_weight": float(is_unweighted)}
+            m, counts = self._moments.total_weight, self._moments.survey[COUNT]
+            is_unweighted = m == self._moments.n_rows and (counts == counts.round()).all()
+            self._moments = replace(self._moments, least_weight=float(is_unweighted))
             if "_factor" in state:
                 root = math.sqrt(max(m - 1, 1)) if self.whiten else 1.0
                 self._factor = {**self._factor, "longest": root if is_unweighted else math.inf}

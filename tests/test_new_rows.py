@@ -204,7 +204,7 @@ def test_a_model_of_format_1_gains_reg_covar_and_the_warning():
     model = stored["transformer"]
     assert clone(model).reg_covar == 0.0
     for _ in range(2):
-        m = model._moments["n_rows"]
+        m = model._moments.n_rows
         with warnings.catch_warnings(action="error"):
             model.transform(at_leverage(model, m - 1, [99], 2))
         with pytest.warns(ExtrapolationWarning):

@@ -51,7 +51,9 @@ def test_format_1_loads_whole_and_resumes(name):
     stored = pickle.loads((STORED / "format_1.pickle").read_bytes())[name]
     fresh = MODELS[name].fit(X[:8], Y[:8])
     assert stored.get_params() == fresh.get_params()
-    assert all(hasattr(stored, key) for key in vars(fresh))
+    # Format 1 kept nothing of the iterative solver's factor.
+    names = ["coef_", "intercept_", "n_iter_", "shift_"] if name == "iterative" else vars(fresh)
+    assert all(hasattr(stored, key) for key in names)
     for found, right in zip(outputs(stored), outputs(fresh), strict=True):
         assert relative_error(found, right) < 1e-7
     if name != "iterative":

@@ -36,7 +36,6 @@ class Gram:
         rows: Rereadable | None,
         alpha: float = 0.0,
         norms: Floats | None = None,
-        whole: bool = False,
     ) -> None:
         self.features, self.ones = moments.features, moments.ones
         penalty = np.zeros(len(moments.exponents))
@@ -45,7 +44,6 @@ class Gram:
             root_exponents = exponents_of(np.sqrt(penalty))
             moments = moments.at_least(np.where(penalty > 0, root_exponents, moments.exponents))
         self.moments, self.rows = moments, rows
-        moments = moments.with_targets() if whole else moments
         self.width = moments.gram.shape[1]
         self.exponents = moments.exponents[: self.width]
         self.penalty = ldexp(penalty[: self.width], -2 * self.exponents)

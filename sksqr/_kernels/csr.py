@@ -155,7 +155,11 @@ class SparseDD:
     def times(self, V: DD) -> DD:
         """Return the product with a dense matrix."""
         count = V.shape[1]
-        if count == 1 or count == padded(count):
+        if count == 1:
+            out = np.empty((2, self.height, 1))
+            gustavson.times_vector(*self.arrays, np.ascontiguousarray(V.parts.T), out)
+            return DD(out)
+        if count == padded(count):
             parts = np.ascontiguousarray(V.parts)
         else:
             parts = np.zeros((2, self.width, padded(count)))
@@ -208,6 +212,11 @@ class SparseDD:
         gustavson.mirror(*self.arrays, scale, penalty, starts, columns, hi, lo, cross.parts)
         used = starts[n]
         return SparseDD(starts[:-1], columns[:used], hi[:used], lo[:used], n), cross
+
+
+def diagonal_matrix(values: Floats) -> SparseDD:
+    starts = np.arange(len(values) + 1, dtype=np.uint32)
+    return SparseDD(starts, starts[:-1], values, NONE, len(values))
 
 
 def stack(matrices: Sequence[SparseDD], width: int) -> SparseDD:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._runtime.jit import In1, In3, InIndex, Out1, Out2, Out3, OutIndex, kernel
-from .arithmetic import add, add_product, add_product_loosely, multiply
-from .lanes import WIDTH, fma, lane, load, load_spread, prefetch, spread, store
+from .._runtime.jit import In1, In3, InIndex, Out1, Out2, Out3, OutIndex, helper, kernel, signed
+from .arithmetic import Value, add, add_product, add_product_loosely, multiply
+from .lanes import WIDTH, fma, gather, lane, load, load_spread, prefetch, spread, store
 
 # A sum of many equal terms drifts by about u² for each, which would soon reach the rank test's
 # resolution. So sums restart from zero this often, and their totals are added separately.
@@ -137,27 +137,48 @@ def transpose(
 
 @kernel
 def times_dense(starts: InIndex, columns: InIndex, hi: In1, lo: In1, V: In3, out: Out3) -> None:
-    """Write the product with V, whose two parts are dense and have one column or whole vectors."""
+    """Write the product with V, whose two parts are dense and as wide as whole vectors."""
     for i in range(len(starts) - 1):
         for c in range(0, V.shape[2], WIDTH):
             total = total_lo = spread(0.0)
-            for run in range(int(starts[i]), int(starts[i + 1]), _LOOSE_TERMS):
+            for run in range(signed(starts[i]), signed(starts[i + 1]), _LOOSE_TERMS):
                 high = low = spread(0.0)
                 for p in range(np.uint64(run), np.uint64(min(run + _LOOSE_TERMS, starts[i + 1]))):
-                    x, j = load_spread(hi, (p,)), columns[p]
-                    if V.shape[2] == 1:
-                        v, v_lo = load_spread(V, (0, j, 0)), load_spread(V, (1, j, 0))
-                    else:
-                        v, v_lo = load(V, (0, j, c)), load(V, (1, j, c))
-                    small = fma(load_spread(lo, (p,)), v, x * v_lo) if len(lo) else x * v_lo
+                    x, v = load_spread(hi, (p,)), load(V, (0, columns[p], c))
+                    small = x * load(V, (1, columns[p], c))
+                    small = fma(load_spread(lo, (p,)), v, small) if len(lo) else small
                     high, low = add_product_loosely(high, low, x, v, small)
                 total, total_lo = add(total, total_lo, high, low)
-            total, total_lo = add(total, spread(0.0), total_lo, spread(0.0))  # After cancellation.
-            if V.shape[2] == 1:
-                out[0, i, 0], out[1, i, 0] = lane(total, 0), lane(total_lo, 0)
-            else:
-                store(out, (0, i, c), total)
-                store(out, (1, i, c), total_lo)
+            store(out, (0, i, c), total)
+            store(out, (1, i, c), total_lo)
+
+
+@kernel
+def times_vector(starts: InIndex, columns: InIndex, hi: In1, lo: In1, v: In3, out: Out3) -> None:
+    """The same for one column, whose last axis is (hi, lo). A vector holds four entries."""
+    for i in range(len(starts) - 1):
+        p, stop, total, total_lo = np.uint64(starts[i]), np.uint64(starts[i + 1]), 0.0, 0.0
+        if p + np.uint64(2 * WIDTH) <= stop:
+            highs = lows = spread(0.0)
+            while p + np.uint64(WIDTH) <= stop:
+                xs, (vs, vs_lo) = load(hi, (p,)), gather(v, 0, four_columns(columns, p))
+                smalls = fma(load(lo, (p,)), vs, xs * vs_lo) if len(lo) else xs * vs_lo
+                highs, lows = add_product(highs, lows, xs, vs, smalls)
+                p += np.uint64(WIDTH)
+            for c in range(WIDTH):
+                total, total_lo = add(total, total_lo, lane(highs, c), lane(lows, c))
+        for q in range(p, stop):
+            small = hi[q] * v[0, columns[q], 1] + (lo[q] * v[0, columns[q], 0] if len(lo) else 0.0)
+            total, total_lo = add_product_loosely(
+                total, total_lo, hi[q], v[0, columns[q], 0], small
+            )
+        out[0, i, 0], out[1, i, 0] = add(total, 0.0, total_lo, 0.0)
+
+
+@helper
+def four_columns(columns: InIndex, at: np.uint64) -> Value:
+    one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
+    return columns[at], columns[at + one], columns[at + two], columns[at + three]
 
 
 @kernel

@@ -140,9 +140,3 @@ class Moments(Products):
     def _binding_exponents(self) -> Integers:
         """Return the exponents, but one below every other for a column that is all zero so far."""
         return np.where(self._diagonal() > 0, self.exponents, -MAX_EXPONENT - 1)
-
-    def with_targets(self) -> "Moments":
-        """Return these moments with the targets in `gram`, where the direct solver reads them."""
-        corner = self.squares[:, None] * np.eye(self.n_targets)
-        gram = np.block([[self.gram, self.cross], [self.cross.swapaxes(1, 2), corner]])
-        return replace(self, gram=gram)

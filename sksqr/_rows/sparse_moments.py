@@ -12,7 +12,7 @@ from .._kernels.dd import DD
 from .._kernels.loading import COUNT, empty_survey
 from .._runtime import threads
 from .._runtime.jit import Floats, Integers
-from .blocks import SparseBlock
+from .blocks import Block, SparseBlock
 from .local import LocalRows
 from .moments import (
     MAX_EXPONENT,
@@ -138,13 +138,13 @@ def _sweep(rows: LocalRows, exponents: Integers, longest: float) -> SparseMoment
     def read(span: range) -> tuple[SparseDD, SparseDD, Floats]:
         survey = empty_survey(reader.width)
         block = reader.block(slice(span.start, span.stop), scale, survey)
-        A, weights, U = _split(
-            block if isinstance(block, SparseBlock) else block.converted(), longest
-        )
+        A, weights, U = _split(block, longest)
         advance(len(span))
         return A.gram(weights, n_design), U, survey
 
-    count = threads.thread_count(_WORK_PER_ENTRY * reader.entries)
+    count = threads.thread_count(
+        _WORK_PER_ENTRY * (reader.entries - _ENTRIES_PER_COLUMN * reader.width)
+    )
     size = max(_BLOCK_ENTRIES, _ENTRIES_PER_COLUMN * reader.width * reader.is_sparse)
     spans = reader.spans(count * (reader.entries // (count * size) + 1))
     grams: list[SparseDD] = []
@@ -165,10 +165,15 @@ def _sweep(rows: LocalRows, exponents: Integers, longest: float) -> SparseMoment
     )
 
 
-def _split(block: SparseBlock, longest: float) -> tuple[SparseDD, Floats, SparseDD]:
+def entries_of(block: Block) -> SparseDD:
+    block = block if isinstance(block, SparseBlock) else block.converted()
+    size = block.starts[-1]
+    return SparseDD(block.starts, block.columns[:size], block.values[:size], NONE, block.width)
+
+
+def _split(block: Block, longest: float) -> tuple[SparseDD, Floats, SparseDD]:
     """Return the short rows, their weights, and the long rows times the roots of theirs."""
-    size, weights = block.starts[-1], NONE if block.weights is None else block.weights
-    A = SparseDD(block.starts, block.columns[:size], block.values[:size], NONE, block.width)
+    A, weights = entries_of(block), NONE if block.weights is None else block.weights
     if longest >= block.width or not (is_long := A.lengths > longest).any():
         return A, weights, SparseDD.empty(0, block.width)
     U = A.take(np.flatnonzero(is_long))

@@ -1,79 +1,92 @@
-"""Preconditioned conjugate gradients on normal equations that may be singular."""
+"""Conjugate gradients in plain doubles.
 
-import math
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+SciPy's take their dot products from BLAS, whose threads then spin, and on a busy machine make each
+step ten times slower. Nor can they give up on a run that is falling behind.
+"""
+
+from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
 
-from .._rows.operator import dot
+from .._kernels.dd import DD
+from .._runtime import threads
 from .._runtime.jit import Floats
+from .._runtime.log import Log
+from .._sparse.gram import SparseGram
 
-GramTimes: TypeAlias = Callable[[Floats], tuple[Floats, float]]  # v ↦ G·v and vᵀG·v
-
-# One run gains at most this factor. Further on, its recurrences drift from the true residual.
-REDUCTION = 1e-8
-
-
-class Run(NamedTuple):
-    x: Floats
-    n_steps: int
-    fitted_squares: float  # xᵀG·x
-    least_eigenvalue: float  # Of M⁻¹G, among the directions that the run has met.
-    is_on_pace: bool
+# One run gains this factor. Further on, its recurrences drift from the true residual.
+_REDUCTION = 1e-8
+_LEAST_GRADIENT = 1e-26  # A smaller one is noise, which need not lie in G's range.
+_USUAL_STEPS = 30
 
 
-def conjugate_gradients(
-    gram_times: GramTimes,
-    precondition: Callable[[Floats], Floats],
-    b: Floats,
-    *,
-    noise: float,
-    budget: int,
-    grace: int,
-    is_enough: Callable[[Floats, float], bool],
-) -> Run:
-    """Approach G·x = b until `is_enough(residual, xᵀG·x)`, or as far as one run safely can.
-
-    Rounding puts about noise·√(xᵀG·x) of the residual into G's null space. Steps taken below that
-    level run off along it, so the run stops there. It also stops if, after `grace` steps, it is
-    behind the pace that would gain REDUCTION within `budget` steps.
-    """
-    x, residual = np.zeros(len(b)), b.copy()
-    direction = precondition(residual).copy()
-    size = first = least = dot(residual, direction)
-    lengths: list[float] = []
-    ratios: list[float] = []
-    fitted, is_on_pace = 0.0, True
-    while size > max(REDUCTION**2 * first, noise**2 * fitted):
-        image, curvature = gram_times(direction)
-        if not curvature > 0:
-            break
-        lengths.append(size / curvature)
-        x += lengths[-1] * direction
-        residual -= lengths[-1] * image
-        fitted += lengths[-1] * size
-        if is_enough(residual, fitted):
-            break
-        preconditioned = precondition(residual)
-        previous, size = size, dot(residual, preconditioned)
-        ratios.append(size / previous)
-        direction *= ratios[-1]
-        direction += preconditioned
-        least = min(least, size)
-        if len(lengths) >= grace and least > first * REDUCTION ** (2 * len(lengths) / budget):
-            is_on_pace = False
-            break
-    return Run(x, len(lengths), fitted, _least_ritz_value(lengths, ratios), is_on_pace)
+class Stalled(Exception):
+    """Conjugate gradients made too little headway, and another method should take over."""
 
 
-def _least_ritz_value(lengths: list[float], ratios: list[float]) -> float:
-    """Return the least eigenvalue of the Lanczos matrix that the steps define."""
-    if not lengths:
-        return math.inf
-    diagonal, ratio = 1 / np.array(lengths), np.array(ratios[: len(lengths) - 1])
-    beside = np.sqrt(ratio) * diagonal[:-1]
-    diagonal[1:] += ratio * diagonal[:-1]
-    least = eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(0, 0), tol=1e-300)[0]
-    return max(float(least), float(diagonal.max()) * 1e-32)
+@dataclass
+class Budget:
+    """The steps that one run may take, and a tally of all runs."""
+
+    steps: int
+    is_strict: bool = True  # Whether to give up at the first run that would need more.
+    taken: list[int] = field(default_factory=list)
+    has_run_out: bool = False
+    has_many_null_vectors: bool = False  # Too many to find one by one.
+
+    def run_out(self) -> None:
+        self.has_run_out = True
+        if self.is_strict:
+            raise Stalled
+
+
+class ConjugateGradients:
+    """Solves S·G·S·z = S·b for x = S·z, with a diagonal S that is zero where x must not move."""
+
+    def __init__(self, gram: SparseGram, scale: Floats, budget: Budget, log: Log) -> None:
+        self.scale, self.budget, self.log = scale, budget, log
+        self.G, self.U = gram.G.rounded(), gram.U.rounded()
+        self.U_across = self.U.T if gram.U.height else None
+
+    def solve(self, B: DD) -> DD:
+        count = threads.thread_count(_USUAL_STEPS * (self.G.nnz + 2 * self.U.nnz) * B.shape[1])
+        return DD.of(np.column_stack(threads.run(self._run, list(B.hi.T), count)))
+
+    def _times(self, v: Floats) -> Floats:
+        v = self.scale * v
+        image: Floats = self.G @ v
+        if self.U_across is not None:
+            image += self.U_across @ (self.U @ v)
+        image *= self.scale
+        return image
+
+    def _run(self, b: Floats) -> Floats:
+        z, residual = np.zeros(len(b)), self.scale * b
+        direction, size = residual.copy(), _dot(residual, residual)
+        first, least, n_steps, most = size, size, 0, self.budget.steps
+        while size > max(_REDUCTION**2 * first, _LEAST_GRADIENT**2):
+            threads.checkpoint()
+            image = self._times(direction)
+            curvature = _dot(direction, image)
+            # After half of the steps it must keep the pace that reaches the goal with the last.
+            is_behind = (
+                least > first * _REDUCTION ** (4 * n_steps / most - 2) and 2 * n_steps > most
+            )
+            if is_behind or n_steps == most or not curvature > 0:
+                self.budget.run_out()
+                break
+            z += size / curvature * direction
+            residual -= size / curvature * image
+            previous, size = size, _dot(residual, residual)
+            direction *= size / previous
+            direction += residual
+            least, n_steps = min(least, size), n_steps + 1
+            self.log.progress(
+                f"conjugate gradients: step {n_steps:,}, at {(size / first) ** 0.5:.0e}"
+            )
+        self.budget.taken.append(n_steps)
+        return self.scale * z
+
+
+def _dot(a: Floats, b: Floats) -> float:
+    return float(np.einsum("i,i", a, b))

@@ -48,7 +48,7 @@ from . import schedule
 from .structure import FIRST, ROWS, STRIP, UPDATES, VALUES, Structure
 
 OPEN, KEPT, DROPPED, DEFERRED = range(4)  # The verdicts on a column.
-INVERSE, INVERSE_LO, RESIDUAL = range(3)  # The fields of a pivot.
+INVERSE, INVERSE_LO, RESIDUAL, GROWTH = range(4)  # The fields of a pivot.
 
 # Where a panel's values start, the distance between its strips, its rows, and where they are
 # mapped.
@@ -66,7 +66,7 @@ class Eliminated(NamedTuple):
     """In the numbering of the structure."""
 
     values: Floats  # Each panel as strips of four rows. A skipped column holds zeros.
-    pivots: Floats  # For each column, 1/Lⱼⱼ or else 0, and ‖X·v‖.
+    pivots: Floats  # For each column, 1/Lⱼⱼ or else 0, ‖X·v‖, and about ‖D·v‖.
     verdicts: Indices
 
 
@@ -90,10 +90,10 @@ def eliminate(
     limits: tuple[float, float],
     log: Log,
 ) -> Eliminated:
-    """Decide the OPEN verdicts: drop a column if ‖X·v‖ ≤ limits[0]·‖D·v‖, defer it at limits[1]."""
+    """Decide the OPEN columns: drop one if ‖X·v‖ ≤ limits[0]·‖D·v‖, and defer it at limits[1]."""
     order, places, panels, _, rows, sources, offsets, work = structure
-    values, pivots = aligned(panels[-1, VALUES]), np.zeros((len(order), 3))
-    verdicts = verdicts.copy()
+    values, pivots = aligned(panels[-1, VALUES]), np.zeros((len(order), 4))
+    verdicts = verdicts[order]
     problem = *G.arrays, norms, probes(len(order)), *limits
     layout = order, places, panels, rows, sources, offsets
     sizes = panels[1:] - panels[:-1]
@@ -313,7 +313,7 @@ def _decide(
         squares += W[0, r, 0] * W[0, r, 0]
     pivot, pivot_lo = add(W[0, at + c, 0], 0.0, W[0, at + c, 1], 0.0)  # After cancellation.
     residual, growth = math.sqrt(max(pivot, 0.0)), max(norm, math.sqrt(squares / WIDTH))
-    pivots[j, RESIDUAL] = residual
+    pivots[j, RESIDUAL], pivots[j, GROWTH] = residual, growth
     if verdicts[j] == OPEN:
         is_dependent, is_doubtful = residual <= tol * growth, residual <= doubt * growth
         verdicts[j] = DROPPED if is_dependent else DEFERRED if is_doubtful else KEPT

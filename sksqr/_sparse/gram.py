@@ -1,4 +1,4 @@
-"""The Gram matrix as sparse elimination sees it: scaled, penalised, and backed by rows."""
+"""The Gram matrix as sparse elimination sees it: scaled and penalised."""
 
 from dataclasses import replace
 
@@ -7,19 +7,18 @@ import numpy as np
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
 from .._kernels.powers import ldexp
-from .._rows import Source
 from .._rows.moments import Products, exponents_of, powers_of_two
 from .._rows.sparse_moments import SparseMoments
 
 
 class SparseGram:
-    """G + UᵀU = Aᵀ·diag(weights)·A + alpha·I, for A = [1, X]; only X's columns are penalised.
+    """G + UᵀU = Aᵀ·diag(weights)·A + alpha·I, for A = [1, X] and its long rows U.
 
-    U holds the long rows. As in the dense `Gram`, column j is divided by 2**exponents[j], and
-    `rows` is None when they cannot be read again.
+    As in the dense `Gram`, only X's columns are penalised, and column j is divided by
+    2**exponents[j].
     """
 
-    def __init__(self, moments: SparseMoments, rows: Source | None, alpha: float = 0.0) -> None:
+    def __init__(self, moments: SparseMoments, alpha: float = 0.0) -> None:
         n, squares = moments.n_design, moments.squares()
         exponents = moments.normalising_exponents(squares.hi)
         self.penalty = np.zeros(n)
@@ -37,7 +36,7 @@ class SparseGram:
             U = U.scaled(scale[U.columns])
             self.U, Y = replace(U.where(U.columns < n), width=n), U.where(U.columns >= n)
             cross += self.U.T.times(replace(Y, columns=Y.columns - n, width=U.width - n).dense())
-        self.rows, self.exponents = rows, exponents[:n]
+        self.exponents = exponents[:n]
         self.norms = np.sqrt(squares.hi[:n] + self.penalty)
         summary = moments.summary(exponents=exponents)
         self.moments = Products(cross=cross.parts, squares=squares.parts[:, n:], **summary)

@@ -27,7 +27,9 @@ _ORDERED, _USED, _LEAST, _STAMP, _LEFT, _CREDIT, _SCANS, _PEELED = range(8)
 
 _TERMS_PER_SCAN = 10  # Multiply-adds of the factor that take as long as reading one list entry.
 _MOST_CREDIT = 3_000_000  # A millisecond of work may be lost before the search gives up.
-_SCANS_PER_CALL = 20_000_000  # A tenth of a second, after which Python looks for Ctrl-C.
+# At a patience of 1, the search may read twice as many list entries as a mesh needs.
+_SCANS_IN_ALL, _SCANS_PER_COLUMN = 20_000_000, 400
+_SCANS_PER_CALL = 10_000_000  # A tenth of a second, after which Python looks for Ctrl-C.
 
 
 class Ordering(NamedTuple):
@@ -36,7 +38,7 @@ class Ordering(NamedTuple):
     n_peeled: int  # The leading columns that went all at once.
 
 
-def minimum_degree(G: SparseDD, most_scans: float, log: Log) -> Ordering:
+def minimum_degree(G: SparseDD, patience: float, log: Log) -> Ordering:
     """Order a symmetric matrix whose rows start with the diagonal. Dense columns come last."""
     n = G.height
     cells, nodes = np.empty(len(G.hi) * 5 // 4 + 4 * n, np.uint32), np.empty((n, 8), np.int64)
@@ -44,6 +46,7 @@ def minimum_degree(G: SparseDD, most_scans: float, log: Log) -> Ordering:
     order, degrees = np.empty(n, np.uint32), np.full(n, n, np.uint32)
     densest = int(max(10 * math.sqrt(n), 4 * len(G.hi) / n))
     _start(G.starts, G.columns, densest, cells, nodes, heads, state, order, degrees)
+    most_scans = patience * (_SCANS_IN_ALL + _SCANS_PER_COLUMN * int(state[_LEFT]))
     while state[_LEFT]:
         if state[_USED] + n > len(cells):
             cells = np.concatenate([cells, np.empty(len(cells) // 2, np.uint32)])
@@ -168,8 +171,8 @@ def _search(
             )
             state[_CREDIT] = min(state[_CREDIT] + saved - _TERMS_PER_SCAN * scans, _MOST_CREDIT)
             state[_SCANS] += scans
-        for _ in range(before - state[_LEFT]):
-            order[state[_ORDERED]], degrees[state[_ORDERED]] = pivot, degree
+        for members in range(before - state[_LEFT] - 1, -1, -1):
+            order[state[_ORDERED]], degrees[state[_ORDERED]] = pivot, min(degree + members, n)
             state[_ORDERED] += 1
             pivot = nodes[pivot, _MEMBER]
 

@@ -6,12 +6,14 @@ the rows below them, then padding up to whole vectors, then four rows for the pr
 `elimination`.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .._kernels.csr import Indices, SparseDD
 from .._kernels.lanes import WIDTH
+from .._runtime import memory
 from .._runtime.jit import Floats, InIndex, Integers, Out1, OutIndex, OutInts2, kernel, signed
 
 WIDEST = 64  # As in the dense product, the error of a sum under one anchor grows with its length.
@@ -20,6 +22,10 @@ WIDEST = 64  # As in the dense product, the error of a sum under one anchor grow
 FIRST, HEIGHT, ROWS, VALUES, UPDATES, LOWEST = range(6)
 STRIP = 2 * WIDTH  # The doubles that hold four rows of one column: high words, then low words.
 
+_BYTES_PER_ENTRY = 24  # Two doubles, with padding and indices.
+_MOST_ENTRIES = 2**31  # Rows are found by 32-bit positions.
+_ALWAYS_AFFORDABLE = 1.3e6  # Entries.
+_QUICKLY_COUNTED = 1e10  # Multiply-adds.
 _UPDATE_OVERHEAD = 40  # In multiply-adds, for each row of an update.
 
 
@@ -51,6 +57,25 @@ def count(G: SparseDD, order: Indices, cut: int, most_entries: float, most_terms
     parent, below, totals = *np.zeros((2, len(order)), np.uint32), np.zeros(2)
     _count(G.starts, G.columns, order, cut, most_entries, most_terms, parent, below, totals)
     return Counts(order, cut, parent, below, *totals.tolist())
+
+
+def count_affordable(G: SparseDD, order: Indices, most_terms: float = math.inf) -> Counts:
+    """Count a whole factor, and refuse it as soon as it outgrows memory."""
+    n = len(order)
+    # Counting is quick up to some size, and only a large factor is worth asking the system about.
+    counts, room = count(G, order, n, math.inf, min(most_terms, _QUICKLY_COUNTED)), math.inf
+    if counts.entries > _ALWAYS_AFFORDABLE:
+        room = min(memory.available() / _BYTES_PER_ENTRY, _MOST_ENTRIES)
+    if _QUICKLY_COUNTED < counts.terms <= most_terms:
+        counts = count(G, order, n, room, most_terms)
+    if counts.entries > room:
+        raise MemoryError(
+            f"The sparse factor of XᵀX fills in past {counts.entries:.1e} entries, "
+            f"so it needs more than the {_BYTES_PER_ENTRY * counts.entries / 1e9:,.1f} GB that are "
+            'available to it. Reduce the columns, or use QRLeastSquares(solver="iterative") with '
+            "fit, on data in memory, with the default solution and tol."
+        )
+    return counts
 
 
 def analyse(G: SparseDD, counts: Counts) -> Structure:

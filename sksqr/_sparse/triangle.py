@@ -26,7 +26,8 @@ from .._runtime.jit import (
     kernel,
     signed,
 )
-from .elimination import INVERSE, INVERSE_LO, KEPT, RESIDUAL, entry
+from .._runtime.log import Log
+from .elimination import GROWTH, INVERSE, INVERSE_LO, KEPT, RESIDUAL, eliminate, entry
 from .structure import FIRST, HEIGHT, LOWEST, ROWS, STRIP, VALUES, Structure
 
 # Where a combination has an entry of 1, smaller ones than this are the arithmetic's own noise.
@@ -45,6 +46,22 @@ class Triangle:
     values: Floats
     pivots: Floats
     verdicts: Indices  # In the order of elimination.
+
+    @classmethod
+    def of(
+        cls,
+        G: SparseDD,
+        norms: Floats,
+        structure: Structure,
+        verdicts: Indices,
+        limits: tuple[float, float],
+        log: Log,
+    ) -> "Triangle":
+        return cls(structure, *eliminate(G, norms, structure, verdicts, limits, log))
+
+    def amplifications(self) -> Floats:
+        """Estimate ‖D·v‖ / ‖X·v‖ for each eliminated column; 0 for a skipped one."""
+        return self.pivots[:, GROWTH] * self.pivots[:, INVERSE]
 
     def having(self, verdict: int) -> Integers:
         """Return the columns with this verdict, in the order of elimination."""
@@ -87,14 +104,14 @@ class Triangle:
 
         return SparseDD.written(write, len(wanted), n, n, "The null space of X")
 
-    def columns(self) -> SparseDD:
-        """Return Lᵀ without its zeros. Rows and columns are in the order of elimination."""
+    def columns(self, first: int = 0) -> SparseDD:
+        """Return Lᵀ[:, first:] without its zeros, in the order of elimination."""
         panels, rows = self.structure.panels, self.structure.rows
         room = int((panels[1:, FIRST] - panels[:-1, FIRST]) @ panels[:-1, HEIGHT])
         starts, columns = np.zeros(panels[-1, FIRST] + 1, np.uint32), np.empty(room, np.uint32)
         hi, lo = np.empty(room), np.empty(room)
-        used = _list(panels, rows, self.values, starts, columns, hi, lo)
-        return SparseDD(starts, columns[:used], hi[:used], lo[:used], len(self.verdicts))
+        used = _list(panels, rows, self.values, first, starts, columns, hi, lo)
+        return SparseDD(starts, columns[:used], hi[:used], lo[:used], len(self.verdicts) - first)
 
 
 @helper
@@ -230,7 +247,14 @@ def _combinations(
 
 @kernel
 def _list(
-    panels: InInts2, rows: InIndex, L: In1, starts: OutIndex, columns: OutIndex, hi: Out1, lo: Out1
+    panels: InInts2,
+    rows: InIndex,
+    L: In1,
+    first: int,
+    starts: OutIndex,
+    columns: OutIndex,
+    hi: Out1,
+    lo: Out1,
 ) -> int:
     used = 0
     for s in range(len(panels) - 1):
@@ -238,9 +262,10 @@ def _list(
         for c in range(width):
             for r in range(c, panels[s, HEIGHT]):
                 at = entry(panels[s, VALUES], STRIP * width, r) + STRIP * c
-                if L[at] != 0.0:
+                row = rows[panels[s, ROWS] + r] - first
+                if L[at] != 0.0 and row >= 0:
                     columns[used], hi[used], lo[used] = (
-                        rows[panels[s, ROWS] + r],
+                        row,
                         L[at],
                         L[at + WIDTH],
                     )

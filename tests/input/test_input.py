@@ -230,7 +230,7 @@ def test_bad_targets_and_weights(solver, y, weights, cause):
 
 
 @pytest.mark.parametrize("estimator", [ShiftedCholeskyQR, QRLeastSquares])
-@pytest.mark.parametrize("value", ["nonsense", -1, np.nan, np.inf, [1]])
+@pytest.mark.parametrize("value", ["nonsense", -1, np.nan, np.inf, [[1]], [-1]])
 def test_every_parameter_is_checked(estimator, value):
     for name in estimator().get_params():
         with pytest.raises(ValueError, match=f"'{name}' parameter must be"):

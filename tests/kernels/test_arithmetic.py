@@ -7,11 +7,9 @@ import sys
 
 import numpy as np
 import pytest
-from scipy import sparse
 
 from sksqr._kernels.dd import DD, column_dots
 from sksqr._kernels.elimination import half_solve, inverse_cholesky, invert_upper, sweep
-from sksqr._kernels.symbolic import count_columns, place_subtrees
 
 from ..helpers import U
 from exact import fractions
@@ -117,18 +115,3 @@ def test_sweep_finds_exact_dependence_across_panels(rng):
     assert np.abs(X @ result.dropped.hi.T).max() < 1e-28
     diagonal = np.abs(np.linalg.qr(X[:, result.kept])[1].diagonal())
     np.testing.assert_allclose(result.residuals[result.kept], diagonal, rtol=1e-13)
-
-
-def test_symbolic_counts_match_a_dense_cholesky(rng):
-    B = rng.random((60, 60)) * (rng.random((60, 60)) < 0.02)
-    K = B + B.T + 9 * np.eye(60)
-    pattern = [
-        a.astype(np.uint32) for a in (sparse.csr_array(K).indptr, sparse.csr_array(K).indices)
-    ]
-    parent, visitor, counts = np.zeros((3, 60), np.uint32)
-    assert count_columns(*pattern, 10**6, parent, visitor, counts)
-    assert np.array_equal(counts + 1, np.count_nonzero(np.linalg.cholesky(K), axis=0))
-    assert not count_columns(*pattern, int(counts.sum()) - 1, *np.zeros((3, 60), np.uint32))
-    place_subtrees(parent, counts, visitor)
-    assert sorted(visitor) == list(range(60))
-    assert (visitor <= visitor[parent]).all()

@@ -1,6 +1,7 @@
 """Memory limits, forks, threads, Ctrl-C and read-only installations."""
 
 import os
+import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -23,8 +24,21 @@ from ..helpers import on_linux, run_python
 @on_linux
 @pytest.mark.parametrize("model", [ShiftedCholeskyQR(), QRLeastSquares(solver="direct")])
 def test_too_many_columns(model):
+    X = np.broadcast_to(1.0, (300, 2_000_000))
     with pytest.raises(MemoryError, match=r'2,000,000 columns.* 800,000.0 GB .*solver="iterative"'):
-        model.fit(sparse.csr_array((2, 2_000_000)), [1, 2])
+        model.fit(X if hasattr(model, "solver") else sparse.csr_array(X.shape), np.ones(300))
+
+
+def test_a_factor_that_fills_in_is_refused(monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda: 100e6)
+    X, model = workloads.scattered(40_000, 10_000, 4), QRLeastSquares(solver="direct")
+    with pytest.raises(MemoryError, match=r'fills in .* 0.1 GB .*solver="iterative"'):
+        model.fit(X, np.ones(40_000))
+
+
+def test_verbose_says_how_much_work_to_expect(capsys):
+    QRLeastSquares(solver="direct", verbose=1).fit(workloads.grid(20), np.ones(760))
+    assert re.search(r"has \d.\de\+03 entries, and takes \d.\de\+04", capsys.readouterr().out)
 
 
 def test_too_large_an_output_is_refused_before_the_fit_is_kept(monkeypatch):

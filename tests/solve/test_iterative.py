@@ -7,13 +7,27 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Ridge
 
 from sksqr import QRLeastSquares, _regressor
-from sksqr._solve import preconditioner
+from sksqr._rows.sparse_moments import sparse_moments
+from sksqr._solve import plan, reading
 from sksqr.datasets import make_dense_svd
 from sksqr.linalg import compute_shift
 
 import workloads
 from ..helpers import one_hot, random_sparse
 from exact import relative_error
+
+
+@pytest.fixture(params=["on the core", "on the rows"])
+def iterate(request, monkeypatch):
+    """Make a factor of XᵀX count as too costly for the iterative solver, however small it is."""
+    read, longest = reading.read, np.inf if request.param == "on the core" else 0
+
+    def read_sparsely(rows, alpha, may_iterate):
+        return sparse_moments(rows, longest) if may_iterate else read(rows, alpha, may_iterate)
+
+    monkeypatch.setattr(reading, "read", read_sparsely)
+    monkeypatch.setattr(plan, "_WORTH_FACTORING", -1)
+    monkeypatch.setattr(plan, "_WORTH_PER_ENTRY", 0)
 
 
 def assert_solvers_agree(X, y, weights=None, **parameters):
@@ -52,17 +66,19 @@ def designs(rng):
 @pytest.mark.parametrize("name", designs(np.random.default_rng(0)))
 @pytest.mark.parametrize("fit_intercept", [False, True])
 @pytest.mark.parametrize("alpha", [0.0, 0.3])
-def test_same_answer_as_the_direct_solver(rng, layout, name, fit_intercept, alpha):
+def test_same_answer_as_the_direct_solver(rng, iterate, name, fit_intercept, alpha):
     X = designs(rng)[name]
     m, n = X.shape
     y = np.column_stack([rng.standard_normal(m), X @ rng.standard_normal(n)])
     for weights in (None, rng.integers(3, size=m) * rng.random(m)):
-        assert_solvers_agree(layout(X), y, weights, fit_intercept=fit_intercept, alpha=alpha)
+        assert_solvers_agree(
+            sparse.csr_array(X), y, weights, fit_intercept=fit_intercept, alpha=alpha
+        )
 
 
-def test_a_mean_that_dwarfs_the_spread(rng, layout):
+def test_a_mean_that_dwarfs_the_spread(rng, iterate):
     X = np.hstack([one_hot(rng, 300, [4, 9]).toarray(), 1e7 + rng.standard_normal((300, 2))])
-    assert_solvers_agree(layout(X), rng.standard_normal(300))
+    assert_solvers_agree(X, rng.standard_normal(300))
 
 
 COVARIATES = {
@@ -77,7 +93,7 @@ COVARIATES = {
 @pytest.mark.parametrize("name", COVARIATES)
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("alpha", [0.0, 1.0])
-def test_fixed_effects_with_everyday_covariates(rng, name, dtype, alpha):
+def test_fixed_effects_with_everyday_covariates(rng, iterate, name, dtype, alpha):
     group, year = np.arange(2000) % 150, rng.integers(1990, 2020, 2000)
     covariates = np.column_stack(COVARIATES[name](year, *rng.standard_normal((2, 2000)), group))
     X = sparse.hstack([np.eye(150)[group], one_hot(rng, 2000, [7]), covariates]).astype(dtype)
@@ -92,27 +108,27 @@ def test_fixed_effects_with_everyday_covariates(rng, name, dtype, alpha):
     assert relative_error(found, direct) < (1e-9 if dtype is np.float64 else 1e-5)
 
 
-def test_rounding_noise_is_not_fitted_in_silence(rng):
+def test_rounding_noise_is_not_fitted(rng, iterate):
     celsius = rng.normal(15, 8, 3000)
-    X = np.column_stack([celsius, celsius + 273.15]).astype(np.float32)
-    with pytest.warns(ConvergenceWarning):
-        QRLeastSquares(solver="iterative").fit(X, 100 + rng.standard_normal(3000))
+    X, y = np.column_stack([celsius, celsius + 273.15]), 100 + rng.standard_normal(3000)
+    model = QRLeastSquares(solver="iterative").fit(X.astype(np.float32), y)
+    assert relative_error(model.coef_, QRLeastSquares().fit(X, y).coef_) < 1e-4
 
 
 @pytest.mark.parametrize("unit", [1e-300, 1e300])
-def test_extreme_weights(rng, unit):
+def test_extreme_weights(rng, iterate, unit):
     assert_solvers_agree(one_hot(rng, 100, [3, 5]), rng.random(100), unit * rng.random(100))
 
 
 @pytest.mark.parametrize(("x_unit", "y_unit"), [(1e200, 1e150), (1e-200, 1e-150)])
-def test_extreme_units(rng, x_unit, y_unit):
+def test_extreme_units(rng, iterate, x_unit, y_unit):
     X, y = one_hot(rng, 100, [3, 5]), rng.standard_normal(100)
     model = QRLeastSquares(solver="iterative").fit(X * x_unit, y * y_unit)
     assert relative_error(model.coef_ * (x_unit / y_unit), QRLeastSquares().fit(X, y).coef_) < 1e-9
 
 
 @pytest.mark.parametrize("value", [0.0, 0.1])
-def test_constant_data(rng, value):
+def test_constant_data(rng, iterate, value):
     model = QRLeastSquares(solver="iterative")
     assert model.fit(np.full((4, 2), value), [1, 2, 3, 6]).predict([[7, 8]]) == 3
     assert np.abs(model.fit(rng.random((9, 2)), np.full(9, value)).coef_).max() < 1e-25
@@ -125,11 +141,18 @@ def test_the_shift_follows_the_rule(rng, rule):
     assert model.shift_ == pytest.approx(compute_shift(X, rule), rel=1e-8, abs=0)
 
 
-def test_easy_problems_need_no_factor(rng):
-    X = workloads.scattered(30_000, 2500, 4)
-    model = QRLeastSquares().fit(X, X @ (b := rng.standard_normal(2500)) + 1)
-    assert (model.solver_, model.shift_) == ("iterative", 0)
+def test_a_pattern_that_fills_in_is_iterated(rng, capsys):
+    X = workloads.scattered(100_000, 20_000, 4)
+    model = QRLeastSquares(verbose=1).fit(X, X @ (b := rng.standard_normal(20_000)) + 1)
+    assert "a factor would take over" in capsys.readouterr().out
+    assert (model.solver_, hasattr(model, "rank_")) == ("iterative", False)
     assert relative_error(model.coef_, b) < 1e-12
+
+
+@pytest.mark.parametrize("alpha", [0.0, 0.1])
+def test_movers_are_iterated_with_least_norm(iterate, alpha):
+    panel = workloads.movers(3000, 300, 4, 0.2, None)
+    assert not hasattr(assert_solvers_agree(panel.X, panel.y, alpha=alpha), "rank_")
 
 
 @pytest.mark.parametrize("dense_rows", [0, 3])
@@ -143,7 +166,7 @@ def test_a_mesh_is_factored_in_little_memory(rng, dense_rows):
     model = QRLeastSquares(fit_intercept=False).fit(X, y)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert model.shift_ > 0
+    assert model.rank_ == 9999
     assert model.n_iter_ < 100
     assert relative_error(model.coef_, b - b.mean()) < 1e-9
     assert peak < 40e6
@@ -156,27 +179,15 @@ def test_wide_text_with_a_penalty(rng):
     assert relative_error(model.coef_, Ridge(solver="cholesky").fit(X.toarray(), y).coef_) < 1e-10
 
 
-@pytest.mark.parametrize(
-    ("limit", "reason"),
-    [
-        ("_MOST_GRAM_ENTRIES", "non-zeros"),
-        ("_MOST_FACTOR_ENTRIES", "fill in"),
-        ("_MOST_FACTOR_WORK", "fill in"),
-    ],
-)
-def test_without_a_factor_it_converges_or_says_why(rng, monkeypatch, limit, reason):
-    monkeypatch.setattr(preconditioner, limit, 10)
+def nearly_square():
+    return workloads.scattered(1000, 1000, 6) + 1e-4 * sparse.eye_array(1000)
+
+
+def test_without_a_factor_it_converges_or_says_why(rng, iterate, monkeypatch):
+    monkeypatch.setattr(plan, "_WORTH_RESCUING", -1)
     assert assert_solvers_agree(workloads.grid(20), rng.standard_normal(760)).shift_ == 0
-    hard = make_dense_svd(1e-7, n_samples=300, n_features=200, random_state=0)
-    with pytest.warns(ConvergenceWarning, match=f"backward error is .*{reason}"):
-        QRLeastSquares(solver="iterative").fit(hard, rng.standard_normal(300))
-
-
-def test_a_random_pattern_is_not_factored(capsys):
-    X = workloads.scattered(21_000, 20_000, 4)
-    with pytest.warns(ConvergenceWarning, match="fill in"):
-        QRLeastSquares(verbose=1).fit(X, X @ np.arange(20_000.0) ** 2)
-    assert "going on without a factor" in capsys.readouterr().out
+    with pytest.warns(ConvergenceWarning, match="relative error .* fill in .* Raise alpha"):
+        QRLeastSquares(solver="iterative").fit(nearly_square(), rng.standard_normal(1000))
 
 
 # Without noise, a direction below 1e-12 changes y by no more than its rounding, and the solver is
@@ -184,7 +195,7 @@ def test_a_random_pattern_is_not_factored(capsys):
 @pytest.mark.parametrize(
     ("exponent", "noise"), [(e, noise) for noise in (0, 1) for e in range(4, 13 + 2 * noise)]
 )
-def test_never_wrong_in_silence(rng, recwarn, exponent, noise):
+def test_never_wrong_in_silence(rng, iterate, recwarn, exponent, noise):
     left, right = (np.linalg.qr(rng.standard_normal((m, 10)))[0] for m in (200, 10))
     X = (left * np.r_[np.ones(9), 10.0**-exponent]) @ right  # One direction is easy to miss.
     y = X @ rng.standard_normal(10) + noise * rng.standard_normal(200)
@@ -214,13 +225,13 @@ def test_the_auto_rule(rng, monkeypatch, shape, is_sparse, parameters, solver):
     assert model.n_iter_ >= 1
 
 
-def test_auto_turns_to_the_direct_solver_after_a_failure(rng, monkeypatch):
-    monkeypatch.setattr(_regressor, "_MOST_COLUMNS_FOR_DIRECT", 10)
-    X = sparse.csr_array(make_dense_svd(1e-12, random_state=0))
-    assert QRLeastSquares().fit(X, rng.standard_normal(2048)).solver_ == "direct"
+def test_a_factor_takes_over_after_a_failure(rng, iterate):
+    model = QRLeastSquares(solver="iterative", fit_intercept=False)
+    model.fit(nearly_square(), rng.standard_normal(1000))
+    assert (model.solver_, model.rank_) == ("direct", 1000)
 
 
-def test_what_needs_the_direct_solver_says_so(rng):
+def test_what_needs_a_factor_says_so(rng, iterate):
     X, y, advice = rng.random((9, 2)), rng.random(9), 'solver="direct"'
     model = QRLeastSquares().fit(X, y).set_params(solver="iterative").fit(X, y)
     for name in ("rank_", "support_", "condition_", "coef_stderr_", "df_resid_", "partial_fit"):
@@ -230,5 +241,4 @@ def test_what_needs_the_direct_solver_says_so(rng):
         model.predict(X, return_std=True)
     with pytest.raises(ValueError, match=advice):
         model.set_params(solver="auto").partial_fit(X, y)
-    with pytest.raises(ValueError, match=advice):
-        QRLeastSquares(solver="iterative", solution="basic").fit(X, y)
+    assert QRLeastSquares(solver="iterative", solution="basic").fit(X, y).rank_ == 2

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from sksqr import QRLeastSquares, ShiftedCholeskyQR
 from sksqr.datasets import make_dense_svd
 
-from .helpers import on_linux, random_sparse, run_python
+from ..helpers import on_linux, random_sparse, run_python
 from exact import orthogonality, relative_error
 
 

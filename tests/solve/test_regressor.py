@@ -9,7 +9,7 @@ from sksqr import QRLeastSquares
 from sksqr.datasets import make_dense_svd
 
 import exact
-from .helpers import one_hot, random_sparse
+from ..helpers import one_hot, random_sparse
 from exact import relative_error
 
 

@@ -1,0 +1,120 @@
+"""The step along the null space to the solution of least norm."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._dense.cholesky import inverse_cholesky
+from .._kernels import csr
+from .._kernels.arithmetic import UNIT_ROUNDOFF
+from .._kernels.csr import SparseDD, diagonal_matrix
+from .._kernels.dd import DD
+from .._kernels.powers import ldexp
+from .._rows.moments import exponents_of, powers_of_two
+from .._runtime.jit import Floats, Integers
+from .._sparse.definite import MOST_LONG_ROWS, definite_inverse
+from .null_space import UNSET, NullSpace
+from .refinement import Solve
+
+# Up to this ‖B‖_F², I + B·Bᵀ is conditioned well enough to be solved in doubles and refined.
+_LARGEST_SQUARES = 2.0**40
+_LARGEST_ENTRY_EXPONENT = 8  # Past that, columns are exchanged until no entry of B exceeds this.
+_MAX_STEPS = 10
+_ABSENT = -(2**15)  # Stands for the exponent of zero.
+_SMALL = 200  # A dense system of this size takes about as long as setting up a sparse one.
+_DENSE_SHARE = 0.05  # From this density on, dense products are the faster.
+
+
+class LeastNorm:
+    """Maps V to the V − Nᵀz of least norm in the caller's units, where the ones do not count.
+
+    With B the null vectors without their free columns, and x the rest of V once it is zero in
+    those, z minimises ‖x − Bᵀz‖² + ‖z‖². If the ones are free, their z is left out of the last
+    term.
+    """
+
+    def __init__(self, null: NullSpace, ones: int, exponents: Integers) -> None:
+        self.ones, self.exponents = ones, exponents
+        # The vector of an empty column asks for a zero that every solution has already.
+        null = null[null.vectors.lengths > 1]
+        # One system has a row for each vector. Its other form has one for each column that they
+        # use, but needs every z to count.
+        N, is_ones = null.vectors, null.free < ones
+        may_leave_ones = (N.lengths[is_ones] > 2 * len(null) + MOST_LONG_ROWS).all()
+        if not (may_leave_ones and (null.free != UNSET).all() and self._take(null)):
+            # Free small columns in place of large ones.
+            self._take(null.exchanged(self._excess))
+        if len(self.basic):
+            is_tall = self.B.height > self.B.width
+            counts = np.ones(self.B.width) if is_tall else np.where(self.free < ones, 0.0, 1.0)
+            self.solve = _solver(self.B.T if is_tall else self.B, counts)
+
+    def _take(self, null: NullSpace) -> bool:
+        """Form B, and return whether it is modest."""
+        N, self.free, exponents = null.vectors, null.free, self.exponents
+        self.across = N.T
+        is_basic = self.across.lengths > 0
+        is_basic[: self.ones] = is_basic[self.free] = False
+        self.basic, self.units = np.flatnonzero(is_basic), exponents[self.free]
+        B = N.where(is_basic[N.columns])
+        with np.errstate(over="ignore", invalid="ignore"):
+            B = B.scaled(powers_of_two(self.units.repeat(B.lengths) - exponents[B.columns]))
+            squares = B.row_sums(B.hi * B.hi)
+        places = (is_basic.cumsum() - 1).astype(np.uint32)
+        self.B = replace(B, columns=places[B.columns], width=len(self.basic))
+        is_visible = (squares[self.free < self.ones] > 1 / _LARGEST_SQUARES).all()
+        return bool(squares.sum() <= _LARGEST_SQUARES and is_visible)
+
+    def _excess(self, null: NullSpace) -> Floats:
+        """Return by how many powers of two each entry of B is too large.
+
+        All count as far too large in a vector with no free column among X's.
+        """
+        N = null.vectors
+        of_free = np.where(null.free < self.ones, -_ABSENT, self.exponents[null.free])
+        sizes = np.log2(np.abs(N.hi)) + (of_free.repeat(N.lengths) - self.exponents[N.columns])
+        excess: Floats = np.maximum(sizes - _LARGEST_ENTRY_EXPONENT, 0) * (N.columns >= self.ones)
+        return excess
+
+    def __call__(self, V: DD) -> DD:
+        if V.hi[self.free].any():
+            V = V - self.across.times(V[self.free])
+            V.parts[:, self.free] = 0.0
+        if not len(self.basic):
+            return V
+        x, B = DD(V.parts.take(self.basic, axis=1)), self.B
+        exponents = -self.exponents[self.basic, None]
+        units = (exponents_of(x.hi) + exponents).max(axis=0, where=x.hi != 0, initial=_ABSENT)
+        x = DD(ldexp(x.parts, exponents - units))
+        z = self.solve(B.times(x)) if B.height <= B.width else B.times(self.solve(x))
+        return V - self.across.times(DD(ldexp(z.parts, self.units[:, None] + units)))
+
+
+def _outer(A: Floats) -> Floats:
+    """Return A·Aᵀ. BLAS would wake its threads for a few long rows."""
+    product: Floats = np.einsum("ik,jk->ij", A, A) if len(A) < 8 else A @ A.T
+    return product
+
+
+def _solver(B: SparseDD, counts: Floats) -> Solve:
+    """Return the map by (diag(counts) + B·Bᵀ)⁻¹, where each count is 0 or 1."""
+    is_dense = len(B.hi) > _DENSE_SHARE * B.height * B.width or B.height * B.width < _SMALL**2
+    if B.height > _SMALL and not is_dense:
+        return definite_inverse(csr.stack([B.T, diagonal_matrix(counts)], B.height))
+    H = np.diag(counts)
+    H += _outer(B.dense().hi) if is_dense else (B.rounded() @ B.T.rounded()).toarray()
+    T = inverse_cholesky(H)
+    assert T is not None  # It is definite, and its entries are modest.
+    contraction = 10 * UNIT_ROUNDOFF * float(H.diagonal() @ np.einsum("ij,ij->i", T, T))
+
+    def solve(right: DD) -> DD:
+        z = step = DD.of(T @ (T.T @ right.hi))
+        for _ in range(_MAX_STEPS):
+            errors = contraction * np.abs(step.hi).max(axis=0)
+            if (errors <= UNIT_ROUNDOFF**1.5 * np.abs(z.hi).max(axis=0)).all():
+                break
+            step = DD.of(T @ (T.T @ (right - z.scaled(counts[:, None]) - B.times(B.T.times(z))).hi))
+            z += step
+        return z
+
+    return solve

@@ -1,0 +1,239 @@
+"""The null space of [1, X], as sparse vectors that can be measured, cleaned and exchanged."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+
+from .._kernels import csr
+from .._kernels.csr import NONE, SparseDD
+from .._kernels.dd import DD
+from .._runtime.jit import Floats, Integers, Mask
+from .._runtime.lazy import cached_property
+from .._sparse.elimination import probes
+from .refinement import Problems
+
+UNSET = -1  # In place of a free column.
+# The kept columns must give a dropped one to within this many times tol, relative to its norm.
+_REPRODUCED = 10
+# Where a residual was not measured, take it for this share of tol: a quarter of a double's
+# rounding.
+_ASSUMED_SHARE = 1 / 300
+# Entries below this share of their vector are the arithmetic's noise. Left in, they would tie
+# together columns of very different scale that have nothing to do with each other.
+_NOISE = 1e-22
+_TERMS_FOR_MEASURING = 1e8  # Past this, vectors are measured in groups.
+_VECTORS_PER_PASS = 64
+
+
+@dataclass(frozen=True)
+class NullSpace:
+    """Rows v with A·v ≈ 0. Each is 1 in its free column, where the others are 0."""
+
+    vectors: SparseDD
+    free: Integers
+    residuals: Floats  # ‖A·v‖ / ‖D·v‖, or NaN if it was not measured.
+    norms: Floats  # D, the norms of A's columns.
+    tol: float
+    removed: float = 0.0  # The largest share of a vector that cleaning took for noise.
+
+    @classmethod
+    def of(cls, vectors: SparseDD, free: Integers, norms: Floats, tol: float) -> "NullSpace":
+        return cls(vectors, free, np.full(len(free), np.nan), norms, tol)
+
+    def __len__(self) -> int:
+        return len(self.free)
+
+    def __add__(self, other: "NullSpace") -> "NullSpace":
+        if not len(other):
+            return self
+        vectors = csr.stack([self.vectors, other.vectors], len(self.norms))
+        free, residuals = (
+            np.append(self.free, other.free),
+            np.append(self.residuals, other.residuals),
+        )
+        removed = max(self.removed, other.removed)
+        return NullSpace(vectors, free, residuals, self.norms, self.tol, removed)
+
+    def __getitem__(self, chosen: Mask) -> "NullSpace":
+        if chosen.all():
+            return self
+        vectors = self.vectors.take(np.flatnonzero(chosen))
+        return replace(
+            self, vectors=vectors, free=self.free[chosen], residuals=self.residuals[chosen]
+        )
+
+    @cached_property
+    def _parts(self) -> Floats:
+        """|D·v|, entry by entry."""
+        return np.abs(self.vectors.hi) * self.norms[self.vectors.columns]
+
+    @cached_property
+    def growths(self) -> Floats:
+        """‖D·v‖"""
+        return np.sqrt(self.vectors.row_sums(self._parts**2))
+
+    @cached_property
+    def shares(self) -> Floats:
+        """Each entry's share of ‖D·v‖; 1 for an empty column."""
+        growths = self.growths.repeat(self.vectors.lengths)
+        return np.divide(self._parts, growths, out=np.ones(len(growths)), where=growths > 0)
+
+    @cached_property
+    def _own_and_largest(self) -> tuple[Floats, Floats]:
+        """Each vector's entry of |D·v| in its free column, and its largest."""
+        return self.norms[self.free], self.vectors.over_rows(np.maximum, self._parts, 0.0)
+
+    @property
+    def _likely_residuals(self) -> Floats:
+        return np.where(np.isnan(self.residuals), _ASSUMED_SHARE * self.tol, self.residuals)
+
+    @property
+    def error(self) -> float:
+        """About how far the fit moves, at most, in a step of length 1 along these vectors."""
+        return 10 * max(self.removed, float(np.fmax.reduce(self.residuals, initial=0.0)))
+
+    @property
+    def is_unreproduced(self) -> Mask:
+        """Mark the vectors whose free column the others give only roughly, if a swap would help.
+
+        That comes of keeping columns that are nearly dependent themselves.
+        """
+        own, largest = self._own_and_largest
+        is_rough = self._likely_residuals * self.growths > _REPRODUCED * self.tol * own
+        return np.asarray(is_rough & (largest > _REPRODUCED * own) & (self.free != UNSET))
+
+    def cleaned(
+        self, problems: Problems, noise: float, bound: float, spreads: Callable[[], Floats]
+    ) -> "NullSpace":
+        """Remove the entries that fit only rounding: the arithmetic's `noise`, or the data's.
+
+        A residual e moves entry i by up to ‖e‖·spreads[i], which is below ‖e‖·bound. If column i is
+        ill-conditioned, so that its coefficient is huge too, least norm would follow that entry a
+        long way.
+        """
+        null = self._above(min(max(noise, _NOISE), self.tol / 100))
+        # Only small entries raise a question that the residuals must settle.
+        N, small = null.vectors, max(_ASSUMED_SHARE / _REPRODUCED, self.tol * bound)
+        if null.shares.min() > small:
+            return null
+        unsure = np.flatnonzero(N.over_rows(np.minimum, null.shares, 1.0) <= small)
+        residuals = np.zeros(len(null))
+        residuals[unsure] = (
+            self.tol / 10 if problems.rows is None else null._measure(problems, unsure)
+        )
+        if problems.rows is not None:
+            null = replace(null, residuals=null.residuals.copy())
+            null.residuals[unsure] = residuals[unsure]
+        if residuals.max() * bound < _NOISE:
+            return null
+        # Where the free column is a small part of its vector, the spreads come of a poor choice of
+        # kept columns, and noise runs along other null vectors. Removing some of it would do harm.
+        own, largest = null._own_and_largest
+        trust = np.divide(
+            own, largest, out=np.ones(len(own)), where=(null.free != UNSET) & (largest > 0)
+        )
+        doubts = 3 * residuals[N.rows] * np.maximum(trust[N.rows] * spreads()[N.columns], 1.0)
+        return null._above(np.minimum(doubts, self.tol**0.5))
+
+    def _above(self, least_shares: Floats | float) -> "NullSpace":
+        N = self.vectors
+        is_kept = self.shares > least_shares
+        if is_kept.all():
+            return self
+        is_kept |= N.columns == self.free[N.rows]
+        removed = float(self.shares.max(where=~is_kept, initial=self.removed))
+        return replace(self, vectors=N.where(is_kept), removed=removed)
+
+    def mixtures(self, chosen: Integers, groups: Integers) -> DD:
+        """Return for each group, numbered from 0, a random sum of its normalised vectors."""
+        randoms = probes(len(chosen))[:, 0]
+        sizes = (randoms + np.sign(randoms)) / self.growths[chosen]
+        starts = np.searchsorted(groups, np.arange(groups[-1] + 2)).astype(np.uint32)
+        mixer = SparseDD(starts, chosen.astype(np.uint32), sizes, NONE, len(self))
+        return (mixer @ self.vectors).dense().T
+
+    def _measure(self, problems: Problems, chosen: Integers) -> Floats:
+        """Read some residuals off the rows. If that is costly, vectors share one in groups."""
+        affordable = max(int(_TERMS_FOR_MEASURING / (10 * problems.gram.moments.n_rows)), 8)
+        count = min(len(chosen), affordable)
+        groups, found = np.arange(len(chosen)) * count // len(chosen), []
+        for first in range(0, count, _VECTORS_PER_PASS):
+            some = (first <= groups) & (groups < first + _VECTORS_PER_PASS)
+            V = self.mixtures(chosen[some], groups[some] - first)
+            squares = np.einsum("i,ij,ij->j", self.norms**2, V.hi, V.hi)
+            found.append(np.sqrt(problems.by_rows(V).squares / squares))
+        return np.concatenate(found)[groups]
+
+    def in_callers_order(self) -> "NullSpace":
+        """Free the last column that each vector reproduces, as a sweep in order would drop it.
+
+        If the columns that this keeps are too close to dependent, return the basis as it was.
+        """
+
+        def lateness(null: NullSpace) -> Floats:
+            N, free = null.vectors, null.free[null.vectors.rows]
+            least = np.maximum(null._likely_residuals / (_REPRODUCED * self.tol), self.tol)
+            is_wanted = (N.columns > free) & (null.shares > least[N.rows])
+            if (null.shares[N.columns == free] < self.tol).any():
+                raise _Exploded
+            return is_wanted * (N.columns + 1 - free / (N.width + 1))
+
+        try:
+            return self.exchanged(lateness)
+        except _Exploded:
+            return self.with_free_columns()
+
+    def with_free_columns(self) -> "NullSpace":
+        """Give each vector that has no free column its largest."""
+        return self.exchanged(lambda null: null.shares * (null.free == UNSET)[null.vectors.rows])
+
+    def exchanged(self, score: "Score") -> "NullSpace":
+        """Free the column of each vector's best positive score until none is left."""
+        null, rng = self, np.random.default_rng(0)
+        while (scores := score(null)).any():
+            N = null.vectors
+            best = N.over_rows(np.maximum, scores, 0.0)
+            places = np.flatnonzero((scores > 0) & (scores == best[N.rows]))
+            places = places[np.unique(N.rows[places], return_index=True)[1]]  # One for each vector,
+            places = places[np.argsort(-scores[places], kind="stable")]
+            places = places[np.unique(N.columns[places], return_index=True)[1]]  # and each column.
+            # Pivots can go together if none lies in another's vector. Lots settle which must wait.
+            lots, column_lots = np.zeros(len(null)), np.zeros(N.width)
+            lots[N.rows[places]] = column_lots[N.columns[places]] = 1 + rng.random(len(places))
+            own, other = lots[N.rows], column_lots[N.columns]
+            waiting = np.minimum(own, other)[own != other]
+            null = null._pivoted(places[~np.isin(lots[N.rows[places]], waiting)])
+        return null
+
+    def _pivoted(self, places: Integers) -> "NullSpace":
+        N, count = self.vectors, len(self)
+        owners, pivots = N.rows[places], N.columns[places]
+        units = N.take(owners)
+        units = units.with_values(units.values / N.values[places][units.rows])
+        # Every other vector loses its multiples of the units, and each owner becomes its unit.
+        unit_of = np.full(N.width, UNSET)
+        unit_of[pivots] = np.arange(len(places))
+        is_owner = np.zeros(count, np.bool_)
+        is_owner[owners] = True
+        is_pivot = unit_of[N.columns] != UNSET
+        hits, rest = N.where(is_pivot), N.where(~is_pivot & ~is_owner[N.rows])
+        multiples = -hits.values
+        multiples.parts[:, is_owner[hits.rows]] = [[1.0], [0.0]]
+        hits = replace(hits, columns=unit_of[hits.columns].astype(np.uint32), width=len(places))
+        N = csr.total([rest, hits.with_values(multiples) @ units])
+        N = N.where((unit_of[N.columns] == UNSET) | is_owner[N.rows])
+
+        free = self.free.copy()
+        free[owners] = pivots
+        inherited = hits.over_rows(np.maximum, self.residuals[owners][hits.columns], 0.0)
+        null = replace(self, vectors=N, free=free, residuals=np.maximum(self.residuals, inherited))
+        return null._above(np.clip(10 * null._likely_residuals, _NOISE, self.tol / 10)[N.rows])
+
+
+Score: TypeAlias = Callable[[NullSpace], Floats]  # A number for each entry.
+
+
+class _Exploded(Exception):
+    """A free column has become a negligible part of its vector."""

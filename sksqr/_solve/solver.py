@@ -1,0 +1,201 @@
+"""Least squares from moments: try the plan's methods in turn, refine, and say what fell short."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._dense.factorisation import unscaled
+from .._kernels.arithmetic import UNIT_ROUNDOFF
+from .._kernels.dd import DD
+from .._kernels.powers import ldexp
+from .._rows import Source
+from .._rows.moments import largest_entries
+from .._runtime.jit import Floats, Integers
+from .._runtime.lazy import cached_property
+from .._sparse.definite import SparseInverse
+from .._sparse.elimination import probes
+from .eliminated import sparse_factor
+from .factor import Factor, Settings
+from .krylov import Stalled
+from .least_norm import LeastNorm
+from .plan import Attempt, attempts
+from .reading import AnyMoments
+from .refinement import ITERATED_ERROR, Factored, Iterated, Problems, regress
+
+# A relative error above this is not the accuracy that a factor promises.
+_USUAL_ACCURACY = 1e-14
+# Rounding the coefficients may move the fitted values by this much before it is worth a warning.
+_TOLERABLE_CANCELLATION = 1e-8
+
+
+class Request(NamedTuple):
+    settings: Settings
+    min_norm: bool
+    is_sparse: bool  # Whether X came as a sparse matrix.
+    may_iterate: bool
+
+
+class Solution(NamedTuple):
+    """In the caller's units, with a row for each column of [1, X] and a column for each target."""
+
+    coefficients: Floats
+    residual_norms: Floats
+    n_steps: int
+    error: float  # An estimate of the relative error.
+    warnings: list[str]
+
+
+class Solver:
+    """Solves with a factor for least norm, or else for zeros in the columns that it left out."""
+
+    def __init__(self, factor: Factor, ones: int, exponents: Integers, min_norm: bool) -> None:
+        self.factor, self.ones, self.exponents = factor, ones, exponents
+        self.has_taken_over = False  # From a method that fell short.
+        self.has_least_norm = min_norm and len(factor.null) > 0
+
+    @cached_property
+    def _least_norm(self) -> LeastNorm:
+        return LeastNorm(self.factor.null, self.ones, self.exponents)
+
+    def step(self, B: DD) -> DD:
+        """Return G⁻·B."""
+        Z = self.factor.solve(B)
+        return self._least_norm(Z) if self.has_least_norm else Z
+
+    def solve(self, problems: Problems) -> Solution:
+        assert problems.targets is not None
+        first, accuracy = self._first_step(problems)
+        Z, squares, errors, n_steps = regress(problems, self.step, accuracy, first)
+        error, warnings = float(errors.max()), []
+        if isinstance(accuracy, Factored) and error > _USUAL_ACCURACY and problems.rows is not None:
+            warnings.append(
+                f"Iterative refinement stopped at a relative error of about {error:.0e}, because "
+                "the residual is large and the kept columns are nearly dependent (about "
+                f"{accuracy.amplification:.0e} after scaling). Raise tol or alpha."
+            )
+        if (cancellation := self._cancellation(problems, Z)) > _TOLERABLE_CANCELLATION:
+            warnings.append(
+                "The minimum-norm coefficients cancel, so predictions have a relative error of "
+                f"about {min(cancellation, 1):.0e}: dependent columns differ greatly in "
+                'scale. Scale the columns, or use solution="basic".'
+            )
+        moments = problems.gram.moments
+        exponents = moments.exponents[moments.n_design + problems.targets]
+        coefficients = unscaled(Z.hi, exponents - self.exponents[:, None], "A coefficient")
+        return Solution(coefficients, ldexp(np.sqrt(squares), exponents), n_steps, error, warnings)
+
+    def _first_step(self, problems: Problems) -> tuple[DD, Factored | Iterated]:
+        """Solve once, and say how accurate that and any later step is."""
+        factor, accuracy, cross = self.factor, self.factor.accuracy, problems.cross
+        if isinstance(accuracy, Iterated):
+            return self.step(cross), accuracy
+        spreads, count = accuracy.spreads, cross.shape[1]
+        if (
+            not isinstance(factor.leading, SparseInverse)
+            or factor.T.shape[1]
+            or factor.leading.U.height
+        ):
+            first = self.step(cross)
+        else:
+            # Three more columns cost nothing. They show how far G⁻ carries an error to each entry,
+            # which is often far less than its trace allows, and that can spare a second step.
+            both = factor.solve(cross.beside(DD.of(probes(len(spreads))[:, :3])))
+            first = self._least_norm(both[:, :count]) if self.has_least_norm else both[:, :count]
+            growth = np.abs(both.hi[:, :count]).max(axis=0) / np.maximum(
+                np.abs(first.hi).max(axis=0), 1
+            )
+            reach = np.sqrt(np.einsum("ij,ij->i", both.hi[:, count:], both.hi[:, count:]))
+            spreads = reach * (max(growth.max(), 1.0) / max(accuracy.amplification, 1.0))
+        if not self.has_least_norm:
+            return first, accuracy._replace(spreads=spreads)
+        # The step to least norm moves the free columns too, and is only as good as its vectors.
+        spreads = np.where(factor.kept | (problems.gram.norms == 0), spreads, spreads.max())
+        return first, Factored(spreads, accuracy.amplification, accuracy.rate + factor.null.error)
+
+    def _cancellation(self, problems: Problems, Z: DD) -> float:
+        """Return the relative change in the fitted values that least norm adds through rounding."""
+        if not self.has_least_norm:
+            return 0.0
+        roundings = UNIT_ROUNDOFF * np.abs(Z.hi).max(axis=0)
+        if roundings.max() <= _TOLERABLE_CANCELLATION:
+            return 0.0
+        basic = np.linalg.norm(self.factor.solve(problems.cross).hi, axis=0)
+        return float((roundings / np.hypot(basic, 1.0)).max())
+
+
+def solve(
+    moments: AnyMoments, rows: Source | None, targets: Integers, request: Request
+) -> tuple[Solver, Solution]:
+    """Return the first method's answer that converges, or else the best that iterating can do."""
+    settings, first = request.settings, None
+    plan = attempts(moments, rows, settings, request.is_sparse, request.may_iterate)
+    for n_failures, attempt in enumerate(plan):
+        first = first or (attempt if attempt.budget else None)
+        try:
+            solver, solution = _carry_out(attempt, targets, request)
+        except Stalled:
+            continue
+        if isinstance(solver.factor.accuracy, Factored) or solution.error <= ITERATED_ERROR:
+            settings.log.say(f"solved in {solution.n_steps} steps, to {solution.error:.0e}")
+            solver.has_taken_over = n_failures > 0 and attempt.counts is not None
+            hidden = _hidden_rows(solver.factor, attempt.problems._replace(rows=rows))
+            return solver, solution._replace(warnings=hidden + solution.warnings)
+    assert first is not None
+    assert first.budget is not None
+    first.budget.is_strict = False
+    solver, solution = _carry_out(first, targets, request)
+    failure = (
+        f"The iterative solver did not converge in {solution.n_steps:,} steps: the relative error "
+        f"in the coefficients is {min(max(solution.error, ITERATED_ERROR), 1):.0e} or more. X is "
+        "too ill-conditioned to iterate on, and its factor would fill in beyond minutes of work or "
+        'beyond memory. Raise alpha, or remove rare columns, or use solver="direct" with verbose=1 '
+        "to see what the factor would take."
+    )
+    return solver, solution._replace(warnings=[failure])
+
+
+def _carry_out(attempt: Attempt, targets: Integers, request: Request) -> tuple[Solver, Solution]:
+    problems, factor = attempt.problems, attempt.make()
+    if attempt.counts is not None and not request.min_norm and len(factor.null):
+        # Elimination dropped what came last in its own order, but it is the caller's that counts.
+        null = factor.null.in_callers_order()
+        if not factor.kept[null.free].any() and (factor.null.free == null.free).all():
+            factor = replace(factor, null=null)
+        else:
+            request.settings.log.say("factoring again, without the columns to drop")
+            again = sparse_factor(problems, attempt.counts, request.settings, null.free)
+            factor = replace(again, null=null + again.null)
+    gram = problems.gram
+    solver = Solver(factor, gram.moments.ones, gram.exponents, request.min_norm)
+    solution = solver.solve(problems._replace(targets=targets))
+    if attempt.budget is not None:
+        solution = solution._replace(n_steps=max(sum(attempt.budget.taken), 1))
+    return solver, solution
+
+
+def _hidden_rows(factor: Factor, problems: Problems) -> list[str]:
+    """Warn if some rows are too light for the rank test, and they contradict its verdict."""
+    moments, null = problems.gram.moments, factor.null
+    share = moments.least_weight / moments.total_weight
+    if not 0 < math.sqrt(moments.least_weight) < 100 * null.tol * math.sqrt(moments.total_weight):
+        return []
+    is_even = moments.least_weight * moments.n_rows * 100 > moments.total_weight
+    if is_even or not len(chosen := np.flatnonzero(null.growths)):
+        return []
+    if problems.rows is not None:
+        V = null.mixtures(chosen, np.zeros(len(chosen), np.int64))
+        entries = ldexp(largest_entries(moments.survey), -moments.exponents)[: moments.n_design]
+        size = float(entries @ np.abs(V.hi[:, 0]))
+        found = problems.rows.residuals(
+            V.scaled(ldexp(1.0, -math.frexp(size)[1])), moments.exponents, None, False
+        )
+        if found.squares[0] <= (100 * null.tol) ** 2 * moments.n_rows:
+            return []
+    return [
+        f"The lightest row has only {share:.0e} of the total sample_weight. Such rows are lost in "
+        "the rounding of the heavy ones, so columns that only they tell apart were taken for "
+        "dependent, and their coefficients may be wrong. Narrow the range of the weights, or pass "
+        "X as float64."
+    ]

@@ -1,0 +1,83 @@
+"""Inverses of sparse Gram matrices, with a few long rows kept out of the factor."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._kernels import csr
+from .._kernels.csr import SparseDD, diagonal_matrix
+from .._kernels.dd import DD, dots
+from .._rows.moments import exponents_of, powers_of_two
+from .._runtime import memory
+from .._runtime.jit import Floats, Integers
+from .._runtime.lazy import cached_property
+from .._runtime.log import SILENT
+from .elimination import OPEN
+from .ordering import minimum_degree
+from .structure import analyse, count_affordable
+from .triangle import Triangle
+
+# A row of this many entries fills a block that takes as long to factor as a small problem in all.
+LONG_ROW = 1000
+MOST_LONG_ROWS = 200  # Each costs a solve, and a dense column of memory.
+
+
+def are_few_and_long(lengths: Integers | Floats) -> bool:
+    """Whether it pays to keep the rows of over LONG_ROW entries out of the Gram matrix."""
+    return 0 < int(np.count_nonzero(lengths > LONG_ROW)) <= MOST_LONG_ROWS
+
+
+@dataclass(frozen=True)
+class SparseInverse:
+    """(L·Lᵀ + UᵀU)⁻¹ over L's kept columns, for a few long rows U.
+
+    By Woodbury's identity it is L⁻ᵀ·(I − W·(I + WᵀW)⁻¹·Wᵀ)·L⁻¹, with W = L⁻¹·Uᵀ.
+    """
+
+    triangle: Triangle
+    U: SparseDD
+
+    @cached_property
+    def woodbury(self) -> tuple[DD, Callable[[DD], DD]]:
+        """W, and the map by (I + WᵀW)⁻¹."""
+        count, n = self.U.height, self.U.width
+        cause = f"X has {count} long rows and {n:,} columns, so the fit"
+        memory.require(100.0 * count * n, cause, 'Leave those rows out, or use solver="iterative".')
+        W = self.triangle.solve(self.U.dense().T, backward=False)
+        return W, definite_inverse(
+            csr.stack([SparseDD.of(W), diagonal_matrix(np.ones(count))], count)
+        )
+
+    @cached_property
+    def images(self) -> DD:
+        """L⁻ᵀ·W"""
+        return self.triangle.solve(self.woodbury[0], forward=False)
+
+    def lost(self, products: DD) -> DD:
+        """Return by how much the long rows lower aᵀ(L·Lᵀ)⁻¹a, given the rows aᵀ·`images`."""
+        return dots(products.T.parts, self.woodbury[1](products.T).parts)
+
+    def solve(self, B: DD) -> DD:
+        if not self.U.height:
+            return self.triangle.solve(B)
+        (W, inner), half = self.woodbury, self.triangle.solve(B, backward=False)
+        return self.triangle.solve(half - W @ inner(W.T @ half), forward=False)
+
+
+def normalised(upper: SparseDD, squares: Floats) -> tuple[SparseDD, Floats]:
+    """Return a whole Gram matrix with norms below 1, and the factors that its columns took."""
+    scale = powers_of_two(-exponents_of(np.sqrt(squares)))
+    return upper.mirrored(scale, np.zeros(len(scale)))[0], scale
+
+
+def definite_inverse(A: SparseDD) -> Callable[[DD], DD]:
+    """Return the map by (AᵀA)⁻¹. A has sorted rows, and full rank even without its long ones."""
+    n, is_long = A.width, (A.lengths > LONG_ROW) & are_few_and_long(A.lengths)
+    U, upper = A.take(np.flatnonzero(is_long)), A.take(np.flatnonzero(~is_long)).gram()
+    G, scale = normalised(upper, upper.diagonal().hi)
+    structure = analyse(G, count_affordable(G, minimum_degree(G, math.inf, SILENT).order))
+    L = Triangle.of(G, np.ones(n), structure, np.full(n, OPEN, np.uint32), (0.0, 0.0), SILENT)
+    inverse = SparseInverse(L, U.scaled(scale[U.columns]))
+    return lambda B: inverse.solve(B.scaled(scale[:, None])).scaled(scale[:, None])

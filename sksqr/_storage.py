@@ -1,0 +1,127 @@
+"""The stored format: fitted state as dicts of plain arrays and numbers, and back.
+
+A change to its meaning needs a new FORMAT_VERSION, a migration and a new fixture in tests/stored.
+"""
+
+import functools
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ._dense.gram import Gram
+from ._kernels.csr import SparseDD
+from ._kernels.dd import DD
+from ._rows.moments import Moments
+from ._rows.sparse_moments import SparseMoments
+from ._runtime.jit import Floats, Mask
+from ._runtime.log import SILENT
+from ._solve.factor import Factor, Settings, from_dense_T
+from ._solve.fitted import Fitted
+from ._solve.null_space import NullSpace
+from ._solve.reading import AnyMoments
+from ._solve.refinement import Factored, Problems
+from ._solve.solver import Request, solve
+from ._sparse.definite import SparseInverse
+from ._sparse.gram import SparseGram
+from ._sparse.structure import analyse, count
+from ._sparse.triangle import Triangle
+
+FORMAT_VERSION = 2
+
+State: TypeAlias = dict[str, Any]
+
+
+def packed(A: Floats) -> State:
+    """Store a stack of matrices without the zeros that end their columns, as a triangle has."""
+    is_stored = np.logical_or.accumulate(A[..., ::-1, :] != 0, axis=-2)[..., ::-1, :]
+    return {"height": A.shape[-2], "heights": is_stored.sum(axis=-2), "values": A[is_stored]}
+
+
+def unpacked(state: State) -> Floats:
+    is_stored = np.arange(state["height"])[:, None] < state["heights"][..., None, :]
+    A = np.zeros(is_stored.shape)
+    A[is_stored] = state["values"]
+    return A
+
+
+def store_moments(moments: AnyMoments) -> State:
+    if isinstance(moments, Moments):
+        return vars(moments) | {"gram": packed(np.triu(moments.gram))}
+    return vars(moments) | {name: vars(moments)[name].stored() for name in ("upper", "long_rows")}
+
+
+def load_moments(state: State, version: int) -> AnyMoments:
+    if version == 1:
+        return Moments.of_whole(**{"least_weight": 0.0, **state})
+    fields = dict(state)
+    if "gram" in fields:
+        half = unpacked(fields.pop("gram"))
+        return Moments(gram=half + np.triu(half, 1).swapaxes(1, 2), **fields)
+    upper, U = (SparseDD(**fields.pop(name)) for name in ("upper", "long_rows"))
+    return SparseMoments(upper=upper, long_rows=U, **fields)
+
+
+def store_request(request: Request) -> State:
+    state = request._asdict() | request.settings._asdict()
+    return {name: value for name, value in state.items() if name not in ("settings", "log")}
+
+
+def load_request(state: State) -> Request:
+    settings = Settings(state["tol"], state["alpha"], state["shift"])
+    return Request(settings, state["min_norm"], state["is_sparse"], state["may_iterate"])
+
+
+def store_fitted(fitted: Fitted) -> State:
+    """Store all but the moments. Of a sparse factor, only the decisions that repeat it are kept."""
+    state: State = {"request": store_request(fitted.request), "exponents": fitted.exponents}
+    if not fitted.is_factored:
+        return state
+    factor, null = fitted.factor, fitted.factor.null
+    assert isinstance(factor.accuracy, Factored)
+    state |= {
+        "T": packed(factor.T.parts),
+        "kept": factor.kept,
+        "accuracy": factor.accuracy._asdict(),
+        "null": {"free": null.free, "residuals": null.residuals, "norms": null.norms},
+        "null_vectors": null.vectors.stored(),
+    }
+    if isinstance(factor.leading, SparseInverse):
+        L = factor.leading.triangle
+        state["order"], state["verdicts"] = L.structure.order, L.verdicts[L.structure.places]
+        state["has_long_rows"] = factor.leading.U.height > 0
+    return state
+
+
+def load_fitted(state: State, moments: AnyMoments) -> Fitted:
+    request = load_request(state["request"])
+    make = functools.partial(_load_factor, state, moments, request)
+    return Fitted(moments, request, state["exponents"], "T" in state, make)
+
+
+def _load_factor(state: State, moments: AnyMoments, request: Request) -> Factor:
+    if "T" not in state:
+        return solve(moments, None, np.arange(1), request)[0].factor
+    settings, leading = request.settings, None
+    if "order" in state:
+        sparse = SparseMoments.of(moments)
+        gram = SparseGram(sparse if state["has_long_rows"] else sparse.folded(), settings.alpha)
+        counts = count(gram.G, state["order"], len(gram.norms), math.inf, math.inf)
+        L = Triangle.of(
+            gram.G, gram.norms, analyse(gram.G, counts), state["verdicts"], (0, 0), SILENT
+        )
+        leading = SparseInverse(L, gram.U)
+    null = NullSpace(SparseDD(**state["null_vectors"]), tol=settings.tol, **state["null"])
+    T, accuracy = DD(unpacked(state["T"])), Factored(**state["accuracy"])
+    return Factor(leading, T, null, state["kept"], accuracy)
+
+
+def migrate_fitted(state: State, moments: Moments, support: Mask, request: Request) -> Fitted:
+    """Take over the dense factor of format 1, which had T but not all of the null space."""
+
+    def make() -> Factor:
+        problems = Problems(Gram(moments, None, request.settings.alpha), None)
+        kept = np.append(np.ones(moments.ones, np.bool_), support)
+        return from_dense_T(problems, DD(state["T"]), kept, request.settings.tol)
+
+    return Fitted(moments, request, state["exponents"], True, make)
