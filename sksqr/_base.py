@@ -1,10 +1,12 @@
 """What the two estimators share: taking input, fitting all or nothing, and the stored format."""
 
 import contextlib
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
+from sklearn import get_config
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
@@ -14,6 +16,7 @@ from ._dense.factorisation import Factorisation
 from ._dense.gram import WORST_NOISE, Gram
 from ._dense.shift import Rule
 from ._input import parameters
+from ._input.data import is_dask
 from ._input.dispatch import check_input
 from ._rows import Source
 from ._rows.moments import Moments, Summary
@@ -32,6 +35,12 @@ class FactorEstimator(BaseEstimator):  # type: ignore[misc]
     shift: Rule
     tol: float | None
     verbose: int
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Get in before `set_output`, which wraps the same methods in the same way."""
+        super().__init_subclass__(**options)
+        for name in vars(cls).keys() & {"transform", "fit_transform"}:
+            setattr(cls, name, _computed_for_frames(vars(cls)[name]))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -124,6 +133,21 @@ class FactorEstimator(BaseEstimator):  # type: ignore[misc]
         self.shift_, self.n_passes_ = factor.shift, factor.n_passes
         self.condition_ = factor.condition()
         return factor
+
+
+def _computed_for_frames(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Compute a lazy result if `set_output` asks for a frame, which cannot be lazy."""
+
+    @functools.wraps(method)
+    def computed(self: FactorEstimator, X: Any, *arguments: Any, **options: Any) -> Any:
+        Q = method(self, X, *arguments, **options)
+        if not is_dask(Q):
+            return Q
+        own = getattr(self, "_sklearn_output_config", {})
+        is_frame = own.get("transform", get_config()["transform_output"]) != "default"
+        return Q.compute(optimize_graph=False) if is_frame else Q
+
+    return computed
 
 
 def check_one_look(amplification: float) -> None:

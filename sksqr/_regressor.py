@@ -15,7 +15,7 @@ from ._dense.rank import tolerance
 from ._dense.shift import Rule
 from ._input import parameters
 from ._input.data import check_target_shape, check_vectors, is_dask, make_reader
-from ._input.dispatch import make_source, map_rows
+from ._input.dispatch import check_beside, make_source, map_rows, sum_rows
 from ._kernels.powers import ldexp
 from ._rows import Source
 from ._rows.local import LocalRows, affine_map
@@ -23,6 +23,7 @@ from ._rows.moments import Moments
 from ._runtime.jit import Floats
 from ._runtime.log import SILENT, Log
 from ._runtime.warn import warn
+from ._score import scatter
 from ._solve import reading
 from ._solve.factor import Settings
 from ._solve.fitted import Fitted
@@ -214,8 +215,13 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return R², as scikit-learn's regressors do."""
-        y = y if is_dask(y) else check_vectors(y, "y")
-        return float(r2_score(y, self.predict(X), sample_weight=sample_weight))
+        y, weights = self._check_y(y), check_beside(sample_weight, "sample_weight")
+        predicted = self.predict(X)
+        if is_dask(predicted):
+            columns = predicted if predicted.ndim == 2 else predicted[:, None]
+            return float(sum_rows(scatter, columns, {"y": y, "sample_weight": weights}).r2())
+        weights = None if weights is None else check_vectors(weights, "sample_weight")
+        return float(r2_score(check_vectors(y, "y"), predicted, sample_weight=weights))
 
     def __getattr__(self, name: str) -> Any:
         """Keep the reason why an attribute is missing."""

@@ -1,7 +1,7 @@
 """Send input to the source of rows that suits it. Dask is imported only for a Dask array."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,7 @@ from .._rows import Source
 from .._rows.local import LocalRows
 from .._rows.reader import Matrix, output_dtype
 from .._runtime import memory
-from .._runtime.log import Log
+from .._runtime.log import SILENT, Log
 from .data import check_matrix, check_vectors, is_dask, make_reader
 
 
@@ -25,17 +25,23 @@ def check_input(X: Any, *, min_rows: int = 1, min_columns: int = 1, name: str = 
     return check_matrix(X, min_rows=min_rows, min_columns=min_columns, name=name)
 
 
+def check_beside(values: Any, name: str) -> Any:
+    """The same for numbers that go with X's rows, if there are any."""
+    if not is_dask(values):
+        return None if values is None else check_vectors(values, name)
+    from .._rows.dask import by_rows
+
+    return by_rows(values, 0, partial(_check_chunk, name=name)) if values.ndim == 2 else values
+
+
 def make_source(X: Any, y: Any, sample_weight: Any, ones: int, log: Log) -> Source:
     """Return the rows of [1, X, y] for the direct method, if its arrays will fit in memory."""
     memory.require_dense_factor(X.shape[1], y.shape[1] if np.ndim(y) == 2 else 0)
     if is_dask(X):
-        from .._rows.dask import DaskRows, by_rows
+        from .._rows.dask import DaskRows
 
-        if is_dask(y) and y.ndim == 2:
-            y = by_rows(y, 0, partial(_check_chunk, name="y"))
-        if sample_weight is not None and not is_dask(sample_weight):
-            sample_weight = check_vectors(sample_weight, "sample_weight")
-        return DaskRows(X, y, sample_weight, partial(_read_chunk, ones=ones), log)
+        y, weights = check_beside(y, "y"), check_beside(sample_weight, "sample_weight")
+        return DaskRows(X, y, weights, partial(_read_chunk, ones=ones), log)
     return LocalRows(make_reader(X, y, sample_weight, ones), log)
 
 
@@ -55,6 +61,27 @@ def map_rows(
 
         return map_chunks(lambda chunk: apply(_check_chunk(chunk)), X, row_shape, dtype)
     return apply(X)
+
+
+def sum_rows(
+    function: Callable[..., Any], X: Any, vectors: Mapping[str, Any], log: Log = SILENT
+) -> Any:
+    """Return function(X, *vectors) for a checked matrix, or its sum over a Dask array's chunks.
+
+    Each chunk is checked, and comes with the same rows of each vector: a NumPy or Dask array, a
+    number or None. The vectors' names are for messages.
+    """
+    if is_dask(X):
+        from .._rows.dask import Chunks
+
+        return Chunks(X, vectors, log).sum(partial(_on_checked, function))
+    return function(
+        X, *(array.compute() if is_dask(array) else array for array in vectors.values())
+    )
+
+
+def _on_checked(function: Callable[..., Any], X: Any, *vectors: Any) -> Any:
+    return function(_check_chunk(X), *vectors)
 
 
 def _check_chunk(X: Any, name: str = "X") -> Matrix:

@@ -1,27 +1,31 @@
-"""Rows in a Dask array. Each chunk is reduced where it lies, and only n×n results travel."""
+"""Rows in a Dask array. Each chunk is reduced where it lies, and only the results travel."""
 
 import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+from uuid import uuid4
 
 import dask
 import dask.array as da
 import numpy as np
 from dask.base import get_scheduler
 from dask.callbacks import Callback
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
 from scipy import sparse
 
 from .._kernels.dd import DD
 from .._runtime import threads
 from .._runtime.jit import Integers
-from .._runtime.log import Log
+from .._runtime.log import SILENT, Log
 from . import Residuals
 from .local import LocalRows
 from .moments import Moments
+
+Value = TypeVar("Value")
 
 _FAN_IN = 8  # Results added by one task of the tree.
 _PROGRESS_LINES = 20
@@ -55,51 +59,70 @@ def map_chunks(
     )
 
 
-class DaskRows:
-    """A source of rows in a Dask array. `read` checks a chunk of X, y and the weights.
+def aligned_chunks(X: Any, vectors: Mapping[str, Any]) -> list[tuple[Any, ...]]:
+    """Return each delayed chunk of X, followed by the same rows of each named vector.
 
-    y and the weights are NumPy arrays, or Dask arrays that are chunked by rows alone.
+    X is chunked by rows alone. A vector is a NumPy or Dask array of one or two dimensions, or a
+    number or None for every chunk. Chunks of unknown size are measured, which computes them.
+    """
+    if any(map(np.ndim, vectors.values())):
+        X = _with_known_sizes(X)
+    return _paired(X, [_chunked_like(X, array, name) for name, array in vectors.items()])
+
+
+class Chunks:
+    """Sums over the chunks that `aligned_chunks` gives.
+
+    Equally many chunks of unknown size usually match, as when one mask has filtered all the
+    arrays. So they are paired on trial, and measured only if some pair differs in length.
     """
 
-    def __init__(
-        self, X: Any, y: Any, weights: Any, read: Callable[..., LocalRows], log: Log
-    ) -> None:
-        self.read, self.log = read, log
-        arrays = [array for array in (y, weights) if np.ndim(array)]
-        if any(not _shares_chunks(X, array) for array in arrays) and math.isnan(X.shape[0]):
-            X = _with_known_sizes(X)
-        self.chunks = list(
-            zip(
-                X.to_delayed().ravel(),
-                _split_like(X, y, "y"),
-                _split_like(X, weights, "sample_weight"),
-                strict=True,
-            )
+    def __init__(self, X: Any, vectors: Mapping[str, Any], log: Log = SILENT) -> None:
+        self.X, self.vectors, self.log = X, vectors, log
+        arrays = [X, *(array for array in vectors.values() if np.ndim(array))]
+        self.is_on_trial = all(
+            isinstance(array, da.Array) and array.numblocks[0] == X.numblocks[0] for array in arrays
+        ) and any(math.isnan(array.shape[0]) for array in arrays)
+        self.chunks = (
+            _paired(X, list(vectors.values())) if self.is_on_trial else aligned_chunks(X, vectors)
         )
 
-    def moments(self) -> Moments:
-        moments: Moments = self._sum(LocalRows.moments)
-        return moments
-
-    def gram_times(self, V: DD, exponents: Integers) -> DD:
-        result: DD = self._sum(LocalRows.gram_times, V, exponents)
-        return result
-
-    def residuals(
-        self, Z: DD, exponents: Integers, targets: Integers | None, weighted: bool = True
-    ) -> Residuals:
-        result: Residuals = self._sum(LocalRows.residuals, Z, exponents, targets, weighted)
-        return result
-
-    def _sum(self, method: Callable[..., Any], *arguments: Any) -> Any:
-        """Add up a method's results over the chunks, in a tree of fixed shape."""
+    def sum(self, function: Callable[..., Any], add: Callable[..., Any] = operator.add) -> Any:
+        """Add up function(chunk, *vectors), in order, in a tree of fixed shape."""
         self.log.say(f"reading {len(self.chunks):,} chunks")
-        shared = dask.delayed(_Task(self.read, method, arguments), pure=False, traverse=False)
-        level = leaves = [dask.delayed(_run)(shared, *chunk) for chunk in self.chunks]
+        total, leaves = self._tree(function, add)
+        result = self._compute_aloud(total, leaves) if self.log.verbose else total.compute()
+        if not isinstance(result, _Mismatch):
+            return result
+        if not self.is_on_trial:
+            raise ValueError(
+                f"Found inconsistent numbers of samples: chunks that should have the same rows "
+                f"have {result.lengths}. Declare the chunks' true sizes, or np.nan."
+            )
+        self.log.say("the chunks differ in length, so they must be measured")
+        self.chunks, self.is_on_trial = aligned_chunks(self.X, self.vectors), False
+        return self.sum(function, add)
+
+    def _tree(self, function: Callable[..., Any], add: Callable[..., Any]) -> tuple[Any, list[Any]]:
+        """Return the total and its leaves. One layer holds them, which is built in linear time."""
+        name, tasks = f"sksqr-{uuid4().hex}", dict[Any, Any]()
+        first = self.chunks[0]
+        # A number or None is the same for all chunks, and travels once with the function.
+        fixed = {i: part for i, part in enumerate(first) if not isinstance(part, Delayed)}
+        shared = dask.delayed(functools.partial(_run, function, fixed), pure=False, traverse=False)
+        for i, chunk in enumerate(self.chunks):
+            keys = (part.key for part in chunk if isinstance(part, Delayed))
+            tasks[f"read-{name}", i] = operator.call, shared.key, *keys
+        level = leaves = list(tasks)
         while len(level) > 1:
-            groups = [level[i : i + _FAN_IN] for i in range(0, len(level), _FAN_IN)]
-            level = [dask.delayed(_add)(*group) for group in groups]
-        return self._compute_aloud(level[0], leaves) if self.log.verbose else level[0].compute()
+            groups, level = [level[i : i + _FAN_IN] for i in range(0, len(level), _FAN_IN)], []
+            for group in groups:
+                level.append((f"add-{name}", len(tasks)))
+                tasks[level[-1]] = functools.partial(_add, add), *group
+        sources = [shared, *(part for part in first if isinstance(part, Delayed))]
+        graph = HighLevelGraph.from_collections(name, tasks, sources)
+        total, *delayed_leaves = (Delayed(key, graph, layer=name) for key in level + leaves)
+        return total, delayed_leaves
 
     def _compute_aloud(self, total: Any, leaves: list[Any]) -> Any:
         """Compute the total, and count the chunks as the scheduler finishes them."""
@@ -123,27 +146,68 @@ class DaskRows:
         return result.result()
 
 
-@dataclass
-class _Task:
-    """What every chunk needs. It is sent to each worker once."""
+class DaskRows:
+    """A source of rows in a Dask array. `read` checks a chunk of X, y and the weights."""
 
-    read: Callable[..., LocalRows]
-    method: Callable[..., Any]
-    arguments: tuple[Any, ...]
+    def __init__(
+        self, X: Any, y: Any, weights: Any, read: Callable[..., LocalRows], log: Log
+    ) -> None:
+        self.read, self.chunks = read, Chunks(X, {"y": y, "sample_weight": weights}, log)
+
+    def sum(
+        self, function: Callable[[LocalRows], Value], add: Callable[..., Any] = operator.add
+    ) -> Value:
+        total: Value = self.chunks.sum(functools.partial(_after, self.read, function), add)
+        return total
+
+    def moments(self) -> Moments:
+        return self.sum(LocalRows.moments)
+
+    def gram_times(self, V: DD, exponents: Integers) -> DD:
+        return self.sum(functools.partial(LocalRows.gram_times, V=V, exponents=exponents))
+
+    def residuals(
+        self, Z: DD, exponents: Integers, targets: Integers | None, weighted: bool = True
+    ) -> Residuals:
+        arguments: dict[str, Any] = {
+            "Z": Z,
+            "exponents": exponents,
+            "targets": targets,
+            "weighted": weighted,
+        }
+        return self.sum(functools.partial(LocalRows.residuals, **arguments))
 
 
-def _run(task: _Task, X: Any, y: Any, weights: Any) -> Any:
+class _Mismatch(NamedTuple):
+    """Stands for the result of chunks that do not belong together, and for any sum of it."""
+
+    lengths: list[int]
+
+
+def _run(function: Callable[..., Any], fixed: dict[int, Any], *arrays: Any) -> Any:
+    lengths = [np.shape(array)[0] for array in arrays]
+    if len(set(lengths)) > 1:
+        return _Mismatch(lengths)
+    parts = list(arrays)
+    for place, value in fixed.items():
+        parts.insert(place, value)
     with threads.serial():
-        return task.method(task.read(X, y, weights), *task.arguments)
+        return function(*parts)
+
+
+def _after(read: Callable[..., LocalRows], function: Callable[..., Any], *chunk: Any) -> Any:
+    return function(read(*chunk))
+
+
+def _add(add: Callable[..., Any], *results: Any) -> Any:
+    mismatches = [result for result in results if isinstance(result, _Mismatch)]
+    with threads.serial():
+        return mismatches[0] if mismatches else functools.reduce(add, results)
 
 
 def _apply(function: Callable[[Any], Any], chunks: Sequence[Any]) -> Any:
     with threads.serial():
         return function(chunks[0])
-
-
-def _add(*results: Any) -> Any:
-    return functools.reduce(operator.add, results)
 
 
 def _join(chunks: Sequence[Any], check: Callable[[Any], Any]) -> Any:
@@ -154,27 +218,49 @@ def _join(chunks: Sequence[Any], check: Callable[[Any], Any]) -> Any:
 
 
 def _with_known_sizes(array: Any) -> Any:
-    return array.copy().compute_chunk_sizes()  # It works in place.
+    """Measure the chunks. Dask's `compute_chunk_sizes` would lose annotations, as in `_paired`."""
+    if not math.isnan(sum(array.shape)):
+        return array
+    empty = np.empty((0,) * array.ndim, array.dtype)
+    cells = tuple((1,) * count for count in array.numblocks)
+    shapes = array.map_blocks(_shape_as_cell, chunks=cells, meta=np.empty(empty.shape, object))
+    shapes = shapes.compute(optimize_graph=False)
+    chunks = tuple(
+        tuple(shape[axis] for shape in shapes.swapaxes(0, axis).reshape(count, -1)[:, 0])
+        for axis, count in enumerate(array.numblocks)
+    )
+    return da.Array(array.dask, array.name, chunks, meta=empty)
 
 
-def _shares_chunks(X: Any, array: Any) -> bool:
-    """Whether both have as many chunks of unknown size, as when one mask has filtered both."""
-    is_unknown = isinstance(array, da.Array) and math.isnan(array.shape[0] * X.shape[0])
-    return is_unknown and math.isnan(array.shape[0]) and array.numblocks[0] == X.numblocks[0]
+def _shape_as_cell(chunk: Any) -> Any:
+    cell = np.empty((1,) * np.ndim(chunk), object)
+    cell.fill(np.shape(chunk))
+    return cell
 
 
-def _split_like(X: Any, array: Any, name: str) -> list[Any]:
-    """Return the piece of y or of the weights that goes with each chunk of X."""
+def _chunked_like(X: Any, array: Any, name: str) -> Any:
     if not np.ndim(array):
-        return [array] * X.numblocks[0]
-    if not _shares_chunks(X, array):
-        is_lazy = isinstance(array, da.Array)
-        array = _with_known_sizes(array) if is_lazy and math.isnan(array.shape[0]) else array
-        if array.shape[0] != X.shape[0]:
-            raise ValueError(
-                f"Found inconsistent numbers of samples: X has {X.shape[0]} rows and {name} has "
-                f"{array.shape[0]}."
-            )
-        chunks = (X.chunks[0], *[-1] * (array.ndim - 1))
-        array = array.rechunk(chunks) if is_lazy else da.from_array(array, chunks, name=False)
-    return list(array.to_delayed().ravel())
+        return array
+    array = _with_known_sizes(array)
+    if array.shape[0] != X.shape[0]:
+        raise ValueError(
+            f"Found inconsistent numbers of samples: X has {X.shape[0]} rows and {name} has "
+            f"{array.shape[0]}."
+        )
+    chunks = (X.chunks[0], *[-1] * (array.ndim - 1))
+    is_lazy = isinstance(array, da.Array)
+    return array.rechunk(chunks) if is_lazy else da.from_array(array, chunks, name=False)
+
+
+def _paired(X: Any, vectors: list[Any]) -> list[tuple[Any, ...]]:
+    """Take the i-th chunks of arrays that have equally many."""
+
+    def pieces(array: Any) -> Any:
+        if not np.ndim(array):
+            return [array.compute() if isinstance(array, da.Array) else array] * X.numblocks[0]
+        if math.prod(array.numblocks[1:]) > 1:
+            array = array.rechunk(dict.fromkeys(range(1, array.ndim), -1))
+        # Optimising would merge the graph's layers, and lose their annotations, such as retries.
+        return array.to_delayed(optimize_graph=False).ravel()
+
+    return list(zip(*map(pieces, [X, *vectors]), strict=True))

@@ -1,3 +1,5 @@
+import itertools
+import math
 import os
 import re
 import time
@@ -7,10 +9,15 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+import sparse as pydata
 from distributed import Client, LocalCluster
 from scipy import sparse
+from sklearn import config_context
+from sklearn.exceptions import UndefinedMetricWarning
+from sklearn.metrics import r2_score
 
 from sksqr import QRLeastSquares, ShiftedCholeskyQR, linalg
+from sksqr._rows.dask import aligned_chunks
 
 from ..helpers import paper_matrix, run_python
 from ..test_streaming import problem
@@ -70,6 +77,104 @@ def test_unknown_chunk_sizes(rng):
     assert np.isnan(some_X.shape[0])
     assert relative_error(model.predict(some_X).compute(), right.predict(X[w > 0.3])) < 1e-9
     assert ShiftedCholeskyQR().fit(da.from_array(X, 90)[:, da.arange(15) < 3]).rank_ == 3
+
+
+def filtered(array, size, keep):
+    """Return array[keep] in chunks of unknown size."""
+    return da.from_array(array, (size, *array.shape[1:]))[da.from_array(keep, size)]
+
+
+def test_equally_many_unknown_chunks_need_not_match(rng):
+    X, y, w = problem(rng)
+    keep = w > 0.3
+    right = QRLeastSquares().fit(X[keep], y[keep], w[keep])
+    some_X, some_y, some_w = (filtered(*pair, keep) for pair in [(X, 100), (y, 110), (w, 120)])
+    assert some_X.numblocks[0] == some_y.numblocks[0] == some_w.numblocks[0]
+    for rows in (some_X, da.from_array(X[keep], (math.ceil(keep.sum() / 4), -1))):
+        assert relative_error(QRLeastSquares().fit(rows, some_y, some_w).coef_, right.coef_) < 1e-14
+    with pytest.raises(ValueError, match=f"X has {keep.sum()} rows and y has {np.sum(w > 0.5)}"):
+        QRLeastSquares().fit(some_X, filtered(y, 100, w > 0.5))
+
+
+def test_matching_unknown_chunks_are_read_once(rng):
+    (X, y, w), calls = problem(rng), []
+    some_X = filtered(X, 100, w > 0.3).map_blocks(lambda b: calls.append(1) or b, meta=X[:0, :0])
+    QRLeastSquares(alpha=1.0).fit(some_X, filtered(y, 100, w > 0.3))
+    assert len(calls) == 4
+
+
+def test_any_vectors_are_cut_like_the_rows(rng):
+    X, keep = np.arange(40.0).reshape(20, 2), rng.random(20) < 0.7
+    labels = da.from_array(X[keep].astype(str), (3, 1))
+    vectors = {"y": filtered(X[:, 0], 6, keep), "none": None, "groups": labels, "w": X[keep, 1]}
+    chunks = dask.compute(*aligned_chunks(filtered(X, 5, keep), vectors))
+    assert np.array_equal(np.vstack([chunk[0] for chunk in chunks]), X[keep])
+    for rows, y, none, groups, w in chunks:
+        assert np.array_equal(np.column_stack([y, w]), rows)
+        assert np.array_equal(groups, rows.astype(str))
+        assert none is None
+
+
+@pytest.mark.parametrize("targets", [0, slice(None)])
+def test_score_is_that_of_the_rows_in_memory(rng, targets):
+    X, y, w = problem(rng)
+    y, keep = y[:, targets] + 1e4, (w > 0.3) | (w == 0)
+    keep[100:200] = False
+    model = QRLeastSquares().fit(X[:, 8:], y)
+    X, some_X = X[keep, 8:], filtered(X[:, 8:], 100, keep)
+    for rows, some_y in itertools.product([some_X, X], [filtered(y, 110, keep), y[keep]]):
+        for weights, some_w in [(None, None), (w[keep], filtered(w, 100, keep))]:
+            right = r2_score(y[keep], model.predict(X), sample_weight=weights)
+            assert model.score(rows, some_y, some_w) == pytest.approx(right, abs=1e-11)
+    assert model.score(some_X, np.full_like(y[keep], 0.1)) == 0
+    assert model.fit(X, 0 * y[keep]).score(some_X, 0 * y[keep]) == 1
+    with pytest.warns(UndefinedMetricWarning):
+        assert np.isnan(model.score(lazy(X[:1], 5), y[:1]))
+    with pytest.raises(ValueError, match="y has 3 targets"):
+        model.score(some_X, X[:, :3])
+
+
+@pytest.mark.parametrize("kind", ["pandas", "polars"])
+def test_frames_come_out_computed(rng, kind):
+    X = rng.random((20, 3))
+    rows, right = filtered(X, 7, np.ones(20, bool)), ShiftedCholeskyQR().fit_transform(X)
+    model = ShiftedCholeskyQR().set_output(transform=kind)
+    with config_context(transform_output=kind):
+        frames = [ShiftedCholeskyQR().fit_transform(rows)]
+        assert isinstance(linalg.qr(rows)[0], da.Array)
+    for frame in [*frames, model.fit_transform(rows), model.transform(rows)]:
+        assert type(frame).__module__.startswith(kind)
+        assert relative_error(frame.to_numpy(), right) < 1e-14
+
+
+def test_pydata_chunks(rng):
+    X, y, _ = problem(rng)
+    rows, right = lazy(X, (UNEVEN, 8)).map_blocks(pydata.COO.from_numpy), QRLeastSquares().fit(X, y)
+    model = QRLeastSquares().fit(rows, y)
+    assert relative_error(model.coef_, right.coef_) < 1e-14
+    assert model.score(rows, y) == pytest.approx(right.score(X, y))
+
+
+@pytest.mark.parametrize("verbose", [0, 1])
+@pytest.mark.parametrize("size", [40, np.nan])
+def test_retries_are_kept(client, rng, tmp_path, size, verbose):
+    X, y, _ = problem(rng)
+
+    def load(i):
+        """Fail every other time."""
+        marker = tmp_path / f"failed {i}"
+        if i == 3 and not marker.exists():
+            marker.touch()
+            raise OSError("A flaky read.")
+        marker.unlink(missing_ok=True)
+        return X[40 * i : 40 * (i + 1)]
+
+    with dask.annotate(retries=2):
+        loads = [dask.delayed(load)(i) for i in range(10)]
+    rows = da.concatenate([da.from_delayed(chunk, (size, 15), float) for chunk in loads])
+    model, right = QRLeastSquares(verbose=verbose).fit(rows, y), QRLeastSquares().fit(X, y)
+    assert relative_error(model.coef_, right.coef_) < 1e-14
+    assert model.score(rows, y) == pytest.approx(right.score(X, y))
 
 
 def test_transform_is_lazy_and_keeps_its_model(rng):
