@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 
-from ._base import FactorEstimator, check_has_rows
-from ._dense.factorisation import unscaled
+from ._base import FactorEstimator, check_has_rows, check_one_look
+from ._dense.factorisation import Factorisation, condition, r_factor, unscaled
 from ._dense.gram import Gram
 from ._dense.shift import Rule
 from ._extrapolation import ExtrapolationCheck
@@ -23,11 +23,15 @@ from ._kernels.powers import ldexp
 from ._rows.local import LocalRows, affine_map
 from ._rows.moments import Moments, exponents_of
 from ._rows.reader import Matrix, Reader, output_dtype
-from ._runtime.jit import Floats
+from ._runtime.jit import Floats, Mask
+from ._runtime.lazy import cached_property
 from ._runtime.log import Log
 from ._runtime.warn import warn
+from ._storage import packed, unpacked
 
 _NAMES_SHOWN = 50
+_COMPUTED_WHEN_READ = ("R_", "condition_")
+_R_MAY_OVERFLOW = 1000  # The exponent of a column's norm. Then `fit` itself must find out.
 
 
 class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FactorEstimator):  # type: ignore[misc]
@@ -64,7 +68,7 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
     ----------
     R_ : ndarray of shape (rank_, n_features_in_)
         `transform(X) @ R_ + mean_` is X. `R_[:, support_]` is upper triangular with a positive
-        diagonal.
+        diagonal. `transform` does not need it, so it is formed when first read.
     rank_ : int
         The number of columns kept.
     support_ : ndarray of bool, shape (n_features_in_,)
@@ -201,6 +205,20 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         result = unscaled(scaled.hi, size - self._factor["exponents"][features], "A coefficient")
         return result.reshape(*coef.shape[:-1], -1)
 
+    @cached_property
+    def R_(self) -> Floats:
+        return r_factor(*self._fitted_parts())
+
+    @cached_property
+    def condition_(self) -> float:
+        return condition(*self._fitted_parts())
+
+    def _fitted_parts(self) -> tuple[Gram, DD, Mask, float]:
+        self._check_fitted()
+        assert isinstance(self._moments, Moments)
+        gram = Gram(self._moments, None, self._factor["penalty"])
+        return gram, DD(self._factor["T"]), self.support_, self._factor["root"]
+
     @property
     def _n_features_out(self) -> int:
         """The count that `get_feature_names_out` reads."""
@@ -211,8 +229,18 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if "_factor" in state:
+            state["_factor"] = self._factor | {"T": packed(self._factor["T"])}
+            if "root" in self._factor:  # A model from format 1 cannot compute them again.
+                state = {name: state[name] for name in state if name not in _COMPUTED_WHEN_READ}
+        return state
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"reg_covar": 0.0, **state})
+        if state["_format_version"] > 1 and "_factor" in state:
+            self._factor = self._factor | {"T": unpacked(state["_factor"]["T"])}
         if state["_format_version"] == 1 and "_moments" in state:
             # Format 1 did not record the least weight. Unless it was 1, `transform` cannot warn.
             m, counts = self._moments.total_weight, self._moments.survey[COUNT]
@@ -234,7 +262,8 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
     def _fit(self, X: Any, sample_weight: Any, log: Log, *, is_batch: bool) -> None:
         ones = int(self.with_mean)
         rows = make_source(X, None, sample_weight, ones, log)
-        moments, source = self._accumulate(rows)
+        source, moments = self._add_moments(rows.moments(), rows), self._moments
+        assert isinstance(moments, Moments)
         if is_batch and not moments.n_rows:
             return
         check_has_rows(moments.n_rows)
@@ -242,13 +271,17 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         if (penalty := float(self.reg_covar) * divisor) == math.inf:
             raise ValueError("reg_covar·(m − 1) overflows float64. Rescale X or sample_weight.")
         gram = Gram(moments, source, penalty)
-        factor = self._factorise_gram(gram, 0.0 if self.reg_covar else self.tol, log)
+        factor = Factorisation(gram, self.shift, 0.0 if self.reg_covar else self.tol, log)
+        if source is None:
+            check_one_look(float(factor.amplification.max(initial=0)))
+        self.rank_, self.support_ = factor.rank, factor.support
+        self.shift_, self.n_passes_ = factor.shift, factor.n_passes
         self._report_dependent_columns()
-        T, self.R_ = factor.T[:, ones:], factor.R()
+        T = factor.T[:, ones:]
         if len(factor.dropped):
             T = gram.embed(T, factor.kept)
         if (root := math.sqrt(divisor) if self.whiten else 1.0) != 1:
-            T, self.R_ = T * DD.of(np.array([[root]])), self.R_ / root
+            T = T * DD.of(np.array([[root]]))
         self.mean_ = gram.mean_values() if ones else np.zeros(self.n_features_in_)
         # Q = ([1, X] / 2**exponents)·T, where the ones are present only under with_mean.
         self._factor = {
@@ -256,7 +289,13 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
             "exponents": gram.exponents,
             "compensated": factor.needs_compensation[ones:],
             "longest": root / math.sqrt(moments.least_weight) if moments.least_weight else math.inf,
+            "root": root,
+            "penalty": penalty,
         }
+        for name in _COMPUTED_WHEN_READ:
+            self.__dict__.pop(name, None)
+        if gram.exponents.max() > _R_MAY_OVERFLOW:
+            self.R_ = r_factor(gram, T, factor.support, root)
 
     def _transform(self, X: Any) -> Any:
         T, exponents, compensated = (self._factor[k] for k in ("T", "exponents", "compensated"))

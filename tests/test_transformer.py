@@ -1,5 +1,7 @@
 import gc
+import pickle
 import weakref
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -172,3 +174,30 @@ def test_verbose_reports_the_passes(capsys):
     printed = capsys.readouterr().out
     assert all(f"pass {i + 1}:" in printed for i in range(model.n_passes_))
     assert "hard columns from the rows" in printed
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"with_mean": True, "whiten": True}, {"reg_covar": 0.1, "whiten": True}]
+)
+@pytest.mark.parametrize("has_copy", [False, True])
+def test_a_stored_model_is_small_and_loses_nothing(options, has_copy, rng):
+    X = rng.standard_normal((600, n := 200))
+    if has_copy:
+        X[:, 7] = X[:, 3]
+    model = ShiftedCholeskyQR(**options).fit(X[:400])
+    R, condition = model.R_, model.condition_
+    assert len(stored := pickle.dumps(model)) <= 17 * n * n
+    loaded = pickle.loads(stored)
+    assert np.array_equal(loaded.transform(X), model.transform(X))
+    assert np.array_equal(loaded.R_, R)
+    assert loaded.condition_ == condition
+    whole = ShiftedCholeskyQR(**options).fit(X)
+    assert relative_error(loaded.partial_fit(X[400:]).R_, whole.R_) < 1e-15
+    assert loaded.condition_ == pytest.approx(whole.condition_)
+
+
+def test_a_model_of_format_1_can_be_stored_again():
+    old = pickle.loads((Path(__file__).parent / "stored/format_1.pickle").read_bytes())
+    again = pickle.loads(pickle.dumps(old["transformer"]))
+    assert np.array_equal(again.R_, old["transformer"].R_)
+    assert np.array_equal(*(m.transform([[0, 1, 4, 4]]) for m in (again, old["transformer"])))

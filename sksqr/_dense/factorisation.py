@@ -6,13 +6,12 @@ from .._kernels.dd import DD, as_slice
 from .._kernels.elimination import invert_upper
 from .._kernels.norms import two_norm
 from .._kernels.powers import ldexp
-from .._kernels.product import Strips, product
 from .._rows.moments import powers_of_two
 from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.lazy import cached_property
 from .._runtime.log import Log
 from .driver import shifted_cholesky_qr
-from .gram import WORST_NOISE, Gram
+from .gram import Gram
 from .rank import independent_columns, tolerance
 from .shift import Rule
 
@@ -44,43 +43,35 @@ class Factorisation:
     def needs_compensation(self) -> Mask:
         return self.amplification > _PLAIN_AMPLIFICATION
 
-    @property
-    def error_without_rows(self) -> float:
-        """How far Q may be from orthonormal if only G was consulted."""
-        return WORST_NOISE * float(self.amplification.max(initial=0.0)) ** 2
-
-    def R(self) -> Floats:
-        """Return the rank×n factor of X, less its means if A has ones."""
-        gram, ones = self.gram, self.gram.ones
-        T = self.T[ones:, ones:]
-        R = np.empty((self.rank, gram.moments.n_features))
-        R[:, as_slice(self.kept[ones:] - ones)] = invert_upper(T)
-        if len(self.dropped):
-            R[:, ~self.support] = (T.T @ gram.centred(self.kept[ones:], self.dropped)).hi  # QᵀX
-        return unscaled(R, gram.exponents[gram.features], "R")
-
     def condition(self) -> float:
-        """Estimate ‖R‖₂·‖R⁻¹‖₂ for the kept columns, from below."""
-        if not self.rank:
-            return 1.0
-        gram, ones = self.gram, self.gram.ones
-        exponents = gram.exponents[self.kept[ones:]]
-        up = np.zeros(len(self.support))
-        up[self.support] = powers_of_two(exponents - exponents.max())
-        down = powers_of_two(exponents.min() - exponents)
-        large = two_norm(up, gram.of_features, up, _POWER_STEPS // 2) ** 0.5
-        small = two_norm(down, self.T.hi[ones:, ones:], np.ones(self.rank), _POWER_STEPS)
-        with np.errstate(over="ignore"):
-            return max(1.0, float(ldexp(large * small, exponents.max() - exponents.min())))
+        T = self.gram.embed(self.T[:, self.gram.ones :], self.kept)
+        return condition(self.gram, T, self.support, 1.0)
 
-    def solve(self, B: DD) -> tuple[DD, DD]:
-        """Return TᵀB and T·TᵀB, which is G⁻¹B over the kept columns."""
-        half = DD(product(self._strips[0], Strips(B.parts)))
-        return half, DD(product(self._strips[1], Strips(half.parts)))
 
-    @cached_property
-    def _strips(self) -> tuple[Strips, Strips]:
-        return Strips(self.T.parts), Strips(self.T.T.parts)
+def r_factor(gram: Gram, T: DD, support: Mask, root: float) -> Floats:
+    """Return the rank×n R for which X, less its means if A has ones, is A·T·R.
+
+    T has a row for every column of A, and the columns of A·T have the norm `root`.
+    """
+    kept, dropped = gram.ones + np.flatnonzero(support), gram.ones + np.flatnonzero(~support)
+    T, R = T.submatrix(kept, np.arange(len(kept))), np.empty((len(kept), len(support)))
+    R[:, as_slice(kept - gram.ones)] = invert_upper(T)
+    if len(dropped):
+        R[:, ~support] = (T.T @ gram.centred(kept, dropped)).hi / root / root  # QᵀX
+    return unscaled(R, gram.exponents[gram.features], "R")
+
+
+def condition(gram: Gram, T: DD, support: Mask, root: float) -> float:
+    """Estimate ‖R‖₂·‖R⁻¹‖₂ for the kept columns, from below. Takes what `r_factor` takes."""
+    if not len(kept := gram.ones + np.flatnonzero(support)):
+        return 1.0
+    exponents, up = gram.exponents[kept], np.zeros(len(support))
+    up[support] = powers_of_two(exponents - exponents.max())
+    down = powers_of_two(exponents.min() - exponents)
+    large = two_norm(up, gram.of_features, up, _POWER_STEPS // 2) ** 0.5
+    small = two_norm(down, T.hi[kept] / root, np.ones(len(kept)), _POWER_STEPS)
+    with np.errstate(over="ignore"):
+        return max(1.0, float(ldexp(large * small, exponents.max() - exponents.min())))
 
 
 def unscaled(values: Floats, exponents: Integers, name: str) -> Floats:

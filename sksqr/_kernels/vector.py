@@ -2,25 +2,8 @@
 
 import numpy as np
 
-from .._runtime.jit import In1, In2, InIndex, Out1, Out2, kernel
+from .._runtime.jit import In1, In2, InIndex, Out2, kernel
 from .arithmetic import add, add_product, add_product_loosely, multiply
-
-
-@kernel
-def plain_gram_times(
-    starts: InIndex, columns: InIndex, values: In1, roots: In1, offset: float, v: In1, out: Out1
-) -> float:
-    """With f = X·v − offset·roots, add Xᵀf to `out` and return ‖f‖²."""
-    squares = 0.0
-    for i in range(len(roots)):
-        entries = range(np.uint64(starts[i]), np.uint64(starts[i + 1]))
-        f = -offset * roots[i]
-        for p in entries:
-            f += values[p] * v[columns[p]]
-        for p in entries:
-            out[columns[p]] += values[p] * f
-        squares += f * f
-    return squares
 
 
 @kernel

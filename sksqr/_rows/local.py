@@ -132,14 +132,6 @@ class LocalRows:
             sums = [functools.reduce(lambda a, b: (a[0] + b[0], merge_surveys(a[1], b[1])), sums)]
         return sums[0]
 
-    def survey(self) -> Floats:
-        """Return the survey of `moments` without its Gram matrix."""
-        reader = self.reader
-        scale, survey = np.ones(reader.width), empty_survey(reader.width)
-        for rows in reader.slices(range(reader.n_rows)):
-            reader.block(rows, scale, survey)
-        return survey
-
     def residuals(
         self, Z: DD, exponents: Integers, targets: Integers | None, weighted: bool = True
     ) -> Residuals:

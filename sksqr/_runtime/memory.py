@@ -22,10 +22,6 @@ def require(needed: float, cause: str, way_out: str) -> None:
         )
 
 
-def fits_dense_factor(n_features: int) -> bool:
-    return BYTES_PER_ENTRY_OF_R * n_features**2 <= available()
-
-
 def require_dense_factor(n_features: int, n_targets: int = 0) -> None:
     targets = f" and y has {n_targets:,}" if n_targets > 1 else ""
     require(
