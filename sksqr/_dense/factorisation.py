@@ -16,7 +16,7 @@ from .rank import independent_columns, tolerance
 from .shift import Rule
 
 # Plain arithmetic errs by about u·‖D·t‖ in a column of Q. Past this it is compensated.
-_PLAIN_AMPLIFICATION = 4.0
+PLAIN_AMPLIFICATION = 4.0
 _POWER_STEPS = 6  # These usually bring a 2-norm to within 20%. A step on G counts as two.
 
 
@@ -41,7 +41,7 @@ class Factorisation:
 
     @property
     def needs_compensation(self) -> Mask:
-        return self.amplification > _PLAIN_AMPLIFICATION
+        return self.amplification > PLAIN_AMPLIFICATION
 
     def condition(self) -> float:
         T = self.gram.embed(self.T[:, self.gram.ones :], self.kept)

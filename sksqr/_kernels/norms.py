@@ -1,6 +1,7 @@
 """Norms of dense matrices in plain doubles, without BLAS, whose threads would go on spinning."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -18,11 +19,26 @@ def column_squares(A: Floats, weights: Floats) -> Floats:
 def two_norm(left: Floats, A: Floats, right: Floats, steps: int) -> float:
     """Estimate ‖diag(left)·A·diag(right)‖₂ from below, by the power method."""
     weights = left * left
+    rows, norms = _by_rows(A), np.sqrt(column_squares(A, weights)) * right
+
+    def times(v: Floats) -> Floats:
+        out = np.zeros(len(v))
+        _add_gram_times(weights, rows, right, v, out)
+        return out
+
+    return math.sqrt(largest_eigenvalue(times, norms, steps))
+
+
+def largest_eigenvalue(times: Callable[[Floats], Floats], hints: Floats, steps: int) -> float:
+    """Estimate it from below, for a semidefinite map whose columns' sizes are about `hints`."""
     # Start near the largest column, with a little of every other and no pattern in their signs.
-    norms = np.sqrt(column_squares(A, weights)) * right
-    v = norms / norms.max() * np.cos(np.arange(len(norms)) ** 2)
-    v[norms.argmax()] = 1.0
-    return math.sqrt(_power_steps(weights, _by_rows(A), right, steps, v, np.empty(len(v))))
+    v = hints / hints.max() * np.cos(np.arange(len(hints)) ** 2)
+    v[hints.argmax()] = value = 1.0
+    for _ in range(steps):
+        v = times(v / value)
+        if not (value := math.sqrt(np.einsum("i,i", v, v))):
+            break
+    return value
 
 
 def _by_rows(A: Floats) -> Floats:
@@ -42,27 +58,23 @@ def _add_squares(weights: In1, A: Strided3, out: Out1) -> None:
 
 
 @kernel
-def _power_steps(weights: In1, A: Strided3, right: In1, steps: int, v: Out1, out: Out1) -> float:
-    n, size = len(v), 1.0
+def _add_gram_times(weights: In1, A: Strided3, right: In1, x: In1, out: Out1) -> None:
+    """Turn zeros into B·x, for B = diag(right)·Aᵀ·diag(weights)·A·diag(right)."""
+    n, v = len(x), np.empty(len(x))
     whole = n - n % WIDTH
-    for _ in range(steps):
-        for j in range(n):
-            v[j], out[j] = v[j] * right[j] / size, 0.0
-        for i in range(len(weights)):
-            sums = spread(0.0)
-            for j in range(0, whole, WIDTH):
-                sums = fma(load(A, (0, i, j)), load(v, (j,)), sums)
-            f = (lane(sums, 0) + lane(sums, 1)) + (lane(sums, 2) + lane(sums, 3))
-            for j in range(whole, n):
-                f += A[0, i, j] * v[j]
-            f *= weights[i]
-            for j in range(0, whole, WIDTH):
-                store(out, (j,), fma(spread(f), load(A, (0, i, j)), load(out, (j,))))
-            for j in range(whole, n):
-                out[j] += f * A[0, i, j]
-        squares = 0.0
-        for j in range(n):
-            v[j] = out[j] * right[j]
-            squares += v[j] * v[j]
-        size = math.sqrt(squares)
-    return size
+    for j in range(n):
+        v[j] = x[j] * right[j]
+    for i in range(len(weights)):
+        sums = spread(0.0)
+        for j in range(0, whole, WIDTH):
+            sums = fma(load(A, (0, i, j)), load(v, (j,)), sums)
+        f = (lane(sums, 0) + lane(sums, 1)) + (lane(sums, 2) + lane(sums, 3))
+        for j in range(whole, n):
+            f += A[0, i, j] * v[j]
+        f *= weights[i]
+        for j in range(0, whole, WIDTH):
+            store(out, (j,), fma(spread(f), load(A, (0, i, j)), load(out, (j,))))
+        for j in range(whole, n):
+            out[j] += f * A[0, i, j]
+    for j in range(n):
+        out[j] *= right[j]

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._dense.gram import Gram
 from .._kernels.dd import DD
+from .._kernels.norms import largest_eigenvalue
 from .._kernels.powers import ldexp
 from .._rows.moments import Moments, powers_of_two
 from .._rows.sparse_moments import SparseMoments
@@ -70,9 +71,9 @@ class Fitted:
     def variances(self) -> Variances:
         factor = self.factor
         assert factor.leading is None or isinstance(factor.leading, SparseInverse)
-        null = factor.null if self.request.min_norm else None
+        min_norm = self.request.min_norm
         return Variances(
-            factor.leading, factor.T, factor.kept, null, self.exponents, factor.null.norms
+            factor.leading, factor.T, factor.kept, factor.null, self.exponents, min_norm
         )
 
     @cached_property
@@ -83,9 +84,9 @@ class Fitted:
         if not is_used.any():
             return 1.0
         exponents = self.exponents[is_used]
-        up, down = np.zeros((2, len(is_used), 1))
-        up[is_used, 0] = powers_of_two(exponents - exponents.max())
-        down[is_used, 0] = powers_of_two(exponents.min() - exponents)
+        up, down = np.zeros((2, len(is_used)))
+        up[is_used] = powers_of_two(exponents - exponents.max())
+        down[is_used] = powers_of_two(exponents.min() - exponents)
         means = gram.times(DD.of(np.eye(len(up), 1)))
 
         def times(V: DD) -> DD:
@@ -98,19 +99,15 @@ class Fitted:
             Z = self.factor.solve(B)
             return Z - null.vectors.T.times(Z[null.free])
 
-        large = _largest_eigenvalue(times, up, up[:, 0] * gram.norms)
+        large = _largest_eigenvalue(times, up, gram.norms)
         spreads = np.hypot(np.linalg.norm(self.factor.T.hi, axis=1), 1.0)
-        small = _largest_eigenvalue(solve, down, down[:, 0] * spreads)
+        small = _largest_eigenvalue(solve, down, spreads)
         with np.errstate(over="ignore"):
             return max(1.0, float(ldexp(np.sqrt(large * small), np.ptp(exponents))))
 
 
 def _largest_eigenvalue(times: Callable[[DD], DD], scale: Floats, hints: Floats) -> float:
-    # Start near the likeliest column, with a little of every other and no pattern in their signs.
-    v = (hints / hints.max() * np.cos(np.arange(len(hints)) ** 2))[:, None]
-    v[hints.argmax()] = value = 1.0
-    for _ in range(_POWER_STEPS):
-        v = scale * times(DD.of(scale * v / value)).hi
-        if not (value := float(np.linalg.norm(v))):
-            break
-    return value
+    """Estimate it for a map that is scaled on both sides."""
+    return largest_eigenvalue(
+        lambda v: scale * times(DD.of((scale * v)[:, None])).hi[:, 0], scale * hints, _POWER_STEPS
+    )
