@@ -12,8 +12,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
-from ._dense.factorisation import Factorisation
-from ._dense.gram import WORST_NOISE, Gram
+from ._dense.gram import WORST_NOISE
 from ._dense.shift import Rule
 from ._input import parameters
 from ._input.data import is_dask
@@ -22,7 +21,6 @@ from ._rows import Source
 from ._rows.moments import Moments, Summary
 from ._runtime.log import Log
 from ._runtime.warn import warn
-from ._solve.reading import AnyMoments
 from ._storage import FORMAT_VERSION, load_moments, store_moments
 
 # Up to this amplification, the Gram matrix alone gives the usual 13 to 14 digits.
@@ -35,6 +33,7 @@ class FactorEstimator(BaseEstimator):  # type: ignore[misc]
     shift: Rule
     tol: float | None
     verbose: int
+    _moments: Any  # `Moments`, or for the regressor those of either layout.
 
     def __init_subclass__(cls, **options: Any) -> None:
         """Get in before `set_output`, which wraps the same methods in the same way."""
@@ -53,7 +52,7 @@ class FactorEstimator(BaseEstimator):  # type: ignore[misc]
     def __getstate__(self) -> dict[str, Any]:
         state = {**vars(self), "_format_version": FORMAT_VERSION}
         if "_moments" in state:
-            state["_moments"] = store_moments(self._moments)
+            state["_moments"] = store_moments(state["_moments"])
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -83,7 +82,7 @@ class FactorEstimator(BaseEstimator):  # type: ignore[misc]
         try:
             if afresh:
                 for name in before:
-                    if name.endswith("_") or name in ("_moments", "_factor"):
+                    if name.endswith("_") or name in ("_moments", "_factor", "_pending"):
                         delattr(self, name)
             yield Log(self.verbose, type(self).__name__)
         except BaseException:
@@ -112,27 +111,13 @@ class FactorEstimator(BaseEstimator):  # type: ignore[misc]
             validate_data(self, checked, "no_validation", reset=False, skip_check_array=True)
         return checked
 
-    def _add_moments(self, moments: AnyMoments, rows: Source) -> Source | None:
+    def _add_moments(self, moments: Moments, rows: Source) -> Source | None:
         """Add to the earlier rows' moments. Return the source of all, if they can be read again."""
         earlier = vars(self).get("_moments")
         if earlier is not None:
-            _check_continues(earlier, moments)
-        self._moments: AnyMoments = moments if earlier is None else earlier + moments
+            check_continues(earlier, moments)
+        self._moments = moments if earlier is None else earlier + moments
         return rows if earlier is None or not earlier.n_rows else None
-
-    def _accumulate(self, rows: Source) -> tuple[Moments, Source | None]:
-        source = self._add_moments(rows.moments(), rows)
-        assert isinstance(self._moments, Moments)
-        return self._moments, source
-
-    def _factorise_gram(self, gram: Gram, tol: float | None, log: Log) -> Factorisation:
-        factor = Factorisation(gram, self.shift, tol, log)
-        if gram.rows is None:
-            check_one_look(float(factor.amplification.max(initial=0)))
-        self.rank_, self.support_ = factor.rank, factor.support
-        self.shift_, self.n_passes_ = factor.shift, factor.n_passes
-        self.condition_ = factor.condition()
-        return factor
 
 
 def _computed_for_frames(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -167,7 +152,7 @@ def check_has_rows(n_rows: int) -> None:
         raise ValueError("There is nothing to fit: X has no rows, or sample_weight is all zero.")
 
 
-def _check_continues(earlier: Summary, batch: Summary) -> None:
+def check_continues(earlier: Summary, batch: Summary) -> None:
     if earlier.ones != batch.ones:
         raise ValueError(
             "with_mean and fit_intercept cannot change between batches. Call fit to start again."

@@ -10,28 +10,21 @@ from sklearn.metrics import r2_score
 from sklearn.utils.metaestimators import available_if
 
 from . import _storage
-from ._base import FactorEstimator, check_has_rows, check_one_look
-from ._dense.rank import tolerance
+from ._base import FactorEstimator, check_continues, check_has_rows
 from ._dense.shift import Rule
 from ._input import parameters
-from ._input.data import check_target_shape, check_vectors, is_dask, make_reader
-from ._input.dispatch import check_beside, make_source, map_rows, sum_rows
-from ._kernels.powers import ldexp
-from ._rows import Source
-from ._rows.local import LocalRows, affine_map
-from ._rows.moments import Moments
+from ._input.data import check_target_shape, check_vectors, is_dask
+from ._input.dispatch import check_beside, map_rows, open_rows, sum_rows
+from ._results import Options, Pending, results, standard_errors
+from ._rows.local import affine_map
 from ._runtime.jit import Floats
-from ._runtime.log import SILENT, Log
-from ._runtime.warn import warn
 from ._score import scatter
 from ._solve import reading
-from ._solve.factor import Settings
-from ._solve.fitted import Fitted
-from ._solve.refinement import Factored
-from ._solve.solver import Request, solve
 
 # Up to here even a dense factor takes a second or so and under 1 GB.
 _MOST_COLUMNS_FOR_DIRECT = 2000
+# Up to here a solve takes a few milliseconds, which is worth it for warnings at their batch.
+_MOST_COLUMNS_FOR_EAGER = 100
 
 
 def _needs_direct(what: str) -> str:
@@ -40,11 +33,8 @@ def _needs_direct(what: str) -> str:
     )
 
 
-class _FromFactor:
-    """A fitted attribute that only a factor gives. Some wait to be computed until they are read."""
-
-    def __init__(self, compute: Callable[["QRLeastSquares"], Any] | None = None) -> None:
-        self.compute = compute
+class _Result:
+    """A fitted attribute. This is reached only while the estimator holds no value of its own."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
@@ -52,8 +42,22 @@ class _FromFactor:
     def __get__(self, model: "QRLeastSquares | None", owner: type | None = None) -> Any:
         if model is None:
             return self
+        model._settle()
+        return vars(model)[self.name] if self.name in vars(model) else self.missing(model)
+
+    def missing(self, model: "QRLeastSquares") -> Any:
+        raise AttributeError(f"{type(model).__name__!r} object has no attribute {self.name!r}")
+
+
+class _FromFactor(_Result):
+    """One that only a factor gives. Some wait to be computed until they are read."""
+
+    def __init__(self, compute: Callable[["QRLeastSquares"], Any] | None = None) -> None:
+        self.compute = compute
+
+    def missing(self, model: "QRLeastSquares") -> Any:
         if "solver_" not in vars(model):
-            raise AttributeError(f"{type(model).__name__!r} object has no attribute {self.name!r}")
+            return super().missing(model)
         if self.compute is None or not model._is_factored:
             raise AttributeError(_needs_direct(self.name))
         return self.compute(model)
@@ -124,6 +128,13 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
     (array([0.282843]), 3)
     """
 
+    coef_ = _Result()
+    intercept_ = _Result()
+    solver_ = _Result()
+    n_iter_ = _Result()
+    shift_ = _Result()
+    _moments = _Result()
+    _factor = _Result()
     rank_ = _FromFactor()
     n_passes_ = _FromFactor()
     df_resid_ = _FromFactor()
@@ -164,8 +175,11 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
         """
         with self._fitting(afresh=True) as log:
             X, y = self._check_X(X), self._check_y(y)
-            self._fit(X, y, sample_weight, self._choose_solver(X), log)
-            check_has_rows(self._moments.n_rows)
+            options = self._options(X, y, self._choose_solver(X))
+            rows = open_rows(X, y, sample_weight, int(self.fit_intercept), log)
+            moments = reading.read(rows, float(options.alphas.min()), options.may_iterate)
+            check_has_rows(moments.n_rows)
+            self.__dict__.update(results(moments, rows, options, log))
         return self
 
     def _can_stream(self) -> bool:
@@ -175,16 +189,33 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
 
     @available_if(_can_stream)  # type: ignore[untyped-decorator]
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Add a batch of rows to those of earlier calls, or of `fit`, and solve again.
+        """Add a batch of rows to those of earlier calls, or of `fit`.
 
         Takes the arguments of `fit`. A batch may be empty. A refused batch changes nothing.
-        It always factors, so it is not available with `solver="iterative"`.
+        Past 100 columns the solve waits until a result is read, and then uses the parameters as
+        they were at this call. It always factors, so `solver="iterative"` rules it out.
         """
         if "solver_" in vars(self) and not self._is_factored:
             raise ValueError(_needs_direct("To continue from fit, partial_fit"))
         with self._fitting(afresh=False) as log:
             X, y = self._check_X(X, min_rows=0), self._check_y(y)
-            self._fit(X, y, sample_weight, "direct", log)
+            options = self._options(X, y, "direct")
+            rows = open_rows(X, y, sample_weight, int(self.fit_intercept), log)
+            batch = reading.read(rows, float(options.alphas.min()), False)
+            earlier, options = self._take_earlier(options)
+            for part in earlier:
+                check_continues(part, batch)
+            parts, n = reading.extended(earlier, batch), batch.n_features
+            is_first = not any(part.n_rows for part in earlier)
+            # A first batch may be the whole problem. While at hand, it gets the accuracy of `fit`.
+            is_whole = is_first and n <= min(batch.n_rows, _MOST_COLUMNS_FOR_DIRECT)
+            if is_first and not batch.n_rows:
+                self._moments = batch
+            elif is_whole or n <= _MOST_COLUMNS_FOR_EAGER:
+                source = rows if is_first else None
+                self.__dict__.update(results(reading.total(parts), source, options, log))
+            else:
+                self._pending = Pending(parts, options)
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
@@ -229,28 +260,54 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
             self._can_stream()
         return object.__getattribute__(self, name)
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_pending" in vars(self) or super().__sklearn_is_fitted__()
+
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
+        pending = state.pop("_pending", None)
         if "_factor" in state:
-            state["_factor"] = _storage.store_fitted(self._factor)
+            state["_factor"] = _storage.store_fitted(state["_factor"])
+        elif pending is not None:
+            parts = [_storage.store_moments(part) for part in pending.parts]
+            state["_pending"] = {"parts": parts, "options": pending.options._asdict()}
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "_factor" in state and state["_format_version"] > 1:
-            self._factor: Fitted = _storage.load_fitted(state["_factor"], self._moments)
+        version = state["_format_version"]
+        if pending := state.get("_pending"):
+            parts = [_storage.load_moments(part, version) for part in pending["parts"]]
+            self._pending = Pending(parts, Options(**pending["options"]))
+        elif "_factor" in state and version > 1:
+            self._factor = _storage.load_fitted(state["_factor"], self._moments)
         elif "_factor" in state:
-            # The parameters may have been set anew since the fit, so trust its results instead.
-            old, moments = state["_factor"], self._moments
-            alpha = float(self.alpha) if np.isnan(self.df_resid_) else 0.0
-            min_norm = old["null_space"].shape[1] > 0 or self.support_.all()
-            request = Request(Settings(old["tol"], alpha, self.shift), bool(min_norm), False, False)
-            assert isinstance(moments, Moments)
-            self._factor = _storage.migrate_fitted(old, moments, self.support_, request)
+            self._factor = _storage.migrate_fitted(state, self._moments)
+
+    def _settle(self) -> None:
+        """Solve for the batches that wait. Other threads see either all of the results or none."""
+        state = self.__dict__
+        if (pending := state.get("_pending")) is not None:
+            found = pending.results(type(self).__name__)
+            if state.get("_pending") is pending:
+                state.update({name: state.get(name, value) for name, value in found.items()})
+                state.pop("_pending", None)
+
+    def _take_earlier(self, options: Options) -> tuple[list[reading.AnyMoments], Options]:
+        """Remove what earlier rows gave. Return their moments, and options that keep y's shape."""
+        state = self.__dict__
+        parts = [state["_moments"]] if "_moments" in state else []
+        if (pending := state.pop("_pending", None)) is not None:
+            parts, options = pending.parts, options._replace(is_flat=pending.options.is_flat)
+        elif "coef_" in state:
+            options = options._replace(is_flat=np.ndim(state["coef_"]) == 1)
+        for name in [name for name in state if isinstance(getattr(type(self), name, 0), _Result)]:
+            del state[name]
+        return parts, options
 
     @property
     def _is_factored(self) -> bool:
-        return "_factor" in vars(self) and self._factor.is_factored
+        return hasattr(self, "_factor") and self._factor.is_factored
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
@@ -266,7 +323,7 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-        y = y if is_dask(y) else check_vectors(y, "y")
+        y = check_beside(y, "y")
         check_target_shape(y.shape)
         return y
 
@@ -283,88 +340,25 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
     def _needs_factor(self) -> bool:
         return self.solution == "basic" or self.tol is not None
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, solver: str, log: Log) -> None:
-        """Add these rows to any earlier ones, and solve if there are some."""
-        alphas = self._alphas(y.shape[1] if y.ndim == 2 else 1)
-        ones, may_iterate = (
-            int(self.fit_intercept),
-            solver == "iterative" and not self._needs_factor,
-        )
-        if is_dask(X):
-            rows = make_source(X, y, sample_weight, ones, log)
-        else:
-            rows = LocalRows(make_reader(X, y, sample_weight, ones), log)
-        source = self._add_moments(reading.read(rows, float(alphas.min()), may_iterate), rows)
-        if self._moments.n_rows:
-            is_flat = np.ndim(vars(self)["coef_"]) == 1 if "coef_" in vars(self) else y.ndim == 1
-            settings = Settings(
-                tolerance(self.tol, self._moments.single_precision), 0, self.shift, log
-            )
-            request = Request(
-                settings, self.solution == "min_norm", sparse.issparse(X), may_iterate
-            )
-            self._solve(source, alphas, request, solver, is_flat)
-
-    def _alphas(self, n_targets: int) -> Floats:
+    def _options(self, X: Any, y: Any, solver: str) -> Options:
         alphas = np.array(self.alpha, np.float64, ndmin=1)
+        n_targets = y.shape[1] if y.ndim == 2 else 1
         if len(alphas) not in (1, n_targets):
             raise ValueError(
                 f"alpha has {len(alphas)} values, but y has {n_targets} targets. Pass one value, "
                 "or one for each target."
             )
-        return alphas if len(alphas) == n_targets else alphas.repeat(n_targets)
-
-    def _solve(
-        self, rows: Source | None, alphas: Floats, request: Request, solver_name: str, is_flat: bool
-    ) -> None:
-        moments = self._moments
-        coefficients, n_steps = np.empty((moments.n_design, len(alphas))), 0
-        for alpha in sorted(
-            set(alphas.tolist()), reverse=True
-        ):  # The attributes describe the last.
-            request = request._replace(settings=request.settings._replace(alpha=alpha))
-            targets = np.flatnonzero(alphas == alpha)
-            solver, found = solve(moments, rows, targets, request)
-            coefficients[:, targets], n_steps = found.coefficients, n_steps + found.n_steps
-            for message in found.warnings:
-                warn(message)
-
-        for name in [
-            name for name in vars(self) if isinstance(getattr(type(self), name, 0), _FromFactor)
-        ]:
-            delattr(self, name)
-        factor = solver.factor
-        self.coef_, self.intercept_ = self._split(coefficients, is_flat, 0.0)
-        self.solver_ = "direct" if solver.has_taken_over else solver_name
-        self.n_iter_, self.shift_ = n_steps, factor.shift
-        request = request._replace(settings=request.settings._replace(log=SILENT))
-        is_factored = isinstance(factor.accuracy, Factored)
-        self._factor = Fitted(moments, request, solver.exponents, is_factored, lambda: factor)
-        if not isinstance(factor.accuracy, Factored):
-            return
-        if rows is None:
-            check_one_look(factor.accuracy.amplification)
-        rank = int(np.count_nonzero(factor.kept))
-        self.rank_, self.n_passes_ = rank - moments.ones, factor.n_passes
-        # Weights are precisions here, as in weighted least squares: each row is one observation.
-        self.df_resid_ = df = np.nan if alphas.any() else moments.n_rows - rank
-        sigma = found.residual_norms / df**0.5 if df > 0 else np.full(len(alphas), np.nan)
-        self.residual_std_ = float(sigma[0]) if is_flat else sigma
+        return Options(
+            alphas=alphas if len(alphas) == n_targets else alphas.repeat(n_targets),
+            tol=self.tol,
+            shift=self.shift,
+            min_norm=self.solution == "min_norm",
+            solver=solver,
+            may_iterate=solver == "iterative" and not self._needs_factor,
+            is_sparse=sparse.issparse(X),
+            is_flat=y.ndim == 1,
+            verbose=self.verbose,
+        )
 
     def _standard_errors(self) -> tuple[Floats, Any]:
-        sigma, exponents = np.atleast_1d(self.residual_std_), self._factor.exponents
-        has_meaning = self.df_resid_ > 0
-        spreads = (
-            self._factor.variances.of_columns if has_meaning else np.full(len(exponents), np.nan)
-        )
-        fractions, powers = np.frexp(sigma)
-        with np.errstate(over="ignore"):
-            stderr = ldexp(np.outer(spreads, fractions), powers - exponents[:, None])
-        return self._split(stderr, np.ndim(self.residual_std_) == 0, np.nan)
-
-    def _split(self, values: Floats, is_flat: bool, absent: float) -> tuple[Floats, Any]:
-        """Shape values for the columns of [1, X] as `coef_` and `intercept_`."""
-        slopes = values[self._moments.ones :].T.copy()
-        if not self._moments.ones:
-            return slopes[0] if is_flat else slopes, absent
-        return (slopes[0], float(values[0, 0])) if is_flat else (slopes, values[0].copy())
+        return standard_errors(self._factor, self.residual_std_, self.df_resid_)

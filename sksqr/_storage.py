@@ -14,7 +14,7 @@ from ._kernels.csr import SparseDD
 from ._kernels.dd import DD
 from ._rows.moments import Moments
 from ._rows.sparse_moments import SparseMoments
-from ._runtime.jit import Floats, Mask
+from ._runtime.jit import Floats
 from ._runtime.log import SILENT
 from ._solve.factor import Factor, Settings, from_dense_T
 from ._solve.fitted import Fitted
@@ -116,12 +116,17 @@ def _load_factor(state: State, moments: AnyMoments, request: Request) -> Factor:
     return Factor(leading, T, null, state["kept"], accuracy)
 
 
-def migrate_fitted(state: State, moments: Moments, support: Mask, request: Request) -> Fitted:
-    """Take over the dense factor of format 1, which had T but not all of the null space."""
+def migrate_fitted(model: State, moments: Moments) -> Fitted:
+    """Take over a regressor's dense factor of format 1, which had T but not all the null space."""
+    old, support = model["_factor"], model["support_"]
+    # The parameters may have been set anew since the fit, so trust its results instead.
+    alpha = float(model["alpha"]) if np.isnan(model["df_resid_"]) else 0.0
+    min_norm = bool(old["null_space"].shape[1] > 0 or support.all())
 
     def make() -> Factor:
-        problems = Problems(Gram(moments, None, request.settings.alpha), None)
         kept = np.append(np.ones(moments.ones, np.bool_), support)
-        return from_dense_T(problems, DD(state["T"]), kept, request.settings.tol)
+        problems = Problems(Gram(moments, None, alpha), None)
+        return from_dense_T(problems, DD(old["T"]), kept, old["tol"])
 
-    return Fitted(moments, request, state["exponents"], True, make)
+    request = Request(Settings(old["tol"], alpha, model["shift"]), min_norm, False, False)
+    return Fitted(moments, request, old["exponents"], True, make)

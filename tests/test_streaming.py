@@ -1,14 +1,21 @@
 import pickle
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.utils.validation import check_is_fitted
 
-from sksqr import QRLeastSquares, ShiftedCholeskyQR
+from sksqr import QRLeastSquares, ShiftedCholeskyQR, _results
+from sksqr._kernels import csr
+from sksqr._runtime import memory
 from sksqr.datasets import make_dense_svd
 
-from .helpers import one_hot
+import reference_data
+import workloads
+from .helpers import needs_data, one_hot, random_sparse
 from exact import orthogonality, relative_error
 
 CUTS = [0, 1, 1, 30, 200]
@@ -108,3 +115,206 @@ def test_one_look_warns_and_says_what_it_reached(estimator):
         assert claimed / 1e3 < orthogonality(model.transform(X)) < claimed
     else:
         assert relative_error(model.coef_, np.eye(64)[0]) < claimed
+
+
+def design(codes, covariates, y):
+    effects = workloads.indicators(codes.T, codes.max(axis=0) + 1)
+    return sparse.csr_array(sparse.hstack([effects, sparse.csr_array(covariates)])), y
+
+
+def panel(workers=2000, firms=200, years=5):
+    """Return a design sorted by worker, so that most levels first appear in a late batch."""
+    return design(*workloads.movers(workers, firms, years, 0.05, 0.01))
+
+
+def streamed(X, y, w=None, count=10, **parameters):
+    model = QRLeastSquares(**parameters)
+    for rows in np.array_split(np.arange(len(y)), count):
+        model.partial_fit(X[rows], y[rows], None if w is None else w[rows])
+    return model
+
+
+def assert_same_fit(model, whole):
+    assert (model.rank_, model.solver_) == (whole.rank_, "direct")
+    assert np.array_equal(model.support_, whole.support_)
+    assert relative_error(model.coef_, whole.coef_) < 1e-14
+    for name in ("intercept_", "coef_stderr_", "residual_std_", "df_resid_"):
+        np.testing.assert_allclose(getattr(model, name), getattr(whole, name), rtol=1e-11)
+
+
+@pytest.fixture
+def solves(monkeypatch):
+    """The moments of every solve so far."""
+    seen, solve = [], _results.solve
+    monkeypatch.setattr(_results, "solve", lambda *a: seen.append(a[0]) or solve(*a))
+    return seen
+
+
+@pytest.mark.parametrize(
+    "parameters", [{}, {"solution": "basic"}, {"alpha": 0.5}, {"fit_intercept": False}]
+)
+def test_a_panel_in_batches(rng, parameters):
+    X, y = panel()
+    w = 10.0 ** rng.uniform(-2, 2, len(y)) * (rng.random(len(y)) < 0.9)
+    assert_same_fit(streamed(X, y, w, **parameters), QRLeastSquares(**parameters).fit(X, y, w))
+
+
+def test_a_wide_stream_stops_and_resumes():
+    X, y = panel(40_000, 1000, 3)
+    model = QRLeastSquares().partial_fit(np.empty((0, X.shape[1])), [])
+    for i, rows in enumerate(np.split(np.arange(len(y)), [1, 1, 50, 30_000, 31_000, 100_000])):
+        model.partial_fit(X[rows].toarray() if len(rows) < 100 else X[rows], y[rows])
+        if i == 3:
+            assert model.df_resid_ == QRLeastSquares().fit(X[:30_000], y[:30_000]).df_resid_
+        model = pickle.loads(pickle.dumps(model))
+    assert_same_fit(model, QRLeastSquares().fit(X, y))
+
+
+@needs_data
+def test_nlswork_in_batches():
+    X, y = design(*reference_data.panel("nlswork"))
+    assert_same_fit(streamed(X, y, count=30), QRLeastSquares().fit(X, y))
+
+
+@pytest.mark.parametrize("order", ["sssdd", "ddsss", "sdsds", "ssccs"])
+@pytest.mark.parametrize("scales", [0, 20, 140])
+def test_layouts_and_scales_may_change(rng, order, scales):
+    """Batches are sparse, dense arrays, or full but stored as CSR."""
+    model, batches, n = QRLeastSquares(), [], 150
+    units = 10.0 ** rng.uniform(-scales, scales, n)
+    for kind in order:
+        X = random_sparse(rng, 300, n, 0.02 if kind == "s" else 1).toarray()
+        X *= units * 10.0 ** rng.integers(-2, 3, n) * (rng.random(n) < 0.9)
+        y, w = rng.standard_normal((300, 2)), rng.random(300) * 10.0 ** rng.integers(-3, 4)
+        batches.append((X, y, w))
+        model.partial_fit(X if kind == "d" else sparse.csr_array(X), y, w)
+    whole = QRLeastSquares().fit(*map(np.concatenate, zip(*batches, strict=True)))
+    assert_same_fit(model, whole)
+    np.testing.assert_allclose(model.coef_, whole.coef_, rtol=1e-13)
+
+
+@pytest.mark.parametrize(
+    "sizes", [(1e-150, 1, 1e-150), (1, 1e150, 1e140), (1e-200, 1e-210, 1e-200)]
+)
+def test_sparse_batches_of_any_scale_and_weight_add_up(rng, sizes):
+    X, y = random_sparse(rng, 3000, 150, 0.03), rng.standard_normal(3000)
+    w = np.repeat(sizes, 1000)
+    for X, w in [(sparse.csr_array(X.multiply(w[:, None])), None), (X, w)]:  # noqa: B020
+        model, whole = streamed(X, y, w, count=3), QRLeastSquares().fit(X, y, w)
+        assert model.rank_ == 150
+        np.testing.assert_allclose(model.coef_, whole.coef_, rtol=1e-13)
+        assert model.intercept_ == pytest.approx(whole.intercept_, rel=1e-13)
+
+
+def test_a_stream_may_fill_in(rng):
+    X = sparse.vstack([random_sparse(rng, 200, 300, d) for d in np.geomspace(1e-3, 0.1, 12)], "csr")
+    y = rng.standard_normal(2400)
+    model = streamed(X, y, count=12)
+    assert len(model._moments.upper.hi) > 0.9 * 300**2 / 2
+    assert_same_fit(model, QRLeastSquares().fit(X.toarray(), y))
+
+
+def test_long_rows_do_not_pile_up(rng):
+    X, y = panel()
+    long_rows = sparse.hstack([rng.random((220, 1010)), sparse.csr_array((220, X.shape[1] - 1010))])
+    X, y = sparse.vstack([X, long_rows], "csr"), np.append(y, rng.random(220))
+    mixed = rng.permutation(len(y))
+    model = streamed(X[mixed], y[mixed], count=40)
+    assert model._moments.long_rows.height < 20
+    whole = QRLeastSquares().fit(X, y)
+    assert model.rank_ == whole.rank_
+    assert relative_error(model.coef_, whole.coef_) < 1e-14
+
+
+def test_small_batches_share_one_solve_and_few_merges(solves, monkeypatch):
+    X, y, merged, total = *panel(400, 40, 300), [], csr.total
+    monkeypatch.setattr(csr, "total", lambda G: merged.extend(G * (len(G) > 1)) or total(G))
+    model = streamed(X, y, count=200)
+    check_is_fitted(pickle.loads(pickle.dumps(model)))
+    assert not hasattr(model, "feature_names_in_")
+    assert not solves
+    assert model.predict(X).shape == y.shape
+    assert (model.rank_, len(solves)) == (model._factor.kept.sum() - 1, 1)
+    # Adding each batch to the sum of all before it would handle every entry 100 times.
+    assert sum(len(G.hi) for G in merged) < 20 * len(model._moments.upper.hi)
+
+
+@pytest.mark.parametrize(
+    "name", ["coef_", "shift_", "n_iter_", "rank_", "support_", "condition_", "_factor", "_moments"]
+)
+def test_any_result_may_be_read_first(name, solves):
+    model = streamed(*panel(200, 20))
+    assert getattr(model, name) is not None
+    assert [moments.n_rows for moments in solves] == [1000] == [model._moments.n_rows]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_later_solve_has_the_parameters_and_data_of_its_batch():
+    (X, y), alpha = panel(200, 20), np.array([2.0])
+    model, whole = streamed(X, y, alpha=alpha), QRLeastSquares(alpha=2.0).fit(X, y)
+    alpha[0] = X.data[:] = y[:] = 0
+    model.set_params(solution="basic", fit_intercept=False, tol=0.5, shift="bad")
+    assert_same_fit(pickle.loads(pickle.dumps(model)), whole)
+    assert_same_fit(model, whole)
+
+
+def test_threads_share_one_solve(solves):
+    X, y = panel()
+    model, together = streamed(X, y), threading.Barrier(6, timeout=30)
+    reads = [
+        lambda: model.predict(X),
+        lambda: X @ model.coef_ + model.intercept_,
+        lambda: model.predict(X, return_std=True)[0],
+    ]
+    with ThreadPoolExecutor(6) as pool:
+        found = list(pool.map(lambda read: [together.wait(), read()][1], 2 * reads))
+    assert len(solves) == 1
+    assert all(np.array_equal(each, found[0]) for each in found)
+
+
+def test_fit_forgets_batches_that_wait():
+    X, y = panel(200, 20)
+    assert streamed(X, y).fit(X[:500], y[:500])._moments.n_rows == 500
+
+
+@pytest.mark.parametrize("was_read", [False, True])
+def test_a_wide_stream_refuses_a_batch_at_once_and_stays_whole(monkeypatch, was_read):
+    X, y = panel()
+    model, n = streamed(X, y), X.shape[1]
+    assert not was_read or model.rank_
+    before, bad = pickle.dumps(model), X[:5] * np.nan
+    filling, long_rows = workloads.scattered(20_000, n, 12), sparse.csr_array(np.ones((201, n)))
+    with monkeypatch.context() as patch:
+        patch.setattr(memory, "available", lambda: 40e6)
+        for batch, error, cause in [
+            ((bad, y[:5]), ValueError, "NaN"),
+            ((X[:5], np.ones((5, 2))), ValueError, "2 targets, but earlier batches had 1"),
+            ((filling, np.ones(20_000)), MemoryError, "XᵀX has about .* 40 MB is available"),
+            ((long_rows, np.ones(201)), MemoryError, "40 MB is available"),
+        ]:
+            with pytest.raises(error, match=cause):
+                model.partial_fit(*batch)
+            assert pickle.dumps(model) == before
+    assert_same_fit(model, QRLeastSquares().fit(X, y))
+
+
+def test_a_gram_matrix_that_grows_slowly_is_refused_at_its_batch(monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda: 40e6)
+    model, count = QRLeastSquares(), 0
+    with pytest.raises(MemoryError, match="XᵀX has about"):  # noqa: PT012
+        for count in range(100):
+            model.partial_fit(workloads.scattered(1000, 3000, 8, count), np.ones(1000))
+    with pytest.raises(MemoryError, match="fills in"):
+        model.predict(np.ones((1, 3000)))
+    monkeypatch.undo()
+    assert model.df_resid_ == 1000 * count - 3001
+
+
+def test_a_wide_first_batch_is_as_accurate_as_fit_and_later_ones_warn_when_read():
+    X = make_dense_svd(1e-12, n_samples=600, n_features=110, random_state=0)
+    model = QRLeastSquares().partial_fit(X[:300], X[:300, 0])
+    assert relative_error(model.coef_, np.eye(110)[0]) < 1e-14
+    model.partial_fit(X[300:], X[300:, 0])
+    with pytest.warns(ConvergenceWarning, match="may reach") as caught:
+        assert model.rank_ == 110
+    assert caught[0].filename == __file__

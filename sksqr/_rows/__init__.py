@@ -4,8 +4,9 @@ A source presents the augmented matrix A = [1, X, y], where the ones (for centri
 are optional, with a weight for each row. Its columns are always divided by powers of two.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -41,3 +42,10 @@ class Source(Rereadable, Protocol):
         self, Z: DD, exponents: Integers, targets: Integers | None, weighted: bool = True
     ) -> Residuals:
         """Sum up r = [1, X]·Z − y[:, targets]. Unless `weighted`, positive weights count as 1."""
+
+
+class Chunked(Source, Protocol):
+    """A source whose rows lie elsewhere, in chunks."""
+
+    def sum(self, function: Callable[[Any], Any], add: Callable[[Any, Any], Any]) -> Any:
+        """Add up the function of each chunk's `LocalRows`."""

@@ -11,6 +11,9 @@ from .._kernels.powers import ldexp
 from .._runtime.jit import Floats, Integers
 
 MAX_EXPONENT = 1022  # Both 2**e and 2**-e are normal doubles up to here.
+# Entries between 2**-200 and 2**200 need no scaling: their squares' low words stay normal.
+_SAFE_EXPONENT = 200
+_LEAST_SQUARE = 2.0**-900  # Below this a squared norm's low word underflows.
 
 
 def powers_of_two(exponents: Integers) -> Floats:
@@ -31,6 +34,19 @@ def merge_surveys(a: Floats, b: Floats) -> Floats:
 def largest_entries(survey: Floats) -> Floats:
     largest: Floats = np.maximum(np.maximum(-survey[LEAST], survey[GREATEST]), 0.0)
     return largest
+
+
+def needs_scaling(entry_exponents: Integers) -> bool:
+    """Whether a sweep over unscaled columns of these sizes must be repeated on scaled ones."""
+    return bool(np.abs(entry_exponents).max() > _SAFE_EXPONENT)
+
+
+def check_no_underflow(squares: Floats, survey: Floats) -> None:
+    if np.count_nonzero(survey[COUNT, squares < _LEAST_SQUARE]):
+        raise ValueError(
+            "Some column's weighted squares underflow in float64, because its entries and "
+            "their sample_weight are too small together. Rescale the weights."
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,8 +137,6 @@ class Moments(Products):
         )
 
     def __add__(self, other: "Moments") -> "Moments":
-        if not isinstance(other, Moments):
-            return NotImplemented
         a, b = self.at_least(other._binding_exponents()), other.at_least(self._binding_exponents())
         total = Moments(
             gram=(DD(a.gram) + DD(b.gram)).parts,

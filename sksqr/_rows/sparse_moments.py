@@ -18,8 +18,10 @@ from .moments import (
     MAX_EXPONENT,
     Moments,
     Summary,
+    check_no_underflow,
     exponents_of,
     merge_surveys,
+    needs_scaling,
     powers_of_two,
 )
 from .reader import Reader, is_single_precision
@@ -89,30 +91,28 @@ class SparseMoments(Summary):
         """Return the exponents that give columns of these squared norms a norm just below 1."""
         return (self.exponents + exponents_of(np.sqrt(squares))).clip(-MAX_EXPONENT, MAX_EXPONENT)
 
-    def __add__(self, other: "Moments | SparseMoments") -> "SparseMoments":
-        terms = self, SparseMoments.of(other)
-        # A column that is all zero so far has no say in the exponent.
-        binding = [np.where(m.survey[COUNT] > 0, m.exponents, -MAX_EXPONENT - 1) for m in terms]
-        exponents = np.maximum(*binding)
+    def __add__(self, other: "SparseMoments") -> "SparseMoments":
+        exponents = np.maximum(self._binding_exponents(), other._binding_exponents())
         exponents[exponents < -MAX_EXPONENT] = 0
-        a, b = (moments._with_exponents(exponents) for moments in terms)
+        a, b = self._with_exponents(exponents), other._with_exponents(exponents)
         return SparseMoments(
             upper=csr.total([a.upper, b.upper]),
             long_rows=csr.stack([a.long_rows, b.long_rows], len(exponents)),
             **a.summary(b),
         )
 
-    __radd__ = __add__
+    def _binding_exponents(self) -> Integers:
+        """Return the exponents, but one below every other for a column that is all zero so far."""
+        is_filled = self.survey[COUNT] > 0
+        is_filled[: self.ones] = self.n_rows > 0  # The survey may leave out the ones.
+        return np.where(is_filled, self.exponents, -MAX_EXPONENT - 1)
 
     def _with_exponents(self, exponents: Integers) -> "SparseMoments":
         if np.array_equal(exponents, self.exponents):
             return self
-        scale, G, U = (
-            powers_of_two(np.minimum(self.exponents - exponents, 0)),
-            self.upper,
-            self.long_rows,
-        )
-        upper = G.scaled(np.repeat(scale, G.lengths) * scale[G.columns])
+        G, U = self.upper, self.long_rows
+        scale = powers_of_two(np.minimum(self.exponents - exponents, 0))
+        upper = G.scaled(np.repeat(scale, G.lengths)).scaled(scale[G.columns])
         return replace(self, upper=upper, long_rows=U.scaled(scale[U.columns]), exponents=exponents)
 
 
@@ -121,13 +121,10 @@ def sparse_moments(rows: LocalRows, longest: float = math.inf) -> SparseMoments:
     reader = rows.reader
     rows.log.say(f"reading {reader.n_rows:,} rows")
     moments = _sweep(rows, np.zeros(reader.width, np.int64), longest)
-    if np.abs(exponents := rows.entry_exponents(moments.survey)).max() > 200:
+    if needs_scaling(exponents := rows.entry_exponents(moments.survey)):
         moments = _sweep(rows, exponents, longest)
-    if (
-        reader.weights is not None
-        and (moments.squares().hi[moments.survey[COUNT] > 0] < 2.0**-900).any()
-    ):
-        raise ValueError("Some column's weighted squares underflow. Rescale sample_weight.")
+    if reader.weights is not None:
+        check_no_underflow(moments.squares().hi, moments.survey)
     return moments
 
 

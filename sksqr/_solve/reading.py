@@ -1,10 +1,13 @@
 """Choose from counted costs how to hold the Gram matrix: dense, sparse, or as the rows."""
 
-from typing import TypeAlias
+import functools
+import math
+from typing import TypeAlias, cast
 
 import numpy as np
 
-from .._rows import Source
+from .._kernels import csr
+from .._rows import Chunked, Source
 from .._rows.local import LocalRows
 from .._rows.moments import Moments
 from .._rows.reader import Reader
@@ -21,43 +24,100 @@ _FEW_COLUMNS = 100
 _WORTH_FORMING = 3e7  # Entries of G, beyond a few for each of X's.
 # Wide X with long rows has a much larger Gram matrix than X·Xᵀ, and many dense null vectors.
 _WORTH_FORMING_IF_WIDE = 2e6
+# Each part of a stream is over this many times the size of the next. So an entry is merged a
+# logarithmic number of times, and the parts take at most twice the memory of the first.
+_PART_RATIO = 2
 
 
 def read(rows: Source, alpha: float, may_iterate: bool) -> AnyMoments:
-    """Read the rows once, into the moments that are cheaper to form."""
-    if isinstance(rows, LocalRows) and (n := rows.reader.n_features) > _FEW_COLUMNS:
-        reader, lengths = rows.reader, _row_lengths(rows.reader)
-        if (
-            are_few_and_long(lengths)
-            and n > 2 * LONG_ROW
-            and (reader.n_rows > n or not may_iterate)
-        ):
-            return sparse_moments(rows, LONG_ROW)
-        m, extra = reader.n_rows, reader.width - n
-        entries = float(lengths.sum()) * m / max(len(lengths), 1)
-        terms = float(np.square(lengths).sum()) * m / max(len(lengths), 1) / 2
-        size = min(terms, n * n / 2)
-        is_wide = m < n and n > 2 * LONG_ROW and terms > 10 * entries
-        most = (0 if alpha else _WORTH_FORMING_IF_WIDE) if is_wide else _WORTH_FORMING + 5 * entries
-        if may_iterate and size > most:
-            return sparse_moments(rows, 0)
-        # Nanoseconds, roughly.
-        as_sparse = 2.5 * terms + (25 + extra) * (entries + m) + 20 * size
-        as_dense = min(1.6 * terms, 0.15 * m * n * n) + 25.0 * n * n
-        if as_sparse < as_dense and (reader.is_sparse or entries < SPARSE_SHARE * m * n):
-            return sparse_moments(rows)
-    if isinstance(rows, LocalRows):
-        require_dense(rows.reader.n_features, rows.reader.y.shape[1])
+    """Read the rows once, into the moments that are cheaper to form. Each chunk chooses its own."""
+    if not isinstance(rows, LocalRows):
+        each = functools.partial(read, alpha=alpha, may_iterate=False)
+        moments: AnyMoments = cast(Chunked, rows).sum(each, add)
+        if isinstance(moments, Moments):  # The workers may have had more memory.
+            require_dense(moments.n_features, moments.n_targets)
+        return moments
+    reader = rows.reader
+    if (longest := _longest_in_sparse_gram(reader, alpha, may_iterate)) is not None:
+        return sparse_moments(rows, longest)
+    try:
+        require_dense(reader.n_features, reader.y.shape[1])
+    except MemoryError:
+        if reader.n_features <= LONG_ROW or _row_lengths(reader).max(initial=0) > LONG_ROW:
+            raise
+        return sparse_moments(rows)  # It is slower, but short rows may leave it small enough.
     return rows.moments()
 
 
 def require_dense(n: int, n_targets: int) -> None:
+    """Refuse the paper's method on all of G, unless its arrays will fit in memory."""
     memory.require_dense_factor(n)
-    memory.require(
-        memory.BYTES_PER_ENTRY_OF_R * float(n) * (n + n_targets),
-        f"X has {n:,} columns and y has {n_targets:,}, so the fit",
-        "Fit the targets in groups.",
-    )
+    if n_targets > 1:
+        memory.require(
+            memory.BYTES_PER_ENTRY_OF_R * float(n) * (n + n_targets),
+            f"X has {n:,} columns and y has {n_targets:,}, so the fit",
+            "Fit the targets in groups.",
+        )
+
+
+def add(a: AnyMoments, b: AnyMoments) -> AnyMoments:
+    """Add moments of either layout. Once some rows have paid for a dense matrix, it stays."""
+    if not a.n_rows or not b.n_rows:
+        return a if a.n_rows else b
+    if isinstance(a, Moments) or isinstance(b, Moments):
+        return _dense(a) + _dense(b)
+    both = a + b
+    is_full = len(both.upper.hi) > SPARSE_SHARE * both.n_features**2 / 2
+    return both.folded() if is_full or both.long_rows.height > MOST_LONG_ROWS else both
+
+
+def total(parts: list[AnyMoments]) -> AnyMoments:
+    return functools.reduce(add, reversed(parts))  # The smallest first.
+
+
+def extended(parts: list[AnyMoments], batch: AnyMoments) -> list[AnyMoments]:
+    """Return a stream's parts with one more batch, or refuse it if their total would not fit.
+
+    A small batch is not merged with a large sum, which would cost as much as that sum each time.
+    """
+    parts = [*(part for part in parts if part.n_rows), batch]
+    while len(parts) > 1 and (
+        _PART_RATIO * parts[-1].__sizeof__() >= parts[-2].__sizeof__() or not parts[-1].n_rows
+    ):
+        parts[-2:] = [add(*parts[-2:])]
+    sparse = [part for part in parts if isinstance(part, SparseMoments)]
+    if sum(part.long_rows.height for part in sparse) > MOST_LONG_ROWS:
+        return extended([], total(parts)) if len(parts) > 1 else extended([], sparse[0].folded())
+    if len(sparse) == len(parts):  # A solve starts from both triangles.
+        csr.require_entries(2 * sum(len(part.upper.hi) for part in sparse), "XᵀX")
+    return parts
+
+
+def _dense(moments: AnyMoments) -> Moments:
+    return moments if isinstance(moments, Moments) else moments.dense()
+
+
+def _longest_in_sparse_gram(reader: Reader, alpha: float, may_iterate: bool) -> float | None:
+    """Return the length past which rows stay out of a sparse Gram matrix, or None for a dense."""
+    m, n = reader.n_rows, reader.n_features
+    if n <= _FEW_COLUMNS:
+        return None
+    lengths = _row_lengths(reader)
+    if are_few_and_long(lengths) and n > 2 * LONG_ROW and (m > n or not may_iterate):
+        return LONG_ROW
+    entries = float(lengths.sum()) * m / max(len(lengths), 1)
+    terms = float(np.square(lengths).sum()) * m / max(len(lengths), 1) / 2
+    size = min(terms, n * n / 2)
+    is_wide = m < n and n > 2 * LONG_ROW and terms > 10 * entries
+    most = (0 if alpha else _WORTH_FORMING_IF_WIDE) if is_wide else _WORTH_FORMING + 5 * entries
+    if may_iterate and size > most:
+        return 0
+    if not reader.is_sparse and entries > SPARSE_SHARE * m * n:
+        return None
+    # Nanoseconds, roughly.
+    as_sparse = 2.5 * terms + (25 + reader.width - n) * (entries + m) + 20 * size
+    as_dense = min(1.6 * terms, 0.15 * m * n * n) + 25.0 * n * n
+    return math.inf if as_sparse < as_dense else None
 
 
 def _row_lengths(reader: Reader) -> Floats:

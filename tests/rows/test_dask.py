@@ -1,3 +1,4 @@
+import functools
 import itertools
 import math
 import os
@@ -13,14 +14,15 @@ import sparse as pydata
 from distributed import Client, LocalCluster
 from scipy import sparse
 from sklearn import config_context
-from sklearn.exceptions import UndefinedMetricWarning
+from sklearn.exceptions import ConvergenceWarning, UndefinedMetricWarning
 from sklearn.metrics import r2_score
 
 from sksqr import QRLeastSquares, ShiftedCholeskyQR, linalg
 from sksqr._rows.dask import aligned_chunks
 
-from ..helpers import paper_matrix, run_python
-from ..test_streaming import problem
+import reference_data
+from ..helpers import needs_data, paper_matrix, run_python
+from ..test_streaming import assert_same_fit, design, panel, problem
 from exact import dense, orthogonality, relative_error
 
 UNEVEN = (3, 0, 197, 1, 199)
@@ -229,21 +231,54 @@ def test_the_papers_hardest_matrices_on_a_cluster(client, layout, family):
     assert relative_error(Q @ R, X) <= 5e-16
 
 
-def test_a_worker_may_die_during_a_fit(client, rng, tmp_path):
-    X, y, _ = problem(rng)
+def in_chunks(X, count, load=lambda i, chunk: chunk):
+    chunks = [X[rows] for rows in np.array_split(np.arange(X.shape[0]), count)]
+    loads = [dask.delayed(functools.partial(load, i, chunk))() for i, chunk in enumerate(chunks)]
+    pairs = zip(loads, chunks, strict=True)
+    return da.concatenate([da.from_delayed(lazy, chunk.shape, X.dtype) for lazy, chunk in pairs])
+
+
+DESIGNS = {
+    "narrow": lambda rng: problem(rng)[:2],
+    "panel": lambda rng: panel(12_000, 500, 3),
+    "nlswork": lambda rng: design(*reference_data.panel("nlswork")),
+}
+
+
+@pytest.mark.parametrize("name", ["narrow", "panel", pytest.param("nlswork", marks=needs_data)])
+def test_a_worker_may_die_during_a_fit(client, rng, tmp_path, name):
+    X, y = DESIGNS[name](rng)
     marker = str(tmp_path / "died")
 
-    def load(i):
+    def load(i, chunk):
         if i == 7 and not Path(marker).exists():
             Path(marker).write_text(str(os.getpid()))
             time.sleep(0.2)
             os._exit(1)
-        return sparse.csr_array(X[40 * i : 40 * (i + 1)])
+        return sparse.csr_array(chunk)
 
-    chunks = [da.from_delayed(dask.delayed(load)(i), (40, 15), float) for i in range(10)]
-    model = QRLeastSquares().fit(da.concatenate(chunks), y)
+    model, whole = QRLeastSquares().fit(in_chunks(X, 10, load), y), QRLeastSquares().fit(X, y)
     assert int(Path(marker).read_text()) not in (os.getpid(), *client.run(os.getpid).values())
-    assert relative_error(model.coef_, QRLeastSquares().fit(X, y).coef_) < 1e-14
+    assert_same_fit(model, whole)
+    found = model.predict(in_chunks(X[:20], 2), return_std=True)[1].compute()
+    np.testing.assert_allclose(found, whole.predict(X[:20], return_std=True)[1], rtol=1e-9)
+
+
+def test_wide_chunks_of_every_kind(rng):
+    """Some are empty, dense or pydata's, one has long rows, and the columns need a second pass."""
+    X, y = panel()
+    x = rng.standard_normal((len(y), 1))
+    X = sparse.hstack([X, x, x + 1e-10 * rng.standard_normal(x.shape)], "csr")
+    X = sparse.vstack([X, rng.random((2, X.shape[1]))], "csr")
+    y, w = np.append(y, [1, 2]), rng.random(len(y) + 2)
+    forms = [sparse.csc_array, dense, pydata.COO.from_scipy_sparse]
+    chunks = in_chunks(X, 12, lambda i, chunk: forms[i % 3](chunk))
+    rows = da.concatenate([chunks, da.zeros((0, X.shape[1]), chunks=-1)])
+    whole = QRLeastSquares().fit(X, y, w)
+    assert_same_fit(QRLeastSquares().fit(rows, y, w), whole)
+    model = QRLeastSquares().partial_fit(X[:500], y[:500], w[:500])
+    with pytest.warns(ConvergenceWarning, match="sees each row once"):
+        assert model.partial_fit(in_chunks(X[500:], 3), y[500:], w[500:]).rank_ == whole.rank_
 
 
 def test_dask_is_not_imported_without_need():
