@@ -1,11 +1,18 @@
 """QR factorisation and least squares for tall sparse matrices, by Shifted CholeskyQR."""
 
-from . import datasets, linalg
+from . import datasets, inference, linalg
 from ._regressor import QRLeastSquares
 from ._runtime.warn import ExtrapolationWarning
 from ._transformer import ShiftedCholeskyQR
 
-__all__ = ["ExtrapolationWarning", "QRLeastSquares", "ShiftedCholeskyQR", "datasets", "linalg"]
+__all__ = [
+    "ExtrapolationWarning",
+    "QRLeastSquares",
+    "ShiftedCholeskyQR",
+    "datasets",
+    "inference",
+    "linalg",
+]
 __version__ = "0.1.0"
 
 # Pickles name their classes by module, and only the public names are here to stay.

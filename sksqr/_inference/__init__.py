@@ -1,0 +1,1 @@
+"""Errors, leverage and aliases of a fitted model. `sksqr.inference` is their public face."""

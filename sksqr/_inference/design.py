@@ -1,0 +1,133 @@
+"""The columns that a model was fitted on: their names, and the pipeline steps that make them."""
+
+import contextlib
+import difflib
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.pipeline import Pipeline
+
+from .._input.frames import is_instance
+from .._runtime.jit import Integers
+from .._runtime.lazy import cached_property
+
+_PREFIX_END = "__"  # A ColumnTransformer or a FeatureUnion puts its step's name and this first.
+_MOST_SUGGESTIONS = 5
+
+
+class Design:
+    """[1, X] as the caller knows it, for an estimator or for a pipeline that ends in one."""
+
+    def __init__(self, model: Any, *kinds: type) -> None:
+        *self.steps, last = _flattened(model) or [model]
+        self.estimator: Any = last
+        if not isinstance(last, kinds):
+            expected = " or ".join(kind.__name__ for kind in kinds)
+            raise TypeError(
+                f"model must be a fitted {expected}, or a Pipeline that ends in one. Got "
+                f"{type(self.estimator).__name__}. Of a search, pass its best_estimator_."
+            )
+        self.estimator._check_fitted()
+        self.n_features: int = self.estimator.n_features_in_
+
+    @property
+    def ones(self) -> int:
+        return int(self.estimator._moments.ones)
+
+    def matrix(self, X: Any) -> Any:
+        """Return what the estimator is given for X, checked."""
+        for step in self.steps:
+            X = step.transform(X)
+        return self.estimator._check_X(X)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """A name for each column of [1, X]."""
+        names = self._feature_names()
+        return ["(intercept)" if "intercept" in names else "intercept"] * self.ones + names
+
+    def _feature_names(self) -> list[str]:
+        if hasattr(self.estimator, "feature_names_in_"):
+            return list(self.estimator.feature_names_in_)
+        # A step that gives no names hides those before it, but not those after it.
+        for first in range(len(self.steps)):
+            with contextlib.suppress(AttributeError, ValueError):
+                names = None
+                for step in self.steps[first:]:
+                    names = step.get_feature_names_out(names)
+                if names is not None and len(names) == self.n_features:
+                    return list(map(str, names))
+        return [f"x{j}" for j in range(self.n_features)]
+
+    def select(self, columns: Any) -> tuple[Integers, NDArray[Any]]:
+        """Return the places in [1, X] of the columns asked for, and the names to show for them."""
+        if columns is None:
+            return np.arange(self.ones + self.n_features), np.array(self.names, object)
+        if isinstance(columns, slice):
+            columns = range(self.n_features)[columns]
+        is_single = isinstance(columns, str) or not np.iterable(columns)
+        if is_instance(columns, "pyarrow", "Array", "ChunkedArray"):
+            columns = columns.to_pylist()
+        items = [columns] if is_single else list(columns)
+        if items and all(isinstance(item, bool | np.bool_) for item in items):
+            if len(items) != self.n_features:
+                raise ValueError(
+                    f"The mask in columns has {len(items):,} entries, but the estimator has "
+                    f"{self.n_features:,} columns, not counting an intercept."
+                )
+            items = np.flatnonzero(items).tolist()
+        if not items:
+            raise ValueError("columns selects nothing. Pass None for all of them.")
+        places = [self._place(item) for item in items]
+        pairs = zip(items, places, strict=True)
+        names = [str(item) if isinstance(item, str) else self.names[j] for item, j in pairs]
+        return np.array(places, np.int64), np.array(names, object)
+
+    def _place(self, item: Any) -> int:
+        if isinstance(item, str):
+            return self._find(item)
+        if not isinstance(item, numbers.Integral) or isinstance(item, bool):
+            raise ValueError(f"columns takes positions, names or a mask, but it has {item!r}.")
+        if not -self.n_features <= int(item) < self.n_features:
+            raise ValueError(
+                f"columns has position {item}, but the estimator has {self.n_features:,} columns, "
+                "counted from 0 and without an intercept."
+            )
+        return self.ones + int(item) % self.n_features
+
+    def _find(self, name: str) -> int:
+        """Match a whole name, or else one without its prefixes."""
+        candidates = self._by_last_part.get(name.rpartition(_PREFIX_END)[2], [])
+        found = [j for j in candidates if self.names[j] == name]
+        found = found or [j for j in candidates if self.names[j].endswith(_PREFIX_END + name)]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise ValueError(
+                f"{name!r} could be any of {[self.names[j] for j in found[:_MOST_SUGGESTIONS]]}. "
+                "Pass a full name or a position."
+            )
+        plain = list(self._by_last_part)
+        close = [other for other in plain if other.startswith(name + "_")][:_MOST_SUGGESTIONS]
+        close = close or difflib.get_close_matches(name.rpartition(_PREFIX_END)[2], plain)
+        hint = f"The closest are {close}" if close else f"They begin {plain[:_MOST_SUGGESTIONS]}"
+        raise ValueError(
+            f"Unknown column {name!r}: it is not among the estimator's {self.n_features:,} "
+            f"names. {hint}. Pass one of its names, or a position."
+        )
+
+    @cached_property
+    def _by_last_part(self) -> dict[str, list[int]]:
+        places: dict[str, list[int]] = {}
+        for j, name in enumerate(self.names):
+            places.setdefault(name.rpartition(_PREFIX_END)[2], []).append(j)
+        return places
+
+
+def _flattened(model: Any) -> list[Any]:
+    """Return the steps that do something, however pipelines are nested."""
+    if isinstance(model, Pipeline):
+        return [inner for _, step in model.steps for inner in _flattened(step)]
+    return [] if model is None or (isinstance(model, str) and model == "passthrough") else [model]

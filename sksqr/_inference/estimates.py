@@ -1,0 +1,104 @@
+"""A regressor's results in scaled units."""
+
+from typing import Any
+
+import numpy as np
+
+from .._kernels.dd import DD
+from .._kernels.loading import COUNT, GREATEST, LEAST
+from .._kernels.powers import ldexp
+from .._regressor import QRLeastSquares
+from .._runtime.jit import Floats, Integers
+from .._runtime.lazy import cached_property
+from .._solve.factor import unit_vectors
+from .._solve.fitted import Fitted
+from .._solve.refinement import Problems
+from .inverse import USE_DIRECT, inverse_of
+
+_SUM_ERROR = 1e-13  # Of a plain sum of weights, taken in another order.
+_CONSTANT = 1e-28  # A target with no more than this share of its squares about its mean.
+
+
+def refuse_penalty(name: str, value: Any) -> None:
+    raise ValueError(
+        f"sksqr.inference needs {name}=0, but this model is penalised with {name}={value}. A "
+        "penalty biases the coefficients and hides dependent columns, so errors, leverage and "
+        f"aliases lose their meaning. Fit again with {name}=0."
+    )
+
+
+class Estimates:
+    def __init__(self, model: QRLeastSquares) -> None:
+        self.model = model
+        fitted: Fitted | None = getattr(model, "_factor", None)
+        if fitted is not None and fitted.is_factored:
+            is_penalised = bool(np.isnan(model.df_resid_))
+        else:  # The request has only the least of several alphas.
+            is_penalised = bool(np.any(model.alpha) or (fitted and fitted.request.settings.alpha))
+        if is_penalised:
+            refuse_penalty("alpha", model.alpha if np.any(model.alpha) else "more than 0")
+        if fitted is None:
+            raise ValueError(
+                "This model was stored by an earlier release, whose iterative solver kept only "
+                f"the coefficients. Fit it again. {USE_DIRECT}"
+            )
+        self.fitted, self.moments, self.inverse = fitted, fitted.moments, inverse_of(fitted)
+        self.is_flat = np.ndim(model.coef_) == 1
+
+    @property
+    def df_resid(self) -> int:
+        return self.moments.n_rows - self.inverse.rank
+
+    @cached_property
+    def coef(self) -> Floats:
+        """In the caller's units, with a row for each target and the intercept first."""
+        slopes = np.atleast_2d(self.model.coef_)
+        intercepts = np.broadcast_to(self.model.intercept_, len(slopes))
+        return np.column_stack([intercepts, slopes]) if self.moments.ones else slopes
+
+    @property
+    def exponents(self) -> Integers:
+        """Those of [1, X, y]."""
+        return self.fitted.gram.moments.exponents
+
+    def units(self, chosen: Integers) -> Integers:
+        """Return the exponents that unscale some coefficients, with a row for each target."""
+        return self.exponents[self.moments.n_design :, None] - self.exponents[chosen]
+
+    @cached_property
+    def _problems(self) -> Problems:
+        return Problems(self.fitted.gram, None, np.arange(self.moments.n_targets))
+
+    @cached_property
+    def coefficients(self) -> DD:
+        """Scaled, with a column for each target."""
+        rounded = ldexp(self.coef, -self.units(np.arange(self.moments.n_design))).T
+        return self.inverse.refined(self._problems, DD.of(rounded))
+
+    @cached_property
+    def residual_squares(self) -> Floats:
+        if self.fitted.is_factored and self.df_resid > 0:  # The fit had the rows to go by.
+            exponents = self.exponents[self.moments.n_design :]
+            return ldexp(np.atleast_1d(self.model.residual_std_), -exponents) ** 2 * self.df_resid
+        return self._problems.squares(self.coefficients, self._problems.gradient(self.coefficients))
+
+    @cached_property
+    def constants(self) -> Integers:
+        """The columns of [1, X] that are the same number, not 0, in every row."""
+        moments = self.moments
+        survey = moments.survey[:, moments.features]
+        is_full = survey[COUNT] > moments.total_weight - moments.least_weight / 2
+        is_full |= np.isclose(survey[COUNT], moments.total_weight, _SUM_ERROR, 0)
+        own = np.flatnonzero((survey[LEAST] == survey[GREATEST]) & is_full) + moments.ones
+        return np.append(np.arange(moments.ones), own)
+
+    def r_squared(self) -> Floats:
+        """Compare with the mean if a column is constant, and otherwise with zero."""
+        gram = self.fitted.gram
+        total = DD(gram.moments.squares)
+        if len(self.constants):
+            j = self.constants[:1]
+            cross = DD(gram.moments.cross)[int(j[0])]
+            total -= cross * cross / gram.times(unit_vectors(len(gram.norms), j))[int(j[0])]
+        varies = total.hi > _CONSTANT * gram.moments.squares[0]
+        return 1 - self.residual_squares / np.where(varies, total.hi, np.nan)

@@ -1,0 +1,64 @@
+"""How many coefficients count against the rows when errors are clustered."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._kernels.csr import SparseDD
+from .._kernels.dd import DD
+from .._kernels.powers import ldexp
+from .._rows.moments import Moments
+from .._runtime.jit import Integers
+from .._solve.fitted import Fitted
+from .._solve.reading import AnyMoments
+from .._solve.refinement import Factored
+from .._solve.solver import solve
+from .estimates import Estimates
+from .groups import Clusters
+from .inverse import inverse_of
+
+_SPANNED = 1e-10  # Of the constant's squared norm, this much may be left over by plain sums.
+
+
+def counted_coefficients(estimates: Estimates, clusters: Clusters) -> int:
+    """Return the rank, less that of the columns inside one cluster. A constant always counts.
+
+    That does not depend on the columns' order, nor on which of them were dropped.
+    """
+    nested, rank = np.flatnonzero(clusters.is_nested), estimates.inverse.rank
+    if not len(nested):
+        return rank
+    moments = _restricted(estimates.moments, nested)
+    request = estimates.fitted.request._replace(min_norm=True)
+    solver, _ = solve(moments, None, np.arange(1), request)
+    factor, is_factored = solver.factor, isinstance(solver.factor.accuracy, Factored)
+    inverse = inverse_of(Fitted(moments, request, solver.exponents, is_factored, lambda: factor))
+    # The constant, at norm 1, lies in their span if they explain all of it.
+    sums = clusters.column_sums[nested] / moments.total_weight**0.5
+    sums = ldexp(sums, estimates.exponents[nested] - solver.exponents)
+    explained = (sums * inverse.solve(DD.of(sums[:, None])).hi[:, 0]).sum()
+    return max(rank - inverse.rank, 0) + int(explained > 1 - _SPANNED)
+
+
+def _restricted(moments: AnyMoments, columns: Integers) -> AnyMoments:
+    """Return the moments of some of X's columns and of the first target."""
+    used = np.append(columns, moments.n_design)
+    summary = moments.summary(
+        exponents=moments.exponents[used],
+        survey=moments.survey[:, used],
+        ones=0,
+        n_features=len(columns),
+    )
+    if isinstance(moments, Moments):
+        gram = np.ascontiguousarray(DD(moments.gram).submatrix(columns, columns).parts)
+        cross, squares = moments.cross[:, columns, :1], moments.squares[:, :1]
+        return replace(moments, gram=gram, cross=cross.copy(), squares=squares.copy(), **summary)
+    places = np.full(len(moments.exponents), len(used), np.uint32)
+    places[used] = np.arange(len(used))
+
+    def narrowed(A: SparseDD) -> SparseDD:
+        A = replace(A, columns=places[A.columns], width=len(used))
+        return A.where(A.columns < len(used))
+
+    upper, U = narrowed(moments.upper.take(used)), narrowed(moments.long_rows)
+    return replace(moments, upper=upper, long_rows=U, **summary)

@@ -1,0 +1,128 @@
+"""Which columns depend on which: aliases, and the notes under a table."""
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._dense.factorisation import unscaled
+from .._dense.gram import Gram
+from .._dense.rank import tolerance
+from .._kernels.dd import DD
+from .._runtime.jit import Integers
+from .._solve.factor import from_dense_T, unit_vectors
+from .._solve.null_space import NullSpace
+from .._solve.refinement import Problems
+from .._transformer import ShiftedCholeskyQR
+from .estimates import Estimates, refuse_penalty
+from .inverse import USE_DIRECT, IteratedInverse
+
+_LONGEST_RUN = 3  # More names in a row with one stem are given by the first and the last.
+_MOST_RUNS = 6
+
+
+def null_of_regressor(estimates: Estimates) -> tuple[NullSpace, Integers]:
+    """Return a null vector for each dropped column, and the exponents that scale the columns."""
+    if estimates.inverse.is_bound:
+        raise ValueError(
+            "This model was solved by iterating, which did not find every dependent column. "
+            + USE_DIRECT
+        )
+    return estimates.fitted.null, estimates.fitted.exponents
+
+
+def null_of_transformer(model: ShiftedCholeskyQR) -> tuple[NullSpace, Integers]:
+    if model.reg_covar:
+        refuse_penalty("reg_covar", model.reg_covar)
+    T, moments = DD(model._factor["T"]), model._moments
+    gram = Gram(moments, None)  # type: ignore[arg-type]
+    # The transformer keeps T without its column for the ones, and perhaps whitened.
+    if T.shape[1]:
+        T = T / DD.of(np.sqrt((T[:, :1].T @ gram.times(T[:, :1])).hi))
+    T = DD.of(np.eye(gram.width, gram.ones) / gram.norms[: gram.ones]).beside(T)
+    kept = np.append(np.ones(gram.ones, np.bool_), model.support_)
+    tol = tolerance(model.tol, moments.single_precision)
+    return from_dense_T(Problems(gram, None), T, kept, tol).null, gram.exponents
+
+
+def combinations(
+    null: NullSpace, exponents: Integers, names: Sequence[str]
+) -> dict[str, dict[str, float]]:
+    """Return for each free column the multiples of the others that give it."""
+    if len(set(names)) < len(names):
+        counts = Counter(names)
+        names = [f"{name}[{j}]" if counts[name] > 1 else name for j, name in enumerate(names)]
+    N = null.vectors.T.T  # Sorted.
+    N = N.where((N.columns != null.free[N.rows]) & (N.hi != 0))
+    units = exponents[null.free][N.rows] - exponents[N.columns]
+    multiples = unscaled(-N.hi, units, "A multiple").tolist()
+    terms, starts = [names[j] for j in N.columns.tolist()], N.starts.tolist()
+    spans = {int(j): slice(starts[i], starts[i + 1]) for i, j in enumerate(null.free)}
+    return {
+        names[j]: dict(zip(terms[spans[j]], multiples[spans[j]], strict=True))
+        for j in sorted(spans)
+    }
+
+
+def notes(
+    estimates: Estimates, names: Sequence[str], shown: Integers, labels: Sequence[str]
+) -> Iterator[str]:
+    """Say what each unidentified coefficient among those `shown` is tied to."""
+    if estimates.moments.ones and len(own := estimates.constants[1:]):
+        yield (
+            f"X has its own constant column, {_listed(own, names)}, beside the intercept. Remove "
+            "it, or set fit_intercept=False."
+        )
+    by_tie: dict[tuple[int, ...], dict[int, str]] = {}
+    for j, label in zip(shown.tolist(), labels, strict=True):
+        if not estimates.inverse.is_identified[j]:
+            by_tie.setdefault(tuple(_tie(estimates, j).tolist()), {})[j] = label
+    for tie, members in by_tie.items():
+        subject = _listed(np.array(list(members)), members)
+        subject += " is not identified: it is" if len(members) == 1 else " are not identified:"
+        others = np.array([j for j in tie if len(members) > 1 or j not in members])
+        if not len(others):
+            yield f"{subject} zero in every row."
+        elif len(members) == 1:
+            yield f"{subject} tied to {_listed(others, names)}."
+        else:
+            yield f"{subject} they are tied together in {_listed(others, names)}."
+
+
+def _tie(estimates: Estimates, j: int) -> Integers:
+    """Return the columns of the shortest known null vector that moves column j."""
+    inverse, null = estimates.inverse, estimates.fitted.null
+    N, across = null.vectors, null.vectors.T
+    vectors = across.columns[across.starts[j] : across.starts[j + 1]]
+    if len(vectors):
+        i = vectors[N.lengths[vectors].argmin()]
+        columns = np.sort(N.columns[N.starts[i] : N.starts[i + 1]]).astype(np.int64)
+    else:
+        assert isinstance(inverse, IteratedInverse)
+        columns = np.flatnonzero(inverse.null_parts(unit_vectors(N.width, np.array([j]))))
+    return columns[~inverse.is_identified[columns]]
+
+
+def _listed(columns: Integers, names: Sequence[str] | dict[int, str]) -> str:
+    """Join names, with the levels of one effect as a run."""
+    runs: list[tuple[str, int]] = []
+    for _, group in itertools.groupby((names[j] for j in columns.tolist()), _stem):
+        run = list(group)
+        is_long = len(run) > _LONGEST_RUN
+        runs += (
+            [(f"{run[0]} … {run[-1]} ({len(run):,} columns)", len(run))]
+            if is_long
+            else [(name, 1) for name in run]
+        )
+    texts = [text for text, _ in runs[:_MOST_RUNS]]
+    if more := sum(count for _, count in runs[_MOST_RUNS:]):
+        texts.append(f"{more:,} more")
+    return " and ".join(filter(None, [", ".join(texts[:-1]), texts[-1]]))
+
+
+def _stem(name: str) -> str:
+    """Return a name without its level: `firm` for `firm_12` or `step__firm_12`, `x` for `x12`."""
+    prefix, end, plain = name.rpartition("__")
+    return prefix + end + (plain.rpartition("_")[0] or re.sub(r"\d+$", "", plain))

@@ -1,0 +1,204 @@
+"""Standard errors, tests, leverage and aliases for a fitted `QRLeastSquares`.
+
+Each function takes the estimator, or a `Pipeline` that ends in it. A pipeline supplies the columns'
+names and transforms X.
+"""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from ._inference import ties
+from ._inference.design import Design
+from ._inference.errors import COV_TYPES, errors, hat_of
+from ._inference.estimates import Estimates
+from ._inference.report import report
+from ._inference.table import Summary
+from ._inference.training import Training
+from ._input import parameters
+from ._kernels.powers import ldexp
+from ._regressor import QRLeastSquares
+from ._runtime.jit import Floats
+from ._transformer import ShiftedCholeskyQR
+
+__all__ = ["aliases", "covariance", "leverage", "summary"]
+
+
+def covariance(
+    model: Any,
+    X: Any = None,
+    y: Any = None,
+    *,
+    columns: Any = None,
+    cov_type: str = "classical",
+    groups: Any = None,
+    sample_weight: Any = None,
+) -> Floats:
+    """Return the covariance matrix of some coefficients.
+
+    Parameters
+    ----------
+    model : QRLeastSquares, or a Pipeline that ends in one
+        Fitted, with `alpha=0`.
+    X, y, sample_weight : as in `fit`, optional
+        The training data, which may be Dask arrays. Classical errors need none of it.
+    columns : positions, names or a mask, optional
+        Of the estimator's columns. A name may leave out prefixes such as `passthrough__`. By
+        default the intercept comes first, and then every column.
+    cov_type : {"classical", "HC0", "HC1", "HC2", "HC3", "cluster"}, default="classical"
+        The HC kinds allow each row its own variance, and "cluster" allows any correlation within
+        a group.
+    groups : array-like or frame of shape (n_samples,) or (n_samples, 2), optional
+        The labels for "cluster". Two columns cluster both ways.
+
+    Returns
+    -------
+    ndarray of shape (n_columns, n_columns) or (n_targets, n_columns, n_columns)
+        NaN in the row and the column of a coefficient whose `coef_stderr_` is NaN.
+
+    Examples
+    --------
+    >>> from sksqr import QRLeastSquares
+    >>> from sksqr.inference import covariance
+    >>> model = QRLeastSquares().fit([[1], [2], [3], [4], [5]], [2, 4, 5, 4, 5])
+    >>> covariance(model)
+    array([[ 0.88, -0.24],
+           [-0.24,  0.08]])
+    """
+    design, estimates = _open(model)
+    chosen, _ = design.select(columns)
+    training = _training(design, estimates, X, y, sample_weight, cov_type, groups)
+    values = errors(estimates, training, chosen, cov_type, is_full=True).values
+    for matrix, units in zip(values, estimates.units(chosen), strict=True):
+        matrix += matrix.T  # Solves leave the two triangles a rounding apart.
+        with np.errstate(over="ignore"):
+            matrix[...] = ldexp(matrix, units[:, None] + (units - 1))
+    if np.isinf(values).any():
+        raise ValueError("A variance would overflow float64. Rescale the data, or use summary.")
+    return values[0] if estimates.is_flat else values
+
+
+def summary(
+    model: Any,
+    X: Any = None,
+    y: Any = None,
+    *,
+    columns: Any = None,
+    cov_type: str = "classical",
+    groups: Any = None,
+    sample_weight: Any = None,
+    level: float = 0.95,
+) -> Summary:
+    """Return a table of coefficients, errors, t tests and confidence intervals.
+
+    Takes the arguments of `covariance`, but forms no covariance matrix.
+
+    Parameters
+    ----------
+    level : float, default=0.95
+        The confidence of the intervals.
+
+    Returns
+    -------
+    table
+        It prints, renders in a notebook, and has `to_frame()`. Its arrays are `names`, `coef`,
+        `stderr`, `t`, `p`, `low`, `high` and `identified`. If `coef_` has a row for each target,
+        so do the numbers.
+
+    Examples
+    --------
+    >>> from sksqr import QRLeastSquares
+    >>> from sksqr.inference import summary
+    >>> summary(QRLeastSquares().fit([[1], [2], [3], [4], [5]], [2, 4, 5, 4, 5]))
+    5 rows, rank 1 plus the intercept, 3 residual degrees of freedom, R² 0.6000
+    Standard errors: classical
+    <BLANKLINE>
+               coef    stderr      t      p    95% low  95% high
+    intercept   2.2  0.938083  2.345  0.101  -0.785399    5.1854
+    x0          0.6  0.282843  2.121  0.124  -0.300132   1.50013
+    """
+    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+        raise ValueError(f"level must be a number between 0 and 1, such as 0.95. Got {level!r}.")
+    design, estimates = _open(model)
+    chosen, names = design.select(columns)
+    training = _training(design, estimates, X, y, sample_weight, cov_type, groups)
+    found = errors(estimates, training, chosen, cov_type, is_full=False)
+    return report(design, estimates, chosen, names, found, cov_type, float(level))
+
+
+def leverage(model: Any, X: Any, sample_weight: Any = None) -> Any:
+    """Return the diagonal of the hat matrix: how much each training row decides its own fit.
+
+    Parameters
+    ----------
+    model : QRLeastSquares, or a Pipeline that ends in one
+        Fitted, with `alpha=0`.
+    X, sample_weight : as in `fit`
+        The training data. For other rows, see `predict(X, return_std=True)`.
+
+    Returns
+    -------
+    ndarray of shape (n_samples,), or a lazy Dask array if X is one
+        From 0, as for a weight of 0, to 1, as for the only row of a level. The sum is the rank
+        with the intercept.
+
+    Examples
+    --------
+    >>> from sksqr import QRLeastSquares
+    >>> from sksqr.inference import leverage
+    >>> X = [[1], [2], [3], [4], [5]]
+    >>> leverage(QRLeastSquares().fit(X, [2, 4, 5, 4, 5]), X)
+    array([0.6, 0.3, 0.2, 0.3, 0.6])
+    """
+    design, estimates = _open(model)
+    training = Training(design, estimates, X, None, sample_weight)
+    return training.leverages(hat_of(estimates, near_one=False))
+
+
+def aliases(model: Any) -> dict[str, dict[str, float]]:
+    """Return, for each dropped column, the kept columns and the multiples of them that give it.
+
+    Parameters
+    ----------
+    model : QRLeastSquares or ShiftedCholeskyQR, or a Pipeline that ends in one
+        Fitted, without a penalty.
+
+    Returns
+    -------
+    dict
+        From each name that `support_` leaves out to a dict of multiples by name, which is empty
+        for a column of zeros. Under `fit_intercept` or `with_mean`, "intercept" is a column of 1.
+
+    Examples
+    --------
+    >>> from sksqr import QRLeastSquares
+    >>> from sksqr.inference import aliases
+    >>> aliases(QRLeastSquares().fit([[0, 32], [10, 50], [100, 212]], [1, 2, 4]))
+    {'x1': {'intercept': 32.0, 'x0': 1.8}}
+    """
+    design = Design(model, QRLeastSquares, ShiftedCholeskyQR)
+    if isinstance(design.estimator, ShiftedCholeskyQR):
+        return ties.combinations(*ties.null_of_transformer(design.estimator), design.names)
+    return ties.combinations(*ties.null_of_regressor(Estimates(design.estimator)), design.names)
+
+
+def _open(model: Any) -> tuple[Design, Estimates]:
+    design = Design(model, QRLeastSquares)
+    return design, Estimates(design.estimator)
+
+
+def _training(
+    design: Design, estimates: Estimates, X: Any, y: Any, weights: Any, kind: str, groups: Any
+) -> Training | None:
+    """Check that the arguments suit the kind of error, and take the data if there is any."""
+    parameters.check_choice("cov_type", kind, COV_TYPES)
+    if kind == "cluster" and groups is None:
+        raise ValueError('cov_type="cluster" needs groups: a label, or two, for each row of X.')
+    if kind != "cluster" and groups is not None:
+        raise ValueError(f'cov_type="{kind}" would ignore groups. Pass cov_type="cluster".')
+    if kind != "classical" and (X is None or y is None):
+        raise ValueError(f'cov_type="{kind}" needs the residuals. Pass the training data X and y.')
+    if X is None and y is not None:
+        raise ValueError("y was passed without X. Pass both, or for classical errors neither.")
+    return None if X is None else Training(design, estimates, X, y, weights, groups)

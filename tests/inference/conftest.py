@@ -1,0 +1,44 @@
+import pickle
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from sksqr import QRLeastSquares
+from sksqr._rows.sparse_moments import sparse_moments
+from sksqr._solve import plan, reading
+
+FACTORED = "dense", "eliminated", "long rows", "batches", "stored"
+
+
+def fitter(route, monkeypatch):
+    """Return a function that fits even a small problem by this route."""
+    if route != "dense":
+        longest = {"long rows": 6, "on the rows": 0}.get(route, np.inf)
+        monkeypatch.setattr(reading, "read", lambda rows, *_, **__: sparse_moments(rows, longest))
+    if route not in FACTORED:
+        monkeypatch.setattr(plan, "_WORTH_FACTORING", -1)
+        monkeypatch.setattr(plan, "_WORTH_PER_ENTRY", 0)
+
+    def fit(X, y, weights=None, **parameters):
+        model = QRLeastSquares(solver="auto" if route in FACTORED else "iterative", **parameters)
+        X = X if route == "dense" else sparse.csr_array(X)
+        if route == "batches":
+            for rows in np.array_split(np.arange(len(y)), 3):
+                model.partial_fit(X[rows], y[rows], None if weights is None else weights[rows])
+            return model
+        model.fit(X, y, weights)
+        assert hasattr(model, "rank_") == (route in FACTORED)
+        return pickle.loads(pickle.dumps(model)) if route == "stored" else model
+
+    return fit
+
+
+@pytest.fixture(params=FACTORED)
+def fit(request, monkeypatch):
+    return fitter(request.param, monkeypatch)
+
+
+@pytest.fixture(params=["on the core", "on the rows"])
+def iterate(request, monkeypatch):
+    return fitter(request.param, monkeypatch)
