@@ -16,18 +16,24 @@ from .._runtime.jit import Floats, Integers
 from .._runtime.lazy import cached_property
 from .._sparse.definite import SparseInverse
 from .._sparse.elimination import probes
+from .._sparse.structure import Counts
+from .._sparse.triangle import Triangle
 from .eliminated import sparse_factor
 from .factor import Factor, Settings
 from .krylov import Stalled
 from .least_norm import LeastNorm
 from .plan import Attempt, attempts
 from .reading import AnyMoments
-from .refinement import ITERATED_ERROR, Factored, Iterated, Problems, regress
+from .refinement import ITERATED_ERROR, AnyGram, Factored, Iterated, Problems, regress
 
 # A relative error above this is not the accuracy that a factor promises.
 _USUAL_ACCURACY = 1e-14
 # Rounding the coefficients may move the fitted values by this much before it is worth a warning.
 _TOLERABLE_CANCELLATION = 1e-8
+_SPARE_LANES = 3  # A sparse solve for one column costs as much as for four.
+_MOST_RETESTS = 5  # Each costs a factorisation. After these, an excluded column stays excluded.
+# Up to here even a dense factor takes a second or so and under 1 GB.
+_MOST_COLUMNS_FOR_DIRECT = 2000
 
 
 class Request(NamedTuple):
@@ -35,6 +41,12 @@ class Request(NamedTuple):
     min_norm: bool
     is_sparse: bool  # Whether X came as a sparse matrix.
     may_iterate: bool
+
+
+def is_worth_iterating(shape: tuple[int, int], is_sparse: bool) -> bool:
+    """Whether X is so large that, given the choice, its factor should not be formed at any cost."""
+    m, n = shape
+    return n > _MOST_COLUMNS_FOR_DIRECT and (is_sparse or n > m)
 
 
 class Solution(NamedTuple):
@@ -79,7 +91,7 @@ class Solver:
             warnings.append(
                 "The minimum-norm coefficients cancel, so predictions have a relative error of "
                 f"about {min(cancellation, 1):.0e}: dependent columns differ greatly in "
-                'scale. Scale the columns, or use solution="basic".'
+                'scale. Scale the columns, or use QRLeastSquares(solution="basic").'
             )
         moments = problems.gram.moments
         exponents = moments.exponents[moments.n_design + problems.targets]
@@ -88,31 +100,33 @@ class Solver:
 
     def _first_step(self, problems: Problems) -> tuple[DD, Factored | Iterated]:
         """Solve once, and say how accurate that and any later step is."""
-        factor, accuracy, cross = self.factor, self.factor.accuracy, problems.cross
+        factor, accuracy = self.factor, self.factor.accuracy
         if isinstance(accuracy, Iterated):
-            return self.step(cross), accuracy
-        spreads, count = accuracy.spreads, cross.shape[1]
-        if (
-            not isinstance(factor.leading, SparseInverse)
-            or factor.T.shape[1]
-            or factor.leading.U.height
-        ):
-            first = self.step(cross)
+            return self.step(problems.cross), accuracy
+        if factor.T.shape[1] or triangle_of(factor) is None:
+            first, spreads = self.step(problems.cross), accuracy.spreads
         else:
-            # Three more columns cost nothing. They show how far G⁻ carries an error to each entry,
-            # which is often far less than its trace allows, and that can spare a second step.
-            both = factor.solve(cross.beside(DD.of(probes(len(spreads))[:, :3])))
-            first = self._least_norm(both[:, :count]) if self.has_least_norm else both[:, :count]
-            growth = np.abs(both.hi[:, :count]).max(axis=0) / np.maximum(
-                np.abs(first.hi).max(axis=0), 1
-            )
-            reach = np.sqrt(np.einsum("ij,ij->i", both.hi[:, count:], both.hi[:, count:]))
-            spreads = reach * (max(growth.max(), 1.0) / max(accuracy.amplification, 1.0))
+            first, spreads = self._probed_step(problems.cross, accuracy.amplification)
         if not self.has_least_norm:
             return first, accuracy._replace(spreads=spreads)
         # The step to least norm moves the free columns too, and is only as good as its vectors.
         spreads = np.where(factor.kept | (problems.gram.norms == 0), spreads, spreads.max())
         return first, Factored(spreads, accuracy.amplification, accuracy.rate + factor.null.error)
+
+    def _probed_step(self, B: DD, amplification: float) -> tuple[DD, Floats]:
+        """Return `step`, and spreads measured on random columns that ride along with B.
+
+        They show how far G⁻ carries an error to each entry. That is often far less than its trace
+        allows, which can spare a second step.
+        """
+        n, count = B.shape
+        both = self.factor.solve(B.beside(DD.of(probes(n)[:, :_SPARE_LANES])))
+        basic, samples = both[:, :count], both.hi[:, count:]
+        Z = self._least_norm(basic) if self.has_least_norm else basic
+        # The error is in proportion to the basic solution, which can be much the larger.
+        growths = np.abs(basic.hi).max(axis=0) / np.maximum(np.abs(Z.hi).max(axis=0), 1.0)
+        reach = np.sqrt(np.einsum("ij,ij->i", samples, samples))
+        return Z, reach * (max(growths.max(), 1.0) / max(amplification, 1.0))
 
     def _cancellation(self, problems: Problems, Z: DD) -> float:
         """Return the relative change in the fitted values that least norm adds through rounding."""
@@ -123,6 +137,19 @@ class Solver:
             return 0.0
         basic = np.linalg.norm(self.factor.solve(problems.cross).hi, axis=0)
         return float((roundings / np.hypot(basic, 1.0)).max())
+
+
+def triangle_of(factor: Factor) -> Triangle | None:
+    """Return L if L·Lᵀ is the whole of G's eliminated block, with no long rows kept aside."""
+    if isinstance(factor.leading, SparseInverse) and not factor.leading.U.height:
+        return factor.leading.triangle
+    return None
+
+
+def factorise(moments: AnyMoments, rows: Source, request: Request) -> tuple[Factor, AnyGram]:
+    """Return the factor that `solve` would use for least norm without iterating, and its G."""
+    attempt = next(attempts(moments, rows, request.settings, request.is_sparse, False))
+    return attempt.make(), attempt.problems.gram
 
 
 def solve(
@@ -157,22 +184,37 @@ def solve(
 
 
 def _carry_out(attempt: Attempt, targets: Integers, request: Request) -> tuple[Solver, Solution]:
-    problems, factor = attempt.problems, attempt.make()
-    if attempt.counts is not None and not request.min_norm and len(factor.null):
-        # Elimination dropped what came last in its own order, but it is the caller's that counts.
-        null = factor.null.in_callers_order()
-        if not factor.kept[null.free].any() and (factor.null.free == null.free).all():
-            factor = replace(factor, null=null)
-        else:
-            request.settings.log.say("factoring again, without the columns to drop")
-            again = sparse_factor(problems, attempt.counts, request.settings, null.free)
-            factor = replace(again, null=null + again.null)
-    gram = problems.gram
+    factor, gram = attempt.make(), attempt.problems.gram
+    if attempt.counts is not None and not request.min_norm:
+        factor = _in_callers_order(factor, attempt.problems, attempt.counts, request.settings)
     solver = Solver(factor, gram.moments.ones, gram.exponents, request.min_norm)
-    solution = solver.solve(problems._replace(targets=targets))
+    solution = solver.solve(attempt.problems._replace(targets=targets))
     if attempt.budget is not None:
         solution = solution._replace(n_steps=max(sum(attempt.budget.taken), 1))
     return solver, solution
+
+
+def _in_callers_order(
+    factor: Factor, problems: Problems, counts: Counts, settings: Settings
+) -> Factor:
+    """Return a sparse factor without the columns that a sweep in the caller's order drops.
+
+    Elimination dropped what came last in its own order. Its null vectors tell which columns to
+    exclude instead. A factor without those can find others dependent, and then a column that was
+    excluded as a combination of these must be tested again.
+    """
+    excluded, n_rounds = factor.null[np.zeros(len(factor.null), np.bool_)], 0
+    while len(factor.null):
+        found, N = factor.null.in_callers_order(), excluded.vectors
+        is_stale = N.over_rows(np.logical_or, np.isin(N.columns, found.free), False)
+        is_stale &= n_rounds < _MOST_RETESTS
+        is_left_out = (found.free == factor.null.free) & ~factor.kept[found.free]
+        excluded, n_rounds = excluded[~is_stale] + found, n_rounds + 1
+        if is_left_out.all() and not is_stale.any():
+            break
+        settings.log.say("factoring again, without the columns to drop")
+        factor = sparse_factor(problems, counts, settings, excluded.free)
+    return replace(factor, null=excluded)
 
 
 def _hidden_rows(factor: Factor, problems: Problems) -> list[str]:
