@@ -1,7 +1,7 @@
-"""QR without an estimator, the shift rules, and the paper's four algorithms step for step.
+"""Least squares and QR without an estimator, and the paper's four algorithms step for step.
 
 The four algorithms work in plain doubles on a dense copy, so that they can be read beside the
-paper. They keep its limits. For real work use `qr`.
+paper. They keep its limits. For real work use `lstsq`, `qr_factor` or `qr`.
 """
 
 import math
@@ -17,6 +17,10 @@ from ._dense.shift import Rule, shift_for
 from ._input.data import check_matrix
 from ._input.dispatch import check_input, make_source
 from ._input.parameters import check_shift
+from ._lstsq import LstsqResult
+from ._lstsq import lstsq as lstsq
+from ._qr_factor import QRFactor as QRFactor
+from ._qr_factor import qr_factor as qr_factor
 from ._rows.reader import as_doubles, output_dtype, refuse_non_finite
 from ._runtime import memory
 from ._runtime.jit import Floats
@@ -32,6 +36,9 @@ __all__ = [
     "shifted_cholesky_qr",
     "shifted_cholesky_qr3",
 ]
+
+# Pickles name their classes by module, and only the public names are here to stay.
+QRFactor.__module__ = LstsqResult.__module__ = __name__
 
 
 def qr(X: Any, *, shift: Rule = "min", tol: float | None = None) -> tuple[Any, Any]:

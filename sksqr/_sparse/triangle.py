@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._kernels.arithmetic import Value, add, add_product, add_product_loosely, multiply
-from .._kernels.csr import Indices, SparseDD
+from .._kernels.csr import BYTES_PER_ENTRY, Indices, SparseDD
 from .._kernels.dd import DD
 from .._kernels.lanes import WIDTH, aligned, fma, lane, load, load_spread, spread, store
-from .._runtime import threads
+from .._runtime import memory, threads
 from .._runtime.jit import (
     Floats,
     In1,
@@ -108,6 +108,11 @@ class Triangle:
         """Return Lᵀ[:, first:] without its zeros, in the order of elimination."""
         panels, rows = self.structure.panels, self.structure.rows
         room = int((panels[1:, FIRST] - panels[:-1, FIRST]) @ panels[:-1, HEIGHT])
+        memory.require(
+            2.0 * BYTES_PER_ENTRY * room,  # Its callers go on to convert it.
+            f"The factor has {room:.1e} entries, so a copy of it as a sparse matrix",
+            "Reduce the columns.",
+        )
         starts, columns = np.zeros(panels[-1, FIRST] + 1, np.uint32), np.empty(room, np.uint32)
         hi, lo = np.empty(room), np.empty(room)
         used = _list(panels, rows, self.values, first, starts, columns, hi, lo)
@@ -264,11 +269,7 @@ def _list(
                 at = entry(panels[s, VALUES], STRIP * width, r) + STRIP * c
                 row = rows[panels[s, ROWS] + r] - first
                 if L[at] != 0.0 and row >= 0:
-                    columns[used], hi[used], lo[used] = (
-                        row,
-                        L[at],
-                        L[at + WIDTH],
-                    )
+                    columns[used], hi[used], lo[used] = row, L[at], L[at + WIDTH]
                     used += 1
             starts[panels[s, FIRST] + c + 1] = used
     return used

@@ -1,0 +1,217 @@
+"""`linalg.qr_factor`: the regressor's factor, kept for later use and shown as Q and R."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from . import _storage
+from ._input.data import check_matrix, check_vectors, is_dask
+from ._input.watched import Watched
+from ._lstsq import check_right_sides, request_for
+from ._rows.local import LocalRows
+from ._rows.reader import Reader
+from ._runtime import memory
+from ._runtime.jit import Floats, Integers
+from ._runtime.lazy import cached_property
+from ._runtime.warn import warn
+from ._solve import reading
+from ._solve.fitted import Fitted
+from ._solve.later_targets import groups, with_targets
+from ._solve.orthogonal import Folded, Orthogonal, null_basis
+from ._solve.solver import Solver, factorise, triangle_of
+
+_FORMAT_VERSION = 1  # Of a QRFactor's own state. The factor within it has the models' version.
+
+
+def qr_factor(X: Any, *, tol: float | None = None) -> "QRFactor":
+    """Factor X once, to solve for right-hand sides that come later or to get a sparse R.
+
+    Parameters
+    ----------
+    X : array-like or sparse matrix of shape (m, n)
+        Tall, square or wide, and of any rank. An array or a CSR matrix is not copied, and must
+        stay unchanged for as long as the factor is used.
+    tol : float, optional
+        The rank tolerance, as in `QRLeastSquares`.
+
+    Returns
+    -------
+    QRFactor
+
+    Examples
+    --------
+    >>> from sksqr.linalg import qr_factor
+    >>> factor = qr_factor([[3, 3, 3], [4, 4, 4], [0, 0, 12]])
+    >>> factor.rank, factor.order
+    (2, array([0, 2, 1]))
+    >>> factor.R.toarray()
+    array([[ 5.,  5.,  5.],
+           [ 0., 12.,  0.]])
+    >>> factor.solve([9, 12, 12])
+    array([1., 1., 1.])
+    >>> factor.null_space().toarray().T
+    array([[-1.,  1.,  0.]])
+    """
+    return QRFactor(X, tol=tol)
+
+
+class QRFactor:
+    """A rank-revealing factorisation Q·R = X[:, order], as `qr_factor` returns it.
+
+    It keeps a reference to X, and raises `ValueError` if it is used after X has changed. It can
+    be used from several threads at once, and pickled, with X. All results are float64.
+    """
+
+    def __init__(self, X: Any, *, tol: float | None = None) -> None:
+        if is_dask(X):
+            raise ValueError(
+                "qr_factor needs X in memory, not as a Dask array. Call X.compute(), or use lstsq "
+                "or qr, which take Dask arrays."
+            )
+        X = check_matrix(X)
+        request, rows = request_for(X, tol), LocalRows(Reader(X))
+        with _advising("To solve without a factor, use sksqr.linalg.lstsq."):
+            moments = reading.read(rows, 0.0, False)
+            factor, gram = factorise(moments, rows, request)
+        self._X, self._shape = Watched(X), (rows.reader.n_rows, rows.reader.n_features)
+        self._fitted = Fitted(moments, request, gram.exponents, True, lambda: factor)
+
+    @property
+    def rank(self) -> int:
+        """The number of columns kept."""
+        return int(np.count_nonzero(self._fitted.factor.kept))
+
+    @property
+    def order(self) -> Integers:
+        """X's columns as R has them: the kept ones in a fill-reducing order, then the others."""
+        return self._orthogonal.order.copy()
+
+    @cached_property
+    def R(self) -> Any:
+        """An upper trapezoidal `csr_array` of shape (rank, n), with a positive diagonal."""
+        self._X.unchanged()
+        return self._orthogonal.R()
+
+    @property
+    def Q(self) -> Any:
+        """A `LinearOperator` of shape (m, rank), with orthonormal columns. It is never stored."""
+        return _Q(self._X, self._orthogonal)
+
+    def solve(self, b: Any) -> Floats:
+        """Return the x of least norm that minimises ‖X·x − b‖, as accurately as `lstsq`.
+
+        Parameters
+        ----------
+        b : array-like or sparse matrix of shape (m,) or (m, k)
+
+        Returns
+        -------
+        ndarray of shape (n,) or (n, k)
+        """
+        b, X = check_right_sides(b, self._shape[0]), self._X.unchanged()
+        warnings: list[str] = []
+
+        def solve_group(B: Floats) -> Floats:
+            found = self._solver.solve(with_targets(self._fitted.gram, X, B))
+            warnings.extend(found.warnings)
+            return found.coefficients
+
+        x = _in_groups(solve_group, b, self._shape[1], "x")
+        for message in dict.fromkeys(warnings):
+            warn(message)
+        return x
+
+    def null_space(self) -> Any:
+        """Return a `csc_array` N of shape (n, n − rank), whose columns span the null space of X.
+
+        It is sparse and not orthonormal. Each column has a 1 in a row where the others have 0.
+        """
+        return null_basis(self._fitted.factor, self._fitted.gram)
+
+    def __repr__(self) -> str:
+        return f"<QRFactor of a {self._shape[0]}×{self._shape[1]} matrix of rank {self.rank}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        X = self._X.unchanged()
+        return {
+            "format_version": _FORMAT_VERSION,
+            "model_format_version": _storage.FORMAT_VERSION,
+            "X": (X.data, X.indices, X.indptr) if sparse.issparse(X) else X,
+            "shape": self._shape,
+            "moments": _storage.store_moments(self._fitted.moments),
+            "factor": _storage.store_fitted(self._fitted),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        own, inner = state.get("format_version"), state.get("model_format_version", 0)
+        if own != _FORMAT_VERSION or inner > _storage.FORMAT_VERSION:
+            raise ValueError(
+                f"This QRFactor was stored in format version {own}.{inner}, but this release of "
+                f"sksqr reads versions up to {_FORMAT_VERSION}.{_storage.FORMAT_VERSION}. A newer "
+                "format needs a newer release: upgrade sksqr, or factor X again."
+            )
+        X, self._shape = state["X"], state["shape"]
+        X = sparse.csr_array(X, self._shape) if isinstance(X, tuple) else X
+        self._X = Watched(check_matrix(X))
+        moments = _storage.load_moments(state["moments"], inner)
+        self._fitted = _storage.load_fitted(state["factor"], moments)
+
+    @cached_property
+    def _solver(self) -> Solver:
+        return Solver(self._fitted.factor, 0, self._fitted.exponents, min_norm=True)
+
+    @cached_property
+    def _orthogonal(self) -> Orthogonal | Folded:
+        X, factor = self._X.unchanged(), self._fitted.factor
+        if factor.leading is None or triangle_of(factor) is not None:
+            return Orthogonal(X, factor, self._fitted.gram)
+        with _advising("Q, R and order need X's long rows in the factor; solve does not."):
+            return Folded(X, factor.kept, self._fitted.request)
+
+
+class _Q(LinearOperator):  # type: ignore[misc]
+    def __init__(self, X: Watched, orthogonal: Orthogonal | Folded) -> None:
+        super().__init__(np.dtype(np.float64), (orthogonal.X.shape[0], orthogonal.rank))
+        self._X, self._orthogonal = X, orthogonal
+
+    def _matmat(self, V: Any) -> Any:
+        return self._apply(self._orthogonal.times, V, self.shape[0])
+
+    def _rmatmat(self, B: Any) -> Any:
+        return self._apply(self._orthogonal.transposed_times, B, self.shape[1])
+
+    _matvec, _rmatvec = _matmat, _rmatmat
+
+    def _apply(self, function: Callable[[Floats], Floats], V: Any, height: int) -> Any:
+        if np.iscomplexobj(V):
+            return self._apply(function, V.real, height) + 1j * self._apply(
+                function, V.imag, height
+            )
+        self._X.unchanged()
+        return _in_groups(function, V, height, "The product with Q")
+
+
+def _in_groups(function: Callable[[Floats], Floats], B: Any, height: int, name: str) -> Floats:
+    """Apply a function to a vector, or to a matrix's columns a group at a time."""
+    if B.ndim == 1:
+        return _in_groups(function, B.reshape(-1, 1), height, name)[:, 0]
+    length, count = B.shape
+    cause = f"{name} is a dense {height:,}×{count:,} array, which"
+    memory.require(8.0 * height * count, cause, "Pass the columns in groups.")
+    out, B = np.empty((height, count)), B.tocsc() if sparse.issparse(B) else B
+    for group in groups(count, max(height, length)):
+        out[:, group] = function(check_vectors(B[:, group], "vector"))
+    return out
+
+
+@contextlib.contextmanager
+def _advising(advice: str) -> Iterator[None]:
+    """Add to the solver's memory errors, which speak of the estimator."""
+    try:
+        yield
+    except MemoryError as error:
+        raise MemoryError(f"{error} {advice}") from None

@@ -1,0 +1,254 @@
+"""The Q, R and null space that a factor stands for, in the caller's units.
+
+With G⁻ = L⁻ᵀ·L⁻¹ + T·Tᵀ, the columns of W = X·[L⁻ᵀ, T] are orthonormal. Q is W, turned within the
+core so that R is triangular there too. R's rows for the eliminated columns are those of Lᵀ.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import qr
+
+from .._dense.factorisation import r_factor, unscaled
+from .._dense.gram import Gram
+from .._dense.rank import tolerance
+from .._kernels import csr
+from .._kernels.arithmetic import UNIT_ROUNDOFF
+from .._kernels.csr import SparseDD
+from .._kernels.dd import DD, column_dots
+from .._kernels.powers import ldexp
+from .._rows.local import LocalRows
+from .._rows.reader import Matrix, Reader, as_doubles
+from .._rows.sparse_moments import SparseMoments
+from .._runtime import memory
+from .._runtime.jit import Floats, Integers, Mask
+from .._runtime.lazy import cached_property
+from .._sparse.elimination import KEPT, probes
+from . import reading
+from .factor import Factor
+from .later_targets import column_exponents, groups, with_targets
+from .null_space import UNSET, NullSpace
+from .refinement import AnyGram
+from .solver import Request, factorise, triangle_of
+
+# If ‖WᵀW − I‖_F seems larger than this, it is corrected. The estimate can be ten times too low.
+_ORTHONORMAL = 1e-14
+_MOST_TERMS = 50  # Of that correction. G's noise leaves 1e-4 at worst, which takes five.
+# Below this share of its column's largest, an entry of QᵀX may be the arithmetic's own noise.
+_NEGLIGIBLE = UNIT_ROUNDOFF / 1000
+_BYTES_PER_ENTRY = 60  # Of R, while it is assembled.
+
+Entries: TypeAlias = tuple[Any, Any, Any]  # Values of R, their rows, and their columns of X.
+
+
+class Orthogonal:
+    """Q·R = X[:, order], for a factor with no long rows kept aside. X has no column of ones."""
+
+    def __init__(self, X: Matrix, factor: Factor, gram: AnyGram) -> None:
+        self.X, self.factor, self.gram, self.L = X, factor, gram, triangle_of(factor)
+        self.rows = LocalRows(Reader(X))
+        self.eliminated = np.empty(0, np.int64) if self.L is None else self.L.having(KEPT)
+        self.core = np.setdiff1d(np.flatnonzero(factor.kept), self.eliminated)
+        self.order = np.concatenate([self.eliminated, self.core, np.flatnonzero(~factor.kept)])
+        self.rank, self.cut = len(self.eliminated) + len(self.core), len(self.eliminated)
+
+    def times(self, V: Floats) -> Floats:
+        """Return Q·V."""
+        units = column_exponents(V)
+        V = ldexp(V, -units)
+        if self._has_turn:
+            V[self.cut :] = self._turn[0] @ V[self.cut :]
+        Z, is_compensated = self._up(self._corrected(V)), np.ones(len(units), np.bool_)
+        QV = self.rows.times(Z, is_compensated, self.gram.exponents, np.float64)
+        return unscaled(QV, units, "The product with Q")
+
+    def transposed_times(self, B: Floats) -> Floats:
+        """Return Qᵀ·B."""
+        V = self._along_W(B)
+        if self._has_turn:
+            V[self.cut :] = self._turn[0].T @ V[self.cut :]
+        return V
+
+    def R(self) -> Any:
+        if self.L is None:
+            assert isinstance(self.gram, Gram)
+            R = r_factor(self.gram, self.factor.T, self.factor.kept, 1.0)
+            return sparse.csr_array(_without_noise(R[:, self.order]))
+        # L has the entries of a skipped column only in the rows before it. That is all of them if
+        # those columns reproduce it.
+        null, is_held = self.factor.null, self.L.is_kept.copy()
+        is_held[null.free[(null.free != UNSET) & ~null.is_unreproduced]] = True
+        parts = [self._from_L(is_held)]
+        if self._has_turn:
+            R = sparse.coo_array(self._turn[1])
+            parts.append((R.data, R.row, self.core[R.col]))
+        return _assembled(self, parts, np.flatnonzero(~is_held & ~self.factor.kept))
+
+    def _from_L(self, is_wanted: Mask) -> Entries:
+        assert self.L is not None
+        order, U = self.L.structure.order, self.L.columns()
+        U = replace(U, columns=order[U.columns], lo=U.lo[:0])
+        U = U.where(is_wanted[U.columns])
+        values = unscaled(U.hi, self.gram.exponents[U.columns], "R")
+        lengths = U.lengths[self.L.verdicts == KEPT]  # The other rows are empty.
+        return values, np.arange(self.cut, dtype=np.int32).repeat(lengths), U.columns
+
+    @property
+    def _has_turn(self) -> bool:
+        return self.L is not None and len(self.core) > 0
+
+    @cached_property
+    def _turn(self) -> tuple[Floats, Floats]:
+        """The rotation of W's core that makes R triangular, and R's columns for the core.
+
+        Beside a sparse factor, T combines all the columns that the core was given, in any order.
+        """
+        R = np.hstack([self._along_W(B) for _, B in _columns(self.X, self.core)])
+        turn, upper = qr(R[self.cut :], check_finite=False)
+        signs = np.copysign(1.0, upper.diagonal())
+        R[: self.cut], R[self.cut :] = _without_noise(R)[: self.cut], signs[:, None] * upper
+        return turn * signs, R
+
+    def _along_W(self, B: Floats) -> Floats:
+        """Return WᵀB."""
+        problems = with_targets(self.gram, self.X, B)
+        units = problems.gram.moments.exponents[len(self.order) :]
+        return unscaled(self._corrected(self._down(problems.cross).hi), units, "The product with Q")
+
+    def _up(self, V: Floats) -> DD:
+        """Return [L⁻ᵀ, T]·V."""
+        Z = DD.zeros(len(self.order), V.shape[1])
+        if self.L is not None:
+            Z.hi[self.eliminated] = V[: self.cut]
+            Z = self.L.solve(Z, forward=False)
+        return Z + self.factor.T.times(V[self.cut :]) if len(self.core) else Z
+
+    def _down(self, B: DD) -> DD:
+        """Return [L⁻ᵀ, T]ᵀ·B."""
+        V = DD.zeros(self.rank, B.shape[1])
+        if self.L is not None:
+            V[: self.cut] = self.L.solve(B, backward=False)[self.eliminated]
+        if len(self.core):
+            V[self.cut :] = self.factor.T.T @ B
+        return V
+
+    def _excess(self, V: Floats) -> Floats:
+        """Return E·V, for E = WᵀW − I as the rows give it."""
+        return (self._down(self.rows.gram_times(self._up(V), self.gram.exponents)) - DD.of(V)).hi
+
+    @cached_property
+    def _is_orthonormal(self) -> bool:
+        """T was finished from the rows, but L came from G alone, whose noise grows by κ² in E."""
+        if not self.cut:
+            return True
+        samples = self._excess(probes(self.rank))
+        return bool(np.square(samples).sum() / samples.shape[1] <= _ORTHONORMAL**2)
+
+    def _corrected(self, V: Floats) -> Floats:
+        """Return (I + E)^(−½)·V, by the binomial series.
+
+        That makes W orthonormal. It moves W·R by only κ times G's noise, so R stays as it is.
+        """
+        if self._is_orthonormal:
+            return V
+        term, least = V, UNIT_ROUNDOFF / 10 * np.abs(V).max(axis=0)
+        for k in range(1, _MOST_TERMS):
+            term = (0.5 - k) / k * self._excess(term)
+            V = V + term
+            if (np.abs(term) <= least).all():
+                return V
+        raise np.linalg.LinAlgError(
+            "Q cannot be made orthonormal: the kept columns are too close to dependent. Raise tol "
+            "to drop more of them."
+        )
+
+
+class Folded:
+    """The same for a factor that kept long rows aside, and so has no triangle.
+
+    The kept columns are factored again with those rows folded in.
+    """
+
+    def __init__(self, X: Matrix, kept: Mask, request: Request) -> None:
+        columns = np.flatnonzero(kept)
+        rows = LocalRows(Reader(X if kept.all() else X[:, columns]))
+        moments = reading.read(rows, 0.0, False)
+        moments = moments.folded() if isinstance(moments, SparseMoments) else moments
+        # They passed the rank test once, and must not fail it narrowly in another order.
+        settings = request.settings._replace(tol=tolerance(0.0, False))
+        factor, gram = factorise(moments, rows, request._replace(settings=settings))
+        if not factor.kept.all():
+            raise np.linalg.LinAlgError(
+                f"The rank of X is {len(columns):,} or {np.count_nonzero(factor.kept):,}, "
+                "depending on the order of its columns, so Q and R are not determined. Raise tol."
+            )
+        self.inner = inner = Orthogonal(rows.reader.X, factor, gram)
+        self.X, self.rank = X, inner.rank
+        self.order = np.append(columns[inner.order], np.flatnonzero(~kept))
+        self.times, self.transposed_times = inner.times, inner.transposed_times
+
+    def R(self) -> Any:
+        R = self.inner.R().tocoo()
+        return _assembled(self, [(R.data, R.row, self.order[R.col])], self.order[self.rank :])
+
+
+def null_basis(factor: Factor, gram: AnyGram) -> Any:
+    """Return the null vectors as the columns of a CSC matrix, each with a 1 in its free column."""
+    null = factor.null
+    if null.removed > null.tol:
+        null = _restored(factor, gram)
+    null = null.with_free_columns() if len(null) else null
+    N, exponents = null.vectors, gram.exponents
+    units = exponents[null.free].repeat(N.lengths) - exponents[N.columns]
+    arrays = (
+        unscaled(N.hi, units, "A null vector"),
+        N.columns.astype(np.int32),
+        N.starts.view(np.int32).copy(),
+    )
+    basis = sparse.csc_array(arrays, (N.width, N.height))
+    basis.sort_indices()
+    return basis
+
+
+def _restored(factor: Factor, gram: AnyGram) -> NullSpace:
+    """Refine the null vectors that lost too much when they were cleaned for least norm."""
+    null, parts = factor.null, []
+    for group in groups(len(null), len(gram.norms)):
+        V = null.vectors.take(np.arange(len(null))[group]).dense().T
+        GV = gram.times(V)
+        is_rough = column_dots(V, GV) > (null.tol * null.growths[group]) ** 2
+        if is_rough.any():
+            V[:, is_rough] = V[:, is_rough] - factor.solve(GV[:, is_rough])
+        parts.append(SparseDD.of(V.T))
+    return replace(null, vectors=csr.stack(parts, len(gram.norms)))
+
+
+def _assembled(Q: Orthogonal | Folded, parts: list[Entries], loose: Integers) -> Any:
+    """Return R in CSR, from some of its entries and from QᵀX for the `loose` columns."""
+    n, size = len(Q.order), sum(len(values) for values, _, _ in parts)
+    for some, B in _columns(Q.X, loose):
+        R = sparse.coo_array(_without_noise(Q.transposed_times(B)))
+        parts.append((R.data, R.row, some[R.col]))
+        size += R.nnz
+        cause = f"R has {size:.1e} entries or more, so it"
+        memory.require(_BYTES_PER_ENTRY * size, cause, "Remove dependent columns from X.")
+    places = np.empty(n, np.int32)
+    places[Q.order] = np.arange(n)
+    values, rows, columns = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    return sparse.csr_array((values, (rows.astype(np.int32), places[columns])), (Q.rank, n))
+
+
+def _columns(X: Matrix, columns: Integers) -> Iterator[tuple[Integers, Floats]]:
+    """Yield some of X's columns in dense groups. Those with nothing stored are left out."""
+    if sparse.issparse(X) and len(columns):
+        columns = columns[np.bincount(X.indices[: X.nnz], minlength=X.shape[1])[columns] > 0]
+    for group in groups(len(columns), max(X.shape)):
+        B = X[:, columns[group]]
+        yield columns[group], as_doubles(B.toarray() if sparse.issparse(B) else B)
+
+
+def _without_noise(R: Floats) -> Floats:
+    return np.where(np.abs(R) > _NEGLIGIBLE * np.abs(R).max(axis=0, initial=0.0), R, 0.0)
