@@ -6,9 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._kernels.dd import DD
-from .._kernels.powers import ldexp
 from .._rows.local import LocalRows
-from .._rows.moments import MAX_EXPONENT, exponents_of
+from .._rows.moments import MAX_EXPONENT, exponents_of, powers_of_two
 from .._rows.reader import Matrix, Reader
 from .._runtime.jit import Floats, Integers
 from .refinement import AnyGram, Problems
@@ -26,8 +25,8 @@ def groups(count: int, length: int) -> list[slice]:
 
 def column_exponents(B: Floats) -> Integers:
     """Return the exponents that give B's columns a norm just below 1."""
-    exponents = exponents_of(np.abs(B).max(axis=0, initial=0.0))
-    scaled = ldexp(B, -exponents)
+    exponents = exponents_of(np.abs(B).max(axis=0, initial=0.0)).clip(-MAX_EXPONENT, MAX_EXPONENT)
+    scaled = B * powers_of_two(-exponents)
     exponents += exponents_of(np.sqrt(np.einsum("ij,ij->j", scaled, scaled)))
     return exponents.clip(-MAX_EXPONENT, MAX_EXPONENT)
 
