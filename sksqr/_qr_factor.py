@@ -21,8 +21,8 @@ from ._runtime.warn import warn
 from ._solve import reading
 from ._solve.fitted import Fitted
 from ._solve.later_targets import groups, with_targets
-from ._solve.orthogonal import Folded, Orthogonal, null_basis
-from ._solve.solver import Solver, factorise, triangle_of
+from ._solve.orthogonal import Orthogonal, Refactored, null_basis, q_and_r
+from ._solve.solver import Solver, factorise
 
 _FORMAT_VERSION = 1  # Of a QRFactor's own state. The factor within it has the models' version.
 
@@ -165,16 +165,14 @@ class QRFactor:
         return Solver(self._fitted.factor, 0, self._fitted.exponents, min_norm=True)
 
     @cached_property
-    def _orthogonal(self) -> Orthogonal | Folded:
-        X, factor = self._X.unchanged(), self._fitted.factor
-        if factor.leading is None or triangle_of(factor) is not None:
-            return Orthogonal(X, factor, self._fitted.gram)
-        with _advising("Q, R and order need X's long rows in the factor; solve does not."):
-            return Folded(X, factor.kept, self._fitted.request)
+    def _orthogonal(self) -> Orthogonal | Refactored:
+        X, fitted = self._X.unchanged(), self._fitted
+        with _advising("Q, R and order need X's long rows in the factor, but solve does not."):
+            return q_and_r(X, fitted.factor, fitted.gram, fitted.request)
 
 
 class _Q(LinearOperator):  # type: ignore[misc]
-    def __init__(self, X: Watched, orthogonal: Orthogonal | Folded) -> None:
+    def __init__(self, X: Watched, orthogonal: Orthogonal | Refactored) -> None:
         super().__init__(np.dtype(np.float64), (orthogonal.X.shape[0], orthogonal.rank))
         self._X, self._orthogonal = X, orthogonal
 

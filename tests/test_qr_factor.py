@@ -115,6 +115,18 @@ def test_q_is_orthonormal_when_too_many_columns_are_hard_for_the_core():
     assert check(sparse.block_diag(blocks, format="csr"), 600).R.nnz == 1200
 
 
+@pytest.mark.parametrize("seed", [12, 1857, 1987])
+def test_q_spans_x_when_dependent_columns_are_made_of_nearly_dependent_ones(seed):
+    rng = np.random.default_rng(seed)
+    m, n = rng.integers(1, 400), rng.integers(90, 260)
+    X = workloads.scattered(m, n, rng.integers(1, 6), seed).toarray()
+    for _ in range(rng.integers(25)):
+        j, *others = rng.integers(n, size=4)
+        X[:, j] = X[:, others] @ rng.standard_normal(3) + 10 ** rng.uniform(-13, -5) * X[:, j]
+    factor = qr_factor(X)
+    assert relative_error(factor.Q @ factor.R, X[:, factor.order]) < 1e-13
+
+
 def test_r_and_the_null_space_are_sparse():
     X = sparse.block_diag([workloads.grid(30)] * 3, format="csr")
     factor = qr_factor(X)

@@ -39,6 +39,7 @@ _ORTHONORMAL = 1e-14
 _MOST_TERMS = 50  # Of that correction. G's noise leaves 1e-4 at worst, which takes five.
 # Below this share of its column's largest, an entry of QᵀX may be the arithmetic's own noise.
 _NEGLIGIBLE = UNIT_ROUNDOFF / 1000
+_MISSED_PER_TOL = 5  # Of a column's norm. The rank test itself allows tol for each of its terms.
 _BYTES_PER_ENTRY = 60  # Of R, while it is assembled.
 
 Entries: TypeAlias = tuple[Any, Any, Any]  # Values of R, their rows, and their columns of X.
@@ -77,21 +78,39 @@ class Orthogonal:
             assert isinstance(self.gram, Gram)
             R = r_factor(self.gram, self.factor.T, self.factor.kept, 1.0)
             return sparse.csr_array(_without_noise(R[:, self.order]))
-        # L has the entries of a skipped column only in the rows before it. That is all of them if
-        # those columns reproduce it.
-        null, is_held = self.factor.null, self.L.is_kept.copy()
-        is_held[null.free[(null.free != UNSET) & ~null.is_unreproduced]] = True
-        parts = [self._from_L(is_held)]
+        parts = [self._from_L()]
         if self._has_turn:
             R = sparse.coo_array(self._turn[1])
             parts.append((R.data, R.row, self.core[R.col]))
-        return _assembled(self, parts, np.flatnonzero(~is_held & ~self.factor.kept))
+        return _assembled(self, parts, np.flatnonzero(~self._is_held & ~self.factor.kept))
 
-    def _from_L(self, is_wanted: Mask) -> Entries:
+    def spans_X(self) -> bool:
+        """Whether Q·R gives each column to about tol. Only dropping some can prevent that."""
+        null = self.factor.null
+        if len(null) and null.is_unreproduced.any():
+            return False
+        if (null.free != UNSET).all():
+            return True
+        # The core dropped combinations, which can be a large part of any column that it was given.
+        for _, B in _columns(self.X, np.flatnonzero(~self._is_held)):
+            B = ldexp(B, -column_exponents(B))
+            missed = np.linalg.norm(B - self.times(self.transposed_times(B)), axis=0)
+            if missed.max() > _MISSED_PER_TOL * null.tol:
+                return False
+        return True
+
+    @cached_property
+    def _is_held(self) -> Mask:
+        """Mark the columns of R that lie wholly in L: all that did not go to the core."""
+        is_held, free = np.zeros(len(self.order), np.bool_), self.factor.null.free
+        is_held[self.eliminated] = is_held[free[free != UNSET]] = True
+        return is_held
+
+    def _from_L(self) -> Entries:
         assert self.L is not None
         order, U = self.L.structure.order, self.L.columns()
         U = replace(U, columns=order[U.columns], lo=U.lo[:0])
-        U = U.where(is_wanted[U.columns])
+        U = U.where(self._is_held[U.columns])
         values = unscaled(U.hi, self.gram.exponents[U.columns], "R")
         lengths = U.lengths[self.L.verdicts == KEPT]  # The other rows are empty.
         return values, np.arange(self.cut, dtype=np.int32).repeat(lengths), U.columns
@@ -166,13 +185,19 @@ class Orthogonal:
         )
 
 
-class Folded:
-    """The same for a factor that kept long rows aside, and so has no triangle.
+class Refactored:
+    """The same for a factor that has no triangle, or whose kept columns span X only roughly.
 
-    The kept columns are factored again with those rows folded in.
+    Columns that span X well are factored again, with any long rows folded in.
     """
 
-    def __init__(self, X: Matrix, kept: Mask, request: Request) -> None:
+    def __init__(self, X: Matrix, null: NullSpace, request: Request) -> None:
+        kept = np.ones(X.shape[1], np.bool_)
+        if len(null):
+            null = null.with_free_columns()
+            kept[null.exchanged(lambda N: N.shares * N.is_unreproduced[N.vectors.rows]).free] = (
+                False
+            )
         columns = np.flatnonzero(kept)
         rows = LocalRows(Reader(X if kept.all() else X[:, columns]))
         moments = reading.read(rows, 0.0, False)
@@ -193,6 +218,15 @@ class Folded:
     def R(self) -> Any:
         R = self.inner.R().tocoo()
         return _assembled(self, [(R.data, R.row, self.order[R.col])], self.order[self.rank :])
+
+
+def q_and_r(X: Matrix, factor: Factor, gram: AnyGram, request: Request) -> Orthogonal | Refactored:
+    """Use the factor as it is if possible, or else factor some columns again."""
+    if factor.leading is None:
+        return Orthogonal(X, factor, gram)
+    if triangle_of(factor) is not None and (Q := Orthogonal(X, factor, gram)).spans_X():
+        return Q
+    return Refactored(X, factor.null, request)
 
 
 def null_basis(factor: Factor, gram: AnyGram) -> Any:
@@ -226,7 +260,7 @@ def _restored(factor: Factor, gram: AnyGram) -> NullSpace:
     return replace(null, vectors=csr.stack(parts, len(gram.norms)))
 
 
-def _assembled(Q: Orthogonal | Folded, parts: list[Entries], loose: Integers) -> Any:
+def _assembled(Q: Orthogonal | Refactored, parts: list[Entries], loose: Integers) -> Any:
     """Return R in CSR, from some of its entries and from QᵀX for the `loose` columns."""
     n, size = len(Q.order), sum(len(values) for values, _, _ in parts)
     for some, B in _columns(Q.X, loose):
