@@ -32,7 +32,7 @@ for year in YEARS:
     noise = np.linalg.norm(X @ x - differences) / np.sqrt(X.shape[0] - factor.rank)
     print(f"Year {year:2}: the misclosures show a noise of {noise:.2f} mm (truly {NOISE:.0f}).")
 
-figure, panels = plt.subplots(1, 3, figsize=(10, 3.2), layout="constrained", sharey=True)
+figure, panels = plt.subplots(1, 3, figsize=(10, 3.6), layout="constrained", sharey=True)
 for axes, year in zip(panels, YEARS[1:], strict=True):
     change = (heights[year] - heights[0]).reshape(SIDE, SIDE)
     image = axes.imshow(change, origin="lower", cmap="RdBu", vmin=-40, vmax=40)

@@ -176,6 +176,10 @@ class _Q(LinearOperator):  # type: ignore[misc]
         super().__init__(np.dtype(np.float64), (orthogonal.X.shape[0], orthogonal.rank))
         self._X, self._orthogonal = X, orthogonal
 
+    def dot(self, x: Any) -> Any:
+        """SciPy would take a sparse matrix of one column, as R can be, for a dense vector."""
+        return super().dot(x.toarray() if sparse.issparse(x) and x.shape[1:] in ((), (1,)) else x)
+
     def _matmat(self, V: Any) -> Any:
         return self._apply(self._orthogonal.times, V, self.shape[0])
 

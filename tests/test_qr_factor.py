@@ -36,7 +36,13 @@ def route(request, monkeypatch):
     return dense if request.param == "dense" else sparse.csr_array
 
 
-@threadpool_limits.wrap(1)  # LAPACK's threads crawl on a busy machine.
+@pytest.fixture(autouse=True)
+def one_thread():
+    """LAPACK's threads crawl on a busy machine."""
+    with threadpool_limits(1):
+        yield
+
+
 def check(X, rank):
     """Check all that a factor promises, against the definitions and the SVD."""
     factor, A = qr_factor(X), dense(X)
@@ -48,7 +54,7 @@ def check(X, rank):
 
     Q, b = factor.Q @ np.eye(rank), np.random.default_rng(1).standard_normal(m)
     assert orthogonality(Q) <= 2e-14
-    assert np.linalg.norm(Q @ R - A[:, factor.order]) <= 2e-14 * size
+    assert np.linalg.norm(factor.Q @ R - A[:, factor.order]) <= 2e-14 * size
     assert np.linalg.norm(factor.Q.T @ b - Q.T @ b) <= 1e-14 * np.linalg.norm(b)
 
     assert N.shape == (n, n - rank)
@@ -209,6 +215,27 @@ def test_round_trips_are_identical(rng, route, tmp_path):
         assert all(map(np.array_equal, results(loaded, b), right))
     names = {text for _, text, _ in pickletools.genops(stream) if isinstance(text, str)}
     assert {name for name in names if name.startswith(("sksqr", "scipy"))} == {"sksqr.linalg"}
+
+
+def stored_matrices():
+    """Return those of stored/qr_factor_1.pickle, which must load in every later release."""
+    i = np.arange(12)
+    small = np.column_stack([i % 2, 1 - i % 2, i**2, i**2 + 2.0**-20 * (i % 5), i**0])
+    grid = workloads.grid(12)
+    near = grid[:, [0]] + sparse.csr_array(([2.0**-30], ([200], [0])), (264, 1))
+    return {"dense": small, "sparse": sparse.hstack([grid, near], format="csr")}
+
+
+@pytest.mark.parametrize("name", ["dense", "sparse"])
+def test_format_1_loads_whole(rng, name):
+    stored = pickle.loads((Path(__file__).parent / "stored/qr_factor_1.pickle").read_bytes())[name]
+    X = stored_matrices()[name]
+    b, N = rng.standard_normal(X.shape[0]), stored.null_space()
+    assert (stored.rank, N.shape[1]) == (X.shape[1] - 1, 1)
+    assert relative_error(stored.solve(b), lstsq(X, b).x) < 1e-15
+    assert relative_error(stored.Q @ stored.R, X[:, stored.order]) < 1e-14
+    assert orthogonality(stored.Q @ np.eye(stored.rank)) < 1e-14
+    assert abs(X @ N).max() < 1e-14
 
 
 @pytest.mark.parametrize("key", ["format_version", "model_format_version"])
