@@ -6,13 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from ._dense.rank import tolerance
-from ._input.data import check_vectors, is_dask, make_reader
-from ._input.dispatch import check_input, make_source
+from ._input.data import check_vectors, is_dask
+from ._input.dispatch import check_input, open_rows
 from ._input.parameters import check_number
 from ._kernels.dd import DD
 from ._kernels.powers import ldexp
 from ._rows import Source
-from ._rows.local import LocalRows
 from ._rows.moments import MAX_EXPONENT, exponents_of, largest_entries
 from ._rows.reader import is_single_precision
 from ._runtime import memory
@@ -77,10 +76,7 @@ def lstsq(X: Any, b: Any, *, alpha: float = 0.0, tol: float | None = None) -> Ls
         rank = lstsq(X, np.zeros(len(b)), alpha=alpha, tol=tol).rank
         return LstsqResult(np.empty((X.shape[1], 0)), np.empty(0), rank)
 
-    if is_dask(X):
-        rows = make_source(X, b, None, 0, SILENT)
-    else:
-        rows = LocalRows(make_reader(X, b, None, 0))
+    rows = open_rows(X, b, None, 0, SILENT)
     moments = reading.read(rows, alpha, request.may_iterate)
     solver, found = solve(moments, rows, np.arange(moments.n_targets), request)
     for message in found.warnings:

@@ -83,6 +83,13 @@ def test_dask_arrays(rng, alpha):
         qr_factor(da.from_array(X))
 
 
+def test_sparse_dask_chunks_need_no_dense_factor():
+    X = sparse.vstack([sparse.eye(50_000)] * 2, format="csr")
+    lazy = da.from_array(X, (50_000, 50_000), asarray=False)
+    x, _, rank = lstsq(lazy, np.repeat([1.0, 3.0], 50_000))
+    assert (set(x), rank) == ({2.0}, 50_000)
+
+
 @with_both
 def test_containers_and_dtypes(rng, solve):
     X, B = rng.integers(0, 200, (30, 4)), rng.integers(0, 9, (30, 2))
