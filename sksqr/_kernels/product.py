@@ -20,7 +20,7 @@ from .._runtime import threads
 from .._runtime.jit import Floats, In1, In3, In4, Out3, Out4, Strided3, helper, kernel
 from .arithmetic import Pair, Value, add, renormalise
 from .lanes import WIDTH, aligned, fma, lane, load, padded, prefetch, spread, store
-from .tiles import SIDE, across, down, filled, fused, load_tile, store_tile
+from .tiles import SIDE, across, down, filled, fused, load_tile, settled, store_tile
 
 PANEL = 64  # Terms under one anchor. The error grows with their number.
 _RUN = 8  # Terms between renormalisations; the low word's own error grows as their square.
@@ -28,7 +28,7 @@ PANELS_AT_ONCE = 4  # This much of one strip stays in the first-level cache,
 _STRIPS_PER_TASK = 8  # and of this many in the second.
 _COST_OF_PACKING = 12  # For each entry, in multiply-adds.
 _NO, _YES = np.False_, np.True_  # Numba would compile a helper anew for each Python literal.
-# A panel's notes are its columns' norms, their greatest, and the extent of its non-zero rows.
+# A panel's notes are its columns' norms, their greatest, and the extent of its non-zero runs.
 _PEAK, _START, _STOP = SIDE, SIDE + 1, SIDE + 2
 
 Rows3: TypeAlias = Annotated[Floats, types.float64[:, :, :]]  # Only its rows must be contiguous.
@@ -41,7 +41,7 @@ class Strips:
         _, self.depth, self.width = parts.shape
         count = 1 if len(parts) == 1 or _lacks_low_part(parts) else 2
         strips, panels = -(-self.width // SIDE), -(-self.depth // PANEL)
-        self.values = aligned(strips, count, self.depth, SIDE)
+        self.values = aligned(strips, count, padded(self.depth, _RUN), SIDE)
         self.notes = np.empty((strips, panels, _STOP + 1))
         if (count := threads.thread_count(_COST_OF_PACKING * self.values.size)) == 1:
             _pack(parts, self.values, self.notes, 0, strips)
@@ -112,6 +112,9 @@ def _pack(parts: Strided3, values: Out4, notes: Out3, first: int, last: int) -> 
                         for k in range(np.uint64(top), np.uint64(bottom)):
                             x = parts[part, k, left + c] if left + c < width else 0.0
                             values[strip, part, k, c] = x
+                for k in range(bottom, min(top + PANEL, values.shape[2])):
+                    for c in range(0, SIDE, WIDTH):
+                        store(values, (strip, part, k, c), spread(0.0))
             peak = 0.0
             for c in range(0, SIDE, WIDTH):
                 squares = spread(0.0)
@@ -128,7 +131,8 @@ def _pack(parts: Strided3, values: Out4, notes: Out3, first: int, last: int) -> 
             while start < stop and _is_zero(values, strip, stop - 1):
                 stop -= 1
             notes[strip, panel, _PEAK] = peak
-            notes[strip, panel, _START], notes[strip, panel, _STOP] = start, stop
+            notes[strip, panel, _START] = start // _RUN
+            notes[strip, panel, _STOP] = -(-stop // _RUN) if start < stop else 0
 
 
 @helper
@@ -171,11 +175,10 @@ def _tiles(
                                 prefetch(C, (part, SIDE * i + r, SIDE * j + SIDE - 1))
                     bound = a_notes[i, panel, _PEAK] * b_notes[j, panel, _PEAK]
                     if len(C) == 1 or bound < plain_below:
-                        for k in range(start, stop):
-                            plain = fused(down(A, (i, 0, k, 0)), across(B, (j, 0, k, 0)), plain)
+                        plain = plain + _plain_tile(A, i, B, j, start, stop)
                         continue
-                    anchors = filled(3.0) * across(b_notes, (j, panel, 0))
-                    anchors = anchors * down(a_notes, (i, panel, 0))
+                    anchors = filled(3.0) * across(b_notes, (j, panel, 0), 0)
+                    anchors = anchors * down(a_notes, (i, panel, 0), 0)
                     # Each call passes constants, and so gets an inner loop with no branch in it.
                     if A.shape[1] == 1 and B.shape[1] == 1:
                         highs, lows = _tile(A, i, B, j, start, stop, anchors, _NO, _NO)
@@ -185,7 +188,7 @@ def _tiles(
                         highs, lows = _tile(A, i, B, j, start, stop, anchors, _YES, _NO)
                     else:
                         highs, lows = _tile(A, i, B, j, start, stop, anchors, _YES, _YES)
-                    hi, lo = add(hi, lo, highs - anchors, lows)
+                    hi, lo = add(hi, lo, highs, lows)
                 if is_empty:
                     continue
                 signs, row, column = filled(sign), SIDE * i, SIDE * j
@@ -205,6 +208,18 @@ def _tiles(
 
 
 @helper
+def _plain_tile(A: Floats, i: int, B: Floats, j: int, start: int, stop: int) -> Value:
+    """Sum runs start…stop in plain doubles. One sum would keep each term waiting for the last."""
+    even = odd = filled(0.0)
+    for run in range(start, stop):
+        a, b = (i, 0, _RUN * run, 0), (j, 0, _RUN * run, 0)
+        for k in range(0, _RUN, 2):
+            even = fused(down(A, a, k), across(B, b, k), even)
+            odd = fused(down(A, a, k + 1), across(B, b, k + 1), odd)
+    return even + odd
+
+
+@helper
 def _tile(
     A: Floats,
     i: int,
@@ -216,23 +231,22 @@ def _tile(
     a_has_lo: np.bool_,
     b_has_lo: np.bool_,
 ) -> Pair:
-    """Add terms start…stop to the anchors. The sum's high and low words stay in registers."""
-    hi, lo = anchors, filled(0.0)
-    k = start
-    while k < stop:
-        end = min(k + _RUN, stop)
-        while k < end:
-            a, b = down(A, (i, 0, k, 0)), across(B, (j, 0, k, 0))
-            total = fused(a, b, hi)
-            error = fused(a, b, hi - total)  # The subtraction is exact, by Sterbenz's lemma.
-            if a_has_lo:
-                error = fused(down(A, (i, 1, k, 0)), b, error)
-            if b_has_lo:
-                error = fused(a, across(B, (j, 1, k, 0)), error)
-            hi, lo = total, lo + error
-            k += 1
-        hi, lo = renormalise(hi, lo)
-    return hi, lo
+    """Sum runs start…stop. The sum's high and low words stay in registers."""
+    hi, carried, lo = anchors, anchors, filled(0.0)
+    for run in range(start, stop):
+        for half in range(2):  # LLVM unrolls only a loop this short.
+            top = _RUN * run + _RUN // 2 * half
+            for k in range(_RUN // 2):
+                a, b = down(A, (i, 0, top, 0), k), across(B, (j, 0, top, 0), k)
+                total = fused(a, b, hi)
+                error = fused(a, b, hi - total)  # The subtraction is exact, by Sterbenz's lemma.
+                if a_has_lo:
+                    error = fused(down(A, (i, 1, top, 0), k), b, error)
+                if b_has_lo:
+                    error = fused(a, across(B, (j, 1, top, 0), k), error)
+                hi, lo = total, settled(lo + error)
+        carried, lo = renormalise(carried, lo)  # Carrying into hi would hold up the next run.
+    return (hi - anchors) + (carried - anchors), lo
 
 
 @kernel

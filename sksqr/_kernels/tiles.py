@@ -16,17 +16,17 @@ from numba.core import cgutils
 from .lanes import address, intrinsic, shuffle
 
 
-def _has_wide_vectors() -> bool:
+def _has(feature: str) -> bool:
     chosen = numba.config.CPU_FEATURES
     try:
-        return "+avx512f" in (
+        return f"+{feature}" in (
             binding.get_host_cpu_features().flatten() if chosen is None else chosen
         )
     except RuntimeError:  # LLVM cannot tell on some systems.
         return False
 
 
-SIDE = 8 if _has_wide_vectors() else 4
+SIDE = 8 if _has("avx512f") else 4
 
 _ROW = ir.VectorType(ir.DoubleType(), SIDE)
 _SQUARE = ir.ArrayType(_ROW, SIDE)
@@ -87,28 +87,46 @@ def filled(typing: Any, value: Any) -> Any:
     return _TILE(types.float64), lower
 
 
+def _ahead(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """Point args[2] rows past array[index]. The constant stride lets a loop unroll well."""
+    return builder.gep(address(context, builder, signature, args, _ROW), [args[2]])
+
+
 @intrinsic
-def across(typing: Any, array: Any, index: Any) -> Any:
-    """Return the tile whose every row is the doubles that start at array[index]."""
+def across(typing: Any, array: Any, index: Any, ahead: Any) -> Any:
+    """Return the tile whose every row is the doubles from array[index], or `ahead`·SIDE later."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        row = builder.load(address(context, builder, signature, args, _ROW), align=8)
+        row = builder.load(_ahead(context, builder, signature, args), align=8)
         return cgutils.pack_array(builder, [row] * SIDE)
 
-    return _TILE(array, index), lower
+    return _TILE(array, index, types.intp), lower
 
 
 @intrinsic
-def down(typing: Any, array: Any, index: Any) -> Any:
+def down(typing: Any, array: Any, index: Any, ahead: Any) -> Any:
     """Return the transpose of `across`."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = address(context, builder, signature, args, _ROW)
+        pointer = _ahead(context, builder, signature, args)
         first = builder.bitcast(pointer, ir.DoubleType().as_pointer())
         values = [builder.load(cgutils.gep(builder, first, row)) for row in range(SIDE)]
         return cgutils.pack_array(builder, [_spread(builder, value) for value in values])
 
-    return _TILE(array, index), lower
+    return _TILE(array, index, types.intp), lower
+
+
+@intrinsic
+def settled(typing: Any, tile: Any) -> Any:
+    """Return the tile, and make LLVM compute it here. It would put off a sum's terms, and spill."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if not _has("avx2"):  # Then a row is not one register.
+            return args[0]
+        kind = ir.FunctionType(_ROW, [_ROW])
+        return _by_rows(builder, lambda row: builder.asm(kind, "", "=v,0", [row], True), args)
+
+    return _TILE(_TILE), lower
 
 
 def _row_addresses(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
