@@ -300,12 +300,12 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
     def _transform(self, X: Any) -> Any:
         T, exponents, compensated = (self._factor[k] for k in ("T", "exponents", "compensated"))
         ones, dtype = len(exponents) - self.n_features_in_, output_dtype(X)
-        check = ExtrapolationCheck(T[0], exponents, self._factor["longest"], by_chunks=is_dask(X))
+        check = ExtrapolationCheck(self._factor["longest"], by_chunks=is_dask(X))
 
         def times_T(rows: Matrix) -> NDArray[Any]:
-            reader, surveys = Reader(rows, ones=ones), list[Floats]()
-            Q = LocalRows(reader).times(DD(T), compensated, exponents, dtype, surveys)
-            check(Q, reader, surveys)
+            reader, bounds = Reader(rows, ones=ones), [0.0]
+            Q = LocalRows(reader).times(DD(T), compensated, exponents, dtype, bounds)
+            check(Q, max(bounds))
             return Q
 
         return map_rows(times_T, X, (self.rank_,), "Q")

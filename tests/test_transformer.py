@@ -186,7 +186,8 @@ def test_a_stored_model_is_small_and_loses_nothing(options, has_copy, rng):
         X[:, 7] = X[:, 3]
     model = ShiftedCholeskyQR(**options).fit(X[:400])
     R, condition = model.R_, model.condition_
-    assert len(stored := pickle.dumps(model)) <= 17 * n * n
+    stored = pickle.dumps(model)
+    assert len(stored) <= 17 * n * n
     loaded = pickle.loads(stored)
     assert np.array_equal(loaded.transform(X), model.transform(X))
     assert np.array_equal(loaded.R_, R)

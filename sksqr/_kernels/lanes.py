@@ -14,7 +14,7 @@ from llvmlite import ir  # Numba's own code generator, as its guide to extension
 from numba import extending, types
 from numba.core import cgutils
 
-from .._runtime.jit import Floats
+from .._runtime.jit import Floats, helper
 
 WIDTH = 4
 _LEAST_ALIGNED = 2**10  # Smaller arrays are done with sooner than they could be aligned.
@@ -137,6 +137,12 @@ def lane(typing: Any, lanes: Any, position: Any) -> Any:
         return builder.extract_element(*args)
 
     return types.float64(_LANES, types.intp), lower
+
+
+@helper
+def sum_of(lanes: Any) -> Any:
+    """Add up the four doubles."""
+    return (lane(lanes, 0) + lane(lanes, 1)) + (lane(lanes, 2) + lane(lanes, 3))
 
 
 @intrinsic

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._runtime.jit import Floats, In1, Out1, Strided3, kernel
-from .lanes import WIDTH, fma, lane, load, spread, store
+from .lanes import WIDTH, fma, load, spread, store, sum_of
 
 
 def column_squares(A: Floats, weights: Floats) -> Floats:
@@ -68,7 +68,7 @@ def _add_gram_times(weights: In1, A: Strided3, right: In1, x: In1, out: Out1) ->
         sums = spread(0.0)
         for j in range(0, whole, WIDTH):
             sums = fma(load(A, (0, i, j)), load(v, (j,)), sums)
-        f = (lane(sums, 0) + lane(sums, 1)) + (lane(sums, 2) + lane(sums, 3))
+        f = sum_of(sums)
         for j in range(whole, n):
             f += A[0, i, j] * v[j]
         f *= weights[i]

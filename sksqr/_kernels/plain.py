@@ -1,23 +1,24 @@
 """X·T in plain doubles, for the columns of T that amplify rounding errors little.
 
-Both kernels add a row's terms in column order, so sparse and dense rows give the same bits.
+Both kernels add a row's terms in column order, so sparse and dense rows give the same bits. They
+return the greatest sum of squares in a group of rows of the result, which bounds any one row's.
 """
 
 import numpy as np
 
 from .._runtime.jit import Floats, In1, In2, In3, InIndex, Mask, Out2, helper, kernel
 from .arithmetic import Value
-from .lanes import WIDTH, aligned, fma, lane, load, load_spread, padded, spread, store
+from .lanes import WIDTH, aligned, fma, lane, load, load_spread, padded, spread, store, sum_of
 
 _BAND = 4 * WIDTH  # The columns of T whose sums are kept in registers together.
 _ROWS = 64  # The rows that use a band while it is in the cache.
 
 
 class Bands:
-    """T in bands of columns, with the number of leading rows that the wanted ones fill in each."""
+    """T's wanted columns in bands, with the number of leading rows that they fill in each."""
 
     def __init__(self, T: Floats, wanted: Mask) -> None:
-        rows, columns = T.shape
+        T, (rows, columns) = T if wanted.all() else T * wanted, T.shape
         self.values = aligned(padded(columns, _BAND) // _BAND, rows, _BAND)
         whole, rest = divmod(columns, _BAND)
         self.values[:whole] = T[:, : columns - rest].reshape(rows, whole, _BAND).swapaxes(0, 1)
@@ -30,9 +31,10 @@ class Bands:
 @kernel
 def multiply_sparse(
     starts: InIndex, columns: InIndex, values: In1, T: In3, depths: InIndex, out: Out2
-) -> None:
-    zero = spread(0.0)
+) -> float:
+    zero, peak = spread(0.0), 0.0
     for first in range(0, len(out), _ROWS):
+        squares = zero
         for band in range(0, len(T), 2):  # Two at once halve the mispredicted ends of rows.
             beside = min(band + 1, len(T) - 1)
             depth = max(depths[band], depths[beside])
@@ -44,14 +46,18 @@ def multiply_sparse(
                     x, k = load_spread(values, (p,)), int(columns[p])
                     sums = _add_term(sums, x, T, band, k)
                     sums_beside = _add_term(sums_beside, x, T, beside, k)
-                _write(out, i, _BAND * band, sums)
-                _write(out, i, _BAND * beside, sums_beside)
+                squares = squares + _write(out, i, _BAND * band, sums)
+                if beside > band:
+                    squares = squares + _write(out, i, _BAND * beside, sums_beside)
+        peak = max(peak, sum_of(squares))
+    return peak
 
 
 @kernel
-def multiply_dense(X: In2, T: In3, depths: InIndex, out: Out2) -> None:
-    zero = spread(0.0)
+def multiply_dense(X: In2, T: In3, depths: InIndex, out: Out2) -> float:
+    zero, peak = spread(0.0), 0.0
     for first in range(0, len(out), _ROWS):
+        squares = zero
         for band in range(len(T)):
             for i in range(first, min(first + _ROWS, len(out)), 2):
                 below = min(i + 1, len(out) - 1)
@@ -59,8 +65,11 @@ def multiply_dense(X: In2, T: In3, depths: InIndex, out: Out2) -> None:
                 for k in range(int(depths[band])):
                     sums = _add_term(sums, load_spread(X, (i, k)), T, band, k)
                     sums_below = _add_term(sums_below, load_spread(X, (below, k)), T, band, k)
-                _write(out, i, _BAND * band, sums)
-                _write(out, below, _BAND * band, sums_below)
+                squares = squares + _write(out, i, _BAND * band, sums)
+                if below > i:
+                    squares = squares + _write(out, below, _BAND * band, sums_below)
+        peak = max(peak, sum_of(squares))
+    return peak
 
 
 @helper
@@ -74,7 +83,8 @@ def _add_term(sums: Value, x: Value, T: Floats, band: int, k: int) -> Value:
 
 
 @helper
-def _write(out: Floats, i: int, first: int, sums: Value) -> None:
+def _write(out: Floats, i: int, first: int, sums: Value) -> Value:
+    """Store the sums, and return their squares."""
     if first + _BAND <= out.shape[1]:
         store(out, (i, first), sums[0])
         store(out, (i, first + WIDTH), sums[1])
@@ -83,3 +93,5 @@ def _write(out: Floats, i: int, first: int, sums: Value) -> None:
     else:
         for c in range(out.shape[1] - first):
             out[i, first + c] = lane(sums[c // WIDTH], c % WIDTH)
+    w, x, y, z = sums
+    return fma(w, w, x * x) + fma(y, y, z * z)

@@ -102,8 +102,8 @@ class SparseBlock:
         operand = Operand(DD(W) if len(W) == 2 else DD.of(W[0]))
         return self._multiply(operand, self.width, transposed=True)
 
-    def plain_times(self, T: plain.Bands, out: Floats) -> None:
-        plain.multiply_sparse(*self._arrays, T.values, T.depths, out)
+    def plain_times(self, T: plain.Bands, out: Floats) -> float:
+        return plain.multiply_sparse(*self._arrays, T.values, T.depths, out)
 
     def matrix(self) -> Any:
         count = self.starts[-1]
@@ -156,8 +156,8 @@ class DenseBlock:
     def transposed_times(self, W: Floats) -> DD:
         return DD(product(Strips(self.values[None]), Strips(W)))
 
-    def plain_times(self, T: plain.Bands, out: Floats) -> None:
-        plain.multiply_dense(self.values, T.values, T.depths, out)
+    def plain_times(self, T: plain.Bands, out: Floats) -> float:
+        return plain.multiply_dense(self.values, T.values, T.depths, out)
 
     def matrix(self) -> Any:
         return self.values

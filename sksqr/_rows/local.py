@@ -177,11 +177,11 @@ class LocalRows:
         compensated: Mask,
         exponents: Integers,
         dtype: type,
-        surveys: list[Floats] | None = None,
+        bounds: list[float] | None = None,
     ) -> NDArray[Any]:
         """Return A·T rounded, using double-double for the columns marked `compensated`.
 
-        Each span of rows adds its survey to `surveys`.
+        Each block adds to `bounds` a bound on the squared norms of its rows of the result.
         """
         reader, scale = self.reader, powers_of_two(-exponents)
         out: NDArray[Any] = np.empty((reader.n_rows, T.shape[1]), dtype)
@@ -192,11 +192,11 @@ class LocalRows:
             survey = empty_survey(reader.width)
             for rows in reader.slices(span, len(multiplier.hard) if is_direct else T.shape[1]):
                 target = out[rows] if is_direct else np.empty(out[rows].shape)
-                multiplier.apply(reader.block(rows, scale, survey), target)
+                bound = multiplier.apply(reader.block(rows, scale, survey), target)
+                if bounds is not None:
+                    bounds.append(bound)
                 if not is_direct:
                     out[rows] = target
-            if surveys is not None:
-                surveys.append(survey)
             if (largest_entries(survey) / _LARGEST_SCALED > 1 / scale).any():
                 raise ValueError(
                     f"X has entries over {_LARGEST_SCALED:.0e} times the norm that their column "

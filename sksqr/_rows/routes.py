@@ -7,7 +7,7 @@ import weakref
 
 import numpy as np
 
-from .._kernels.dd import DD
+from .._kernels.dd import DD, as_slice
 from .._kernels.lanes import padded
 from .._kernels.plain import Bands
 from .._runtime.jit import Floats, Mask
@@ -63,8 +63,11 @@ class Multiplier:
             weakref.finalize(T.parts, _multipliers.pop, key, None)
         return found
 
-    def apply(self, block: Block, out: Floats) -> None:
-        """Write block·T, rounded."""
-        for_plain(block).plain_times(self.bands, out)
-        if len(self.hard):
-            out[:, self.hard] = for_compensated(block, len(self.hard)).times(self.operand).hi
+    def apply(self, block: Block, out: Floats) -> float:
+        """Write block·T, rounded, and return a bound on the squared norm of any row of it."""
+        bound = for_plain(block).plain_times(self.bands, out)
+        if not len(self.hard):
+            return bound
+        hard = for_compensated(block, len(self.hard)).times(self.operand).hi
+        out[:, as_slice(self.hard)] = hard
+        return bound + float(np.einsum("ij,ij->i", hard, hard).max(initial=0.0))
