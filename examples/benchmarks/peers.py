@@ -1,7 +1,11 @@
-"""sksqr beside its peers. Each contest returns two calls, and a measure of error for each."""
+"""sksqr beside its peers. Each contest returns two calls, and a measure of error for each.
+
+To time some rows, with examples/ on PYTHONPATH: python peers.py "fit: tall" "squares: tiny"
+"""
 
 import importlib.util
 import multiprocessing
+import sys
 import timeit
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -16,7 +20,6 @@ from sklearn.linear_model import LinearRegression, Ridge
 from sksqr import QRLeastSquares, ShiftedCholeskyQR
 
 import measure
-import reference_data
 import workloads
 from exact import dense, orthogonality, relative_error
 
@@ -112,26 +115,6 @@ def normal(m, n):
     return lambda: np.random.default_rng(0).standard_normal((m, n))
 
 
-def spqr_solve(X, y):
-    import sparseqr
-
-    coo = sparse.coo_matrix(X)
-    return lambda: sparseqr.solve(coo, y)
-
-
-def against_rz(noise):
-    """`rz` stops at R and Qᵀy, so it has no coefficients to judge."""
-
-    def contest(X):
-        import sparseqr
-
-        coo, b = sparse.coo_matrix(X), np.ones((X.shape[0], 1))
-        ours = regression(lstsq, noise)(X)[0]
-        return ours, Entry(lambda: sparseqr.rz(coo, b) and None, lambda _: "")
-
-    return contest
-
-
 def ridge(X):
     """The error is that of the coefficients, against Ridge at tol=1e-14."""
     y = np.random.default_rng(0).standard_normal(X.shape[0])
@@ -142,14 +125,10 @@ def ridge(X):
     ]
 
 
-def insteval():
-    return reference_data.insteval()[0]
-
-
-RZ, SOLVE, HOUSEHOLDER = "SuiteSparseQR `rz`", "SuiteSparseQR `solve`", "`scipy.linalg.qr`"
+RZ, HOUSEHOLDER = "SuiteSparseQR `rz`", "`scipy.linalg.qr`"
 LINEAR, FIT, NORMAL = "`LinearRegression`", "least squares", "normal equations"
 # The call, its workload's name and maker, the peer, and the contest.
-DIRECT = [
+CONTESTS = [
     ("`fit`", "tall", workloads.tall, RZ, factor_only),
     ("`fit`", "one-hot", workloads.one_hot, RZ, factor_only),
     ("`fit`", "ill", workloads.ill, RZ, factor_only),
@@ -175,24 +154,13 @@ DIRECT = [
     (FIT, "200×3, 20,000 targets", normal(200, 3), LINEAR, many_targets(20_000)),
     ("`predict`", "broad", workloads.broad, "`Ridge.predict`", prediction),
     ("`transform`", "broad, one row", workloads.broad, "`Ridge.predict`", one_row),
-]
-ITERATIVE = [
-    (FIT, "panel", workloads.panel, SOLVE, regression(spqr_solve)),
-    (FIT, "panel", workloads.panel, RZ, against_rz(1.0)),
-    (FIT, "panel, exact y", workloads.panel, LINEAR, regression(linear_regression, 0.0)),
-    (FIT, "grid", workloads.grid, RZ, against_rz(1.0)),
-    (FIT, "grid, exact y", workloads.grid, RZ, against_rz(0.0)),
-    (FIT, "grid", workloads.grid, SOLVE, regression(spqr_solve)),
-    (FIT, "InstEval", insteval, RZ, against_rz(1.0)),
-    (FIT, "InstEval, exact y", insteval, SOLVE, regression(spqr_solve, 0.0)),
     (FIT, "text, `alpha=1`", workloads.text, "`Ridge`", ridge),
 ]
-CONTESTS = {"direct": DIRECT, "iterative": ITERATIVE}
 
 
-def compete(section, index):
+def compete(index):
     """Return the two times and the two errors of one contest."""
-    *_, make, _, contest = CONTESTS[section][index]
+    *_, make, _, contest = CONTESTS[index]
     entries = contest(make())
     entries[0].call()  # Load the kernels.
     rounds = 200 if timeit.timeit(entries[0].call, number=1) < 0.01 else 7
@@ -200,22 +168,22 @@ def compete(section, index):
     return times, [entry.error(result) for entry, result in zip(entries, results, strict=True)]
 
 
-def run(section, picture=None, only=None):
+def run(section="direct", picture=None, only=None):
+    """Time every contest, or `only` those whose row holds one of some phrases."""
     columns = "call", "workload", "peer", "ours (s)", "peer (s)", "times faster"
     measure.header(f"The {section} solver", *columns, "our error", "peer's error")
     ratios = {}
-    for index, (call, name, make, peer, _) in enumerate(CONTESTS[section]):
-        if only and name not in only:
+    for index, (call, name, _, peer, _) in enumerate(CONTESTS):
+        label = f"{call}: {name}, against {peer}".replace("`", "")
+        if only and not any(phrase in label for phrase in only):
             continue
-        if peer in (RZ, SOLVE) and not HAS_SPQR:
+        if peer == RZ and not HAS_SPQR:
             measure.row(call, name, peer, "skipped: sparseqr is not installed")
-        elif make is insteval and not reference_data.IS_AVAILABLE:
-            measure.row(call, name, peer, "skipped: SKSQR_DATA is not set")
         else:
             # In a process of its own, no contest inherits another's threads or memory.
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                times, errors = pool.submit(compete, section, index).result()
-            ratios[f"{call}: {name}, against {peer}".replace("`", "")] = times[1] / times[0]
+                times, errors = pool.submit(compete, index).result()
+            ratios[label] = times[1] / times[0]
             texts = (error if isinstance(error, str) else f"{error:.0e}" for error in errors)
             measure.row(call, name, peer, *times, times[1] / times[0], *texts)
     if picture:
@@ -234,3 +202,7 @@ def plot(ratios, path):
     axes.invert_yaxis()
     figure.savefig(path)
     print(f"\nWrote {path}")
+
+
+if __name__ == "__main__":
+    run(only=sys.argv[1:])
