@@ -149,8 +149,7 @@ def test_the_warning_starts_at_100_times_the_training_bound(rng, layout, whiten,
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_the_shortcut_never_hides_a_far_row(seed, layout, monkeypatch):
-    monkeypatch.setattr(_extrapolation, "_COST_OF_BOUND", 0)
+def test_the_shortcut_never_hides_a_far_row(seed, layout):
     rng = np.random.default_rng(seed)
     X = random_sparse(rng, 200, 12, 0.2) * 10 ** rng.uniform(-3, 3, 12)
     model = ShiftedCholeskyQR(with_mean=bool(seed % 2)).fit(X)
@@ -177,7 +176,7 @@ def test_ordinary_rows_are_cleared_without_reading_q_again(rng, monkeypatch):
     )
     for X in (rng.standard_normal((20_000, 20)), one_hot(rng, 3000, [200, 100])):
         ShiftedCholeskyQR(with_mean=True, whiten=True).fit_transform(X)
-    assert read == [21, 301]
+    assert read == []
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import eigvalsh
 
 from .._kernels.arithmetic import UNIT_ROUNDOFF
-from .._kernels.dd import DD, as_slice, column_dots
+from .._kernels.dd import DD, as_slice, column_dots, less_outer
 from .._kernels.norms import column_squares
 from .._kernels.powers import ldexp
 from .._kernels.product import negligible
@@ -110,11 +110,9 @@ class Gram:
     def centred(self, left: Integers, right: Integers) -> DD:
         """Return a block of G, as it would be had the means been taken from the columns."""
         block = self.G.submatrix(left, right)
-        return (
-            block - self.G[as_slice(left), :1] @ self.means[:, as_slice(right)]
-            if self.ones
-            else block
-        )
+        if not self.ones:
+            return block
+        return less_outer(block, self.G[:1, as_slice(left)], self.means[:, as_slice(right)])
 
     @cached_property
     def of_features(self) -> Floats:

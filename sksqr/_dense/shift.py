@@ -54,11 +54,11 @@ def entry_sizes(survey: Floats, m: float, means: Floats | None) -> tuple[float, 
     """Return k and c. A centred column counts as full, unless it was constant."""
     if means is None:
         return float(survey[COUNT].sum()), float(largest_entries(survey).max())
-    has_zeros = survey[COUNT] < m * (1 - math.sqrt(UNIT_ROUNDOFF))
-    least = np.where(has_zeros, np.minimum(survey[LEAST], 0), survey[LEAST])
-    greatest = np.where(has_zeros, np.maximum(survey[GREATEST], 0), survey[GREATEST])
-    varies = least < greatest
-    return m * int(varies.sum()), float(np.maximum(greatest - means, means - least).max())
+    # A sparse column's zeros are not in the survey.
+    zero = np.where(survey[COUNT] < m * (1 - math.sqrt(UNIT_ROUNDOFF)), 0.0, np.nan)
+    least, greatest = np.fmin(survey[LEAST], zero), np.fmax(survey[GREATEST], zero)
+    k = m * np.count_nonzero(least < greatest)
+    return k, float(np.maximum(greatest - means, means - least).max())
 
 
 def unit_exponent(largest_exponent: int) -> int:

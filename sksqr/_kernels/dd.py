@@ -13,7 +13,7 @@ _ADD, _SUBTRACT, _MULTIPLY, _DIVIDE = range(4)
 _BOTH = slice(None)
 # A sum of many equal terms drifts, so `dots` restarts after this many, and after this many sums.
 _TERMS_PER_SUM = 128
-_FEW_TERMS = 4000  # A product of these is done sooner than its operands could be packed.
+FEW_TERMS = 4000  # A product of these is done sooner than its operands could be packed.
 
 
 class DD:
@@ -92,7 +92,7 @@ class DD:
         """Return the matrix product, or its upper triangle. See `product.accumulate`."""
         a, b = self.parts, other.parts if isinstance(other, DD) else other[None]
         _, depth, width = b.shape
-        if a.shape[1] * depth * width > _FEW_TERMS or depth > _TERMS_PER_SUM:
+        if a.shape[1] * depth * width > FEW_TERMS or depth > _TERMS_PER_SUM:
             return DD(
                 product(Strips(a.swapaxes(1, 2)), Strips(b), upper=upper, plain_below=plain_below)
             )
@@ -138,6 +138,13 @@ def as_slice(indices: Integers) -> Integers | slice:
     first = int(indices[0]) if len(indices) else 0
     stop = first + len(indices)
     return slice(first, stop) if indices.tolist() == list(range(first, stop)) else indices
+
+
+def less_outer(A: DD, left: DD, right: DD) -> DD:
+    """Return A − leftᵀ·right, for two single rows."""
+    out = aligned(2, *A.shape)
+    _subtract_outer(A.parts, left.parts, right.parts, out)
+    return DD(out)
 
 
 def column_dots(A: DD, B: DD) -> Floats:
@@ -199,6 +206,15 @@ def _small_product(A: Strided3, B: Strided3, upper: bool, out: Out3) -> None:
                 a, b = A[0, i, k], B[0, k, j]
                 hi, lo = add_product(hi, lo, a, b, A[1, i, k] * b + a * (last * B[last, k, j]))
             out[0, i, j], out[1, i, j] = hi, lo
+
+
+@kernel
+def _subtract_outer(A: Strided3, left: Strided3, right: Strided3, out: Out3) -> None:
+    for i in range(out.shape[1]):
+        a, a_lo = -left[0, 0, i], -left[1, 0, i]
+        for j in range(out.shape[2]):
+            hi, lo = multiply(a, a_lo, right[0, 0, j], right[1, 0, j])
+            out[0, i, j], out[1, i, j] = add(A[0, i, j], A[1, i, j], hi, lo)
 
 
 @kernel

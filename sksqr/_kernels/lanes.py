@@ -130,6 +130,19 @@ def spread(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def lanes_of(typing: Any, values: Any) -> Any:
+    """Return a tuple of four doubles as lanes."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = _VECTOR(None)
+        for position, value in enumerate(cgutils.unpack_tuple(builder, args[0])):
+            vector = builder.insert_element(vector, value, _INT32(position))
+        return vector
+
+    return _LANES(values), lower
+
+
+@intrinsic
 def lane(typing: Any, lanes: Any, position: Any) -> Any:
     """Return one of the four doubles."""
 
@@ -191,21 +204,24 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 
 def _pair_addresses(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
-    """Point at array[row, column, 0:2] for each of four columns."""
+    """Point at array[row, column, 0:2] for each of four columns, in one row or in one each."""
     array_type, row_type, columns_type = signature.args[:3]
+    rows, columns = [args[1]] * WIDTH, cgutils.unpack_tuple(builder, args[2])
+    if isinstance(row_type, types.UniTuple):
+        row_type, rows = row_type.dtype, cgutils.unpack_tuple(builder, args[1])
     index_type = types.Tuple([row_type, columns_type.dtype, types.intp])
     zero = context.get_constant(types.intp, 0)
     indices = [
-        context.make_tuple(builder, index_type, [args[1], column, zero])
-        for column in cgutils.unpack_tuple(builder, args[2])
+        context.make_tuple(builder, index_type, [row, column, zero])
+        for row, column in zip(rows, columns, strict=True)
     ]
     one = types.void(array_type, index_type)
     return [address(context, builder, one, (args[0], index), _PAIR) for index in indices]
 
 
 @intrinsic
-def gather(typing: Any, array: Any, row: Any, columns: Any) -> Any:
-    """Return array[row, columns, 0] and array[row, columns, 1] for a tuple of four columns."""
+def gather(typing: Any, array: Any, rows: Any, columns: Any) -> Any:
+    """Return array[rows, columns, 0] and array[rows, columns, 1] for a tuple of four columns."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pairs = [
@@ -216,12 +232,12 @@ def gather(typing: Any, array: Any, row: Any, columns: Any) -> Any:
         parts = [shuffle(builder, even, odd, order) for order in ([0, 4, 2, 6], [1, 5, 3, 7])]
         return context.make_tuple(builder, signature.return_type, parts)
 
-    return types.UniTuple(_LANES, 2)(array, row, columns), lower
+    return types.UniTuple(_LANES, 2)(array, rows, columns), lower
 
 
 @intrinsic
-def scatter(typing: Any, array: Any, row: Any, columns: Any, hi: Any, lo: Any) -> Any:
-    """Write back what `gather` read. The columns must differ."""
+def scatter(typing: Any, array: Any, rows: Any, columns: Any, hi: Any, lo: Any) -> Any:
+    """Write back what `gather` read. A place that repeats must get the same values."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
         even = shuffle(builder, args[3], args[4], [0, 4, 2, 6])
@@ -231,4 +247,4 @@ def scatter(typing: Any, array: Any, row: Any, columns: Any, hi: Any, lo: Any) -
         for (source, order), pointer in zip(halves, pointers, strict=True):
             builder.store(shuffle(builder, source, source, order), pointer, align=8)
 
-    return types.void(array, row, columns, _LANES, _LANES), lower
+    return types.void(array, rows, columns, _LANES, _LANES), lower

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._runtime.jit import Floats, In1, In3, InIndex, Out3, OutIndex, helper, kernel
 from .arithmetic import Value, add, add_product
-from .lanes import WIDTH, fma, gather, load, load_spread, prefetch, scatter, spread, store
+from .lanes import WIDTH, fma, gather, lanes_of, load, load_spread, prefetch, scatter, spread, store
 
 # A sum of many equal terms drifts by about u² for each, which would soon reach the rank test's
 # resolution. So sums restart from zero this often, and their totals are added separately.
@@ -32,26 +32,28 @@ def add_gram(
         start, stop, weight = int(starts[i]), int(starts[i + 1]), weights[i]
         ahead = np.uint64(starts[min(i + 2, len(weights))] - starts[i + 1])
         while stop - start >= WIDTH:
-            at = np.uint64(stop - WIDTH)
-            four, next_four = _four(columns, at), _four(columns, at + ahead)
-            bs = spread(weight) * load(values, (at,))
-            bs_lo = fma(spread(weight), load(values, (at,)), -bs)
-            for p in range(np.uint64(start), np.uint64(stop)):
+            a = np.uint64(stop - WIDTH)
+            b, c, d = a + np.uint64(1), a + np.uint64(2), a + np.uint64(3)
+            four = _four(columns, (a, b, c, d))
+            next_four = _four(columns, (a + ahead, b + ahead, c + ahead, d + ahead))
+            xs = load(values, (a,))
+            for p in range(np.uint64(start), b):
                 # Fetching the next row's places early doubles the speed once G outgrows the cache.
                 for column in next_four:
                     prefetch(recent, (columns[p + ahead], column, 0))
-                a, r = load_spread(values, (p,)), columns[p]
-                highs, lows = gather(recent, r, four)
-                highs, lows = add_product(highs, lows, a, bs, a * bs_lo)
-                scatter(recent, r, four, highs, lows)
+                r = columns[p]
+                _add_four(recent, (r, r, r, r), four, load_spread(values, (p,)), xs, weight)
+            # The rest of the triangle that these four make with themselves.
+            _add_pairs(recent, columns, values, weight, (b, b, b, d), (b, c, d, d), ahead)
+            _add_pairs(recent, columns, values, weight, (c, c, c, c), (c, d, c, d), ahead)
             stop -= WIDTH
         for q in range(np.uint64(start), np.uint64(stop)):
-            b = weight * values[q]
-            b_lo = fma(weight, values[q], -b)
+            x = weight * values[q]
+            x_lo = fma(weight, values[q], -x)
             for p in range(np.uint64(start), q + np.uint64(1)):
-                r, c = columns[p], columns[q]
-                recent[r, c, 0], recent[r, c, 1] = add_product(
-                    recent[r, c, 0], recent[r, c, 1], values[p], b, values[p] * b_lo
+                r, j = columns[p], columns[q]
+                recent[r, j, 0], recent[r, j, 1] = add_product(
+                    recent[r, j, 0], recent[r, j, 1], values[p], x, values[p] * x_lo
                 )
         if (i * _GOLDEN) % 2**32 < 2**32 // _SAMPLING:
             for p in range(np.uint64(start), np.uint64(starts[i + 1])):
@@ -62,9 +64,37 @@ def add_gram(
 
 
 @helper
-def _four(columns: InIndex, at: np.uint64) -> Value:
-    one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
-    return columns[at], columns[at + one], columns[at + two], columns[at + three]
+def _add_pairs(
+    recent: Floats,
+    columns: InIndex,
+    values: In1,
+    weight: float,
+    ps: Value,
+    qs: Value,
+    ahead: np.uint64,
+) -> None:
+    """Add the weighted products of the entries at `ps` with those at `qs`."""
+    for k in range(WIDTH):
+        prefetch(recent, (columns[ps[k] + ahead], columns[qs[k] + ahead], 0))
+    left, right = lanes_of(_four(values, ps)), lanes_of(_four(values, qs))
+    _add_four(recent, _four(columns, ps), _four(columns, qs), left, right, weight)
+
+
+@helper
+def _add_four(
+    recent: Floats, down: Value, across: Value, a: Value, x: Value, weight: float
+) -> None:
+    """Add a·weight·x to recent[down, across]."""
+    b = spread(weight) * x
+    b_lo = fma(spread(weight), x, -b)
+    highs, lows = gather(recent, down, across)
+    highs, lows = add_product(highs, lows, a, b, a * b_lo)
+    scatter(recent, down, across, highs, lows)
+
+
+@helper
+def _four(array: Value, at: Value) -> Value:
+    return array[at[0]], array[at[1]], array[at[2]], array[at[3]]
 
 
 @kernel

@@ -1,5 +1,6 @@
 """Iterative refinement in double-double: z ← z − G⁻·Aᵀ(A·z − y), for any stand-in G⁻ for G⁻¹."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -9,7 +10,7 @@ from .._dense.gram import NOISE, WORST_NOISE, Gram
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.dd import DD, column_dots, dots
 from .._rows import Residuals, Source
-from .._runtime.jit import Floats, Integers, Mask
+from .._runtime.jit import Floats, In1, Integers, Mask, Out2, Strided3, kernel
 from .._sparse.gram import SparseGram
 
 AnyGram: TypeAlias = Gram | SparseGram
@@ -27,11 +28,6 @@ class Factored(NamedTuple):
     spreads: Floats  # Bounds on √diag(G⁻¹); 0 for a column that was left out.
     amplification: float  # The largest ‖D·v‖ / ‖A·v‖ that the rank test let through.
     rate: float  # A step of length 1 leaves this E.
-
-    @property
-    def contraction(self) -> float:
-        """The relative error of one solve."""
-        return min(1.0, self.rate * float(self.spreads.max(initial=0.0)))
 
 
 class Iterated(NamedTuple):
@@ -105,7 +101,7 @@ def regress(
 
     # Coefficients below this share of ‖D·z‖ are refined only as far as one of this size.
     floor, noise = 1e-10 if precise else 1e-3, NOISE * accuracy.amplification
-    judge = _Judge(accuracy, floor, noise * (problems.rows is not None))
+    judge = _Judge(accuracy, floor, noise * (problems.rows is not None), first.shape[1])
     Z = step = first
     while not judge.is_final(Z, step):
         Z = Z - (step := solve(problems.gradient(Z)))
@@ -122,7 +118,8 @@ def regress(
         return Regression(Z, squares, errors, n_steps)
 
     # G's own noise would show in these, so finish them from the rows.
-    judge, V, noisy = _Judge(accuracy, floor, 0.0), Z[:, is_noisy], problems.some(is_noisy)
+    V, noisy = Z[:, is_noisy], problems.some(is_noisy)
+    judge = _Judge(accuracy, floor, 0.0, V.shape[1])
     while True:
         found = noisy.by_rows(V)
         if judge.is_final(V := V - (step := solve(found.gradient)), step):
@@ -154,27 +151,44 @@ class _Judge:
     It also ends them once only the `noise` of their gradients is left to show.
     """
 
-    def __init__(self, accuracy: Factored, floor: float, noise: float) -> None:
-        self.accuracy, self.floor, self.noise = accuracy, floor, noise
-        self.n_steps, self.previous = 0, np.array(np.inf)
+    def __init__(self, accuracy: Factored, floor: float, noise: float, count: int) -> None:
+        self.terms = np.ascontiguousarray(accuracy.spreads), accuracy.rate, floor, noise
+        self.n_steps, self.found = 0, np.full((4, count), np.inf)
+        self.sizes, self.sensitivity, self.errors = self.found[:3]
 
     def is_final(self, Z: DD, step: DD) -> bool:
-        self.n_steps, self.sizes = self.n_steps + 1, _sizes(Z)
-        scales = np.maximum(np.abs(Z.hi), self.floor * self.sizes)
+        self.n_steps += 1
+        return _judge(Z.parts, step.parts, *self.terms, self.found) or self.n_steps == _MAX_STEPS
+
+
+@kernel
+def _judge(
+    Z: Strided3, step: Strided3, spreads: In1, rate: float, floor: float, noise: float, found: Out2
+) -> bool:
+    """Update each problem's size, sensitivity, error and last change. Say if all are settled."""
+    contraction, are_settled = 0.0, True  # The first is the relative error of one solve.
+    for i in range(len(spreads)):
+        contraction = min(max(contraction, rate * spreads[i]), 1.0)
+    for j in range(Z.shape[2]):
+        size, change = 1.0, 0.0  # As in `_sizes`.
+        for i in range(len(spreads)):
+            size, change = size + Z[0, i, j] * Z[0, i, j], change + step[0, i, j] * step[0, i, j]
+        size, change = math.sqrt(size), math.sqrt(change / size)
         # How much the relative error of the most exposed entry grows with E.
-        self.sensitivity: Floats = (self.accuracy.spreads[:, None] / scales).max(
-            axis=0
-        ) * self.sizes
-        changes = _norms(step.hi) / self.sizes
-        self.errors: Floats = self.accuracy.contraction * changes
-        is_settled = self.accuracy.rate * changes * self.sensitivity <= _CONVERGED
-        is_settled |= (self.noise * self.sensitivity > _CONVERGED) & (self.errors < _CONVERGED)
-        if not is_settled.all():
-            is_stalled = changes > self.previous / 2
-            self.errors[is_stalled] = changes[is_stalled]
-            is_settled |= is_stalled | (np.abs(step.hi) <= _CONVERGED * scales).all(axis=0)
-        self.previous = changes
-        return bool(is_settled.all()) or self.n_steps == _MAX_STEPS
+        sensitivity, is_unchanged = 0.0, True
+        for i in range(len(spreads)):
+            scale = max(abs(Z[0, i, j]), floor * size)
+            sensitivity = max(sensitivity, spreads[i] / scale * size)
+            is_unchanged &= abs(step[0, i, j]) <= _CONVERGED * scale
+        error = contraction * change
+        is_all_noise = noise * sensitivity > _CONVERGED and error < _CONVERGED
+        if not (rate * change * sensitivity <= _CONVERGED or is_all_noise):
+            if change > found[3, j] / 2:  # It has stalled.
+                error = change
+            else:
+                are_settled &= is_unchanged
+        found[0, j], found[1, j], found[2, j], found[3, j] = size, sensitivity, error, change
+    return are_settled
 
 
 def _to_ten_digits(problems: Problems, solve: Solve, accuracy: Iterated, Z: DD) -> Regression:
