@@ -35,7 +35,8 @@ State: TypeAlias = dict[str, Any]
 def packed(A: Floats) -> State:
     """Store a stack of matrices without the zeros that end their columns, as a triangle has."""
     is_stored = np.logical_or.accumulate(A[..., ::-1, :] != 0, axis=-2)[..., ::-1, :]
-    return {"height": A.shape[-2], "heights": is_stored.sum(axis=-2), "values": A[is_stored]}
+    heights = is_stored.sum(axis=-2).astype(np.min_scalar_type(A.shape[-2]))
+    return {"height": A.shape[-2], "heights": heights, "values": A[is_stored]}
 
 
 def unpacked(state: State) -> Floats:
@@ -45,10 +46,20 @@ def unpacked(state: State) -> Floats:
     return A
 
 
+def _store_sparse(A: SparseDD) -> State:
+    return A.stored() | {"columns": A.columns.astype(np.min_scalar_type(A.width), copy=False)}
+
+
+def _load_sparse(state: State) -> SparseDD:
+    return SparseDD(**state | {"columns": state["columns"].astype(np.uint32, copy=False)})
+
+
 def store_moments(moments: AnyMoments) -> State:
     if isinstance(moments, Moments):
         return vars(moments) | {"gram": packed(np.triu(moments.gram))}
-    return vars(moments) | {name: vars(moments)[name].stored() for name in ("upper", "long_rows")}
+    return vars(moments) | {
+        name: _store_sparse(vars(moments)[name]) for name in ("upper", "long_rows")
+    }
 
 
 def load_moments(state: State, version: int) -> AnyMoments:
@@ -58,7 +69,7 @@ def load_moments(state: State, version: int) -> AnyMoments:
     if "gram" in fields:
         half = unpacked(fields.pop("gram"))
         return Moments(gram=half + np.triu(half, 1).swapaxes(1, 2), **fields)
-    upper, U = (SparseDD(**fields.pop(name)) for name in ("upper", "long_rows"))
+    upper, U = (_load_sparse(fields.pop(name)) for name in ("upper", "long_rows"))
     return SparseMoments(upper=upper, long_rows=U, **fields)
 
 
@@ -84,7 +95,7 @@ def store_fitted(fitted: Fitted) -> State:
         "kept": factor.kept,
         "accuracy": factor.accuracy._asdict(),
         "null": {"free": null.free, "residuals": null.residuals, "norms": null.norms},
-        "null_vectors": null.vectors.stored(),
+        "null_vectors": _store_sparse(null.vectors),
     }
     if isinstance(factor.leading, SparseInverse):
         L = factor.leading.triangle
@@ -111,7 +122,7 @@ def _load_factor(state: State, moments: AnyMoments, request: Request) -> Factor:
             gram.G, gram.norms, analyse(gram.G, counts), state["verdicts"], (0, 0), SILENT
         )
         leading = SparseInverse(L, gram.U)
-    null = NullSpace(SparseDD(**state["null_vectors"]), tol=settings.tol, **state["null"])
+    null = NullSpace(_load_sparse(state["null_vectors"]), tol=settings.tol, **state["null"])
     T, accuracy = DD(unpacked(state["T"])), Factored(**state["accuracy"])
     return Factor(leading, T, null, state["kept"], accuracy)
 

@@ -117,14 +117,15 @@ def test_one_look_warns_and_says_what_it_reached(estimator):
         assert relative_error(model.coef_, np.eye(64)[0]) < claimed
 
 
-def design(codes, covariates, y):
-    effects = workloads.indicators(codes.T, codes.max(axis=0) + 1)
-    return sparse.csr_array(sparse.hstack([effects, sparse.csr_array(covariates)])), y
-
-
 def panel(workers=2000, firms=200, years=5):
     """Return a design sorted by worker, so that most levels first appear in a late batch."""
-    return design(*workloads.movers(workers, firms, years, 0.05, 0.01))
+    made = workloads.movers(workers, firms, years, 0.05, 0.01)
+    return made.X, made.y
+
+
+def nlswork():
+    real = workloads.Panel(*reference_data.panel("nlswork"))
+    return real.X, real.y
 
 
 def streamed(X, y, w=None, count=10, **parameters):
@@ -172,7 +173,7 @@ def test_a_wide_stream_stops_and_resumes():
 
 @needs_data
 def test_nlswork_in_batches():
-    X, y = design(*reference_data.panel("nlswork"))
+    X, y = nlswork()
     assert_same_fit(streamed(X, y, count=30), QRLeastSquares().fit(X, y))
 
 

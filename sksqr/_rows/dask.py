@@ -27,7 +27,7 @@ from .moments import Moments
 
 Value = TypeVar("Value")
 
-_FAN_IN = 8  # Results added by one task of the tree.
+_FAN_IN = 2  # Results added by one task of the tree. More would wait longer in memory.
 _PROGRESS_LINES = 20
 
 

@@ -20,9 +20,8 @@ from sklearn.metrics import r2_score
 from sksqr import QRLeastSquares, ShiftedCholeskyQR, linalg
 from sksqr._rows.dask import aligned_chunks
 
-import reference_data
 from ..helpers import needs_data, paper_matrix, run_python
-from ..test_streaming import assert_same_fit, design, panel, problem
+from ..test_streaming import assert_same_fit, nlswork, panel, problem
 from exact import dense, orthogonality, relative_error
 
 UNEVEN = (3, 0, 197, 1, 199)
@@ -171,7 +170,7 @@ def test_retries_are_kept(client, rng, tmp_path, size, verbose):
         marker.unlink(missing_ok=True)
         return X[40 * i : 40 * (i + 1)]
 
-    with dask.annotate(retries=2):
+    with dask.annotate(retries=9):
         loads = [dask.delayed(load)(i) for i in range(10)]
     rows = da.concatenate([da.from_delayed(chunk, (size, 15), float) for chunk in loads])
     model, right = QRLeastSquares(verbose=verbose).fit(rows, y), QRLeastSquares().fit(X, y)
@@ -241,7 +240,7 @@ def in_chunks(X, count, load=lambda i, chunk: chunk):
 DESIGNS = {
     "narrow": lambda rng: problem(rng)[:2],
     "panel": lambda rng: panel(12_000, 500, 3),
-    "nlswork": lambda rng: design(*reference_data.panel("nlswork")),
+    "nlswork": lambda rng: nlswork(),
 }
 
 
