@@ -87,10 +87,20 @@ class Chunks:
             _paired(X, list(vectors.values())) if self.is_on_trial else aligned_chunks(X, vectors)
         )
 
-    def sum(self, function: Callable[..., Any], add: Callable[..., Any] = operator.add) -> Any:
-        """Add up function(chunk, *vectors), in order, in a tree of fixed shape."""
+    def sum(
+        self,
+        function: Callable[..., Any],
+        add: Callable[..., Any] = operator.add,
+        *,
+        is_light: bool = False,
+    ) -> Any:
+        """Add up function(chunk, *vectors), in order, in a tree of fixed shape.
+
+        The function goes to each worker once, or if it `is_light`, with every task. Then Dask has
+        no cause to move a chunk to where the function is.
+        """
         self.log.say(f"reading {len(self.chunks):,} chunks")
-        total, leaves = self._tree(function, add)
+        total, leaves = self._tree(function, add, is_light)
         result = self._compute_aloud(total, leaves) if self.log.verbose else total.compute()
         if not isinstance(result, _Mismatch):
             return result
@@ -101,25 +111,29 @@ class Chunks:
             )
         self.log.say("the chunks differ in length, so they must be measured")
         self.chunks, self.is_on_trial = aligned_chunks(self.X, self.vectors), False
-        return self.sum(function, add)
+        return self.sum(function, add, is_light=is_light)
 
-    def _tree(self, function: Callable[..., Any], add: Callable[..., Any]) -> tuple[Any, list[Any]]:
+    def _tree(
+        self, function: Callable[..., Any], add: Callable[..., Any], is_light: bool
+    ) -> tuple[Any, list[Any]]:
         """Return the total and its leaves. One layer holds them, which is built in linear time."""
         name, tasks = f"sksqr-{uuid4().hex}", dict[Any, Any]()
         first = self.chunks[0]
-        # A number or None is the same for all chunks, and travels once with the function.
+        # A number or None is the same for all chunks, and travels with the function.
         fixed = {i: part for i, part in enumerate(first) if not isinstance(part, Delayed)}
-        shared = dask.delayed(functools.partial(_run, function, fixed), pure=False, traverse=False)
+        run = functools.partial(_run, function, fixed)
+        shared = [] if is_light else [dask.delayed(run, pure=False, traverse=False)]
+        call = (operator.call, shared[0].key) if shared else (run,)
         for i, chunk in enumerate(self.chunks):
             keys = (part.key for part in chunk if isinstance(part, Delayed))
-            tasks[f"read-{name}", i] = operator.call, shared.key, *keys
+            tasks[f"read-{name}", i] = *call, *keys
         level = leaves = list(tasks)
         while len(level) > 1:
             groups, level = [level[i : i + _FAN_IN] for i in range(0, len(level), _FAN_IN)], []
             for group in groups:
                 level.append((f"add-{name}", len(tasks)))
                 tasks[level[-1]] = functools.partial(_add, add), *group
-        sources = [shared, *(part for part in first if isinstance(part, Delayed))]
+        sources = [*shared, *(part for part in first if isinstance(part, Delayed))]
         graph = HighLevelGraph.from_collections(name, tasks, sources)
         total, *delayed_leaves = (Delayed(key, graph, layer=name) for key in level + leaves)
         return total, delayed_leaves
@@ -155,16 +169,23 @@ class DaskRows:
         self.read, self.chunks = read, Chunks(X, {"y": y, "sample_weight": weights}, log)
 
     def sum(
-        self, function: Callable[[LocalRows], Value], add: Callable[..., Any] = operator.add
+        self,
+        function: Callable[[LocalRows], Value],
+        add: Callable[..., Any] = operator.add,
+        *,
+        is_light: bool = True,
     ) -> Value:
-        total: Value = self.chunks.sum(functools.partial(_after, self.read, function), add)
+        of_chunk = functools.partial(_after, self.read, function)
+        total: Value = self.chunks.sum(of_chunk, add, is_light=is_light)
         return total
 
     def moments(self) -> Moments:
         return self.sum(LocalRows.moments)
 
     def gram_times(self, V: DD, exponents: Integers) -> DD:
-        return self.sum(functools.partial(LocalRows.gram_times, V=V, exponents=exponents))
+        return self.sum(
+            functools.partial(LocalRows.gram_times, V=V, exponents=exponents), is_light=False
+        )
 
     def residuals(
         self, Z: DD, exponents: Integers, targets: Integers | None, weighted: bool = True
@@ -175,7 +196,7 @@ class DaskRows:
             "targets": targets,
             "weighted": weighted,
         }
-        return self.sum(functools.partial(LocalRows.residuals, **arguments))
+        return self.sum(functools.partial(LocalRows.residuals, **arguments), is_light=False)
 
 
 class _Mismatch(NamedTuple):
