@@ -2,11 +2,14 @@
 
 import pickle
 import pickletools
+import warnings
 from pathlib import Path
 
 import joblib
 import numpy as np
 import pytest
+from scipy import sparse
+from sklearn.base import clone
 
 from sksqr import QRLeastSquares, ShiftedCholeskyQR
 
@@ -25,7 +28,26 @@ MODELS = {
 }
 
 
-def outputs(model):
+# In format 2, also on the first 260 rows of two effects and two columns that nearly agree.
+J = np.arange(330)
+WIDE = sparse.csr_array(
+    np.column_stack(
+        [np.eye(110)[J % 110], np.eye(3)[J % 7 % 3], J**2 % 11, J**2 % 11 + 2.0**-25 * (J**3 % 13)]
+    )
+)
+WIDE_Y = np.column_stack([J % 17, J**2 % 19])
+FORMAT_2 = {
+    "transformer": (ShiftedCholeskyQR(with_mean=True, whiten=True), X, Y, 8),
+    "reg_covar": (ShiftedCholeskyQR(with_mean=True, whiten=True, reg_covar=0.1), X, Y, 8),
+    "dense": (QRLeastSquares(), X, Y, 8),
+    "sparse": (QRLeastSquares(solution="basic"), WIDE[:, :-1], WIDE_Y, 260),
+    "core": (QRLeastSquares(), WIDE, WIDE_Y, 260),
+    "iterated": (QRLeastSquares(solver="iterative"), WIDE[:, :-1], WIDE_Y, 260),
+    "pending": (QRLeastSquares(), WIDE[:, :-1], WIDE_Y, 260),
+}
+
+
+def outputs(model, X=X):
     if hasattr(model, "transform"):
         Q = model.transform(X)
         return [Q, model.inverse_transform(Q), model.original_coef(np.ones(model.rank_))]
@@ -59,6 +81,59 @@ def test_format_1_loads_whole_and_resumes(name):
     if name != "iterative":
         found, right = outputs(stored.partial_fit(X[8:], Y[8:]))[0], outputs(fresh.fit(X, Y))[0]
         assert relative_error(found, right) < 1e-7
+
+
+@pytest.mark.parametrize("name", FORMAT_2)
+def test_format_2_loads_whole_and_resumes(name):
+    stored = pickle.loads((STORED / "format_2.pickle").read_bytes())[name]
+    model, X, Y, m = FORMAT_2[name]
+    fresh = clone(model).fit(X[:m], Y[:m])
+    assert stored.get_params() == fresh.get_params()
+    assert ("_pending" in vars(stored)) == (name == "pending")
+    if name == "iterated":
+        assert not hasattr(stored, "rank_")
+        assert relative_error(stored.predict(X), fresh.predict(X)) < 1e-9
+        return
+    assert np.array_equal(stored.support_, fresh.support_)
+    assert stored.condition_ == pytest.approx(fresh.condition_, rel=0.3)
+    for key in ("R_", "mean_", "coef_", "coef_stderr_", "residual_std_", "df_resid_"):
+        if hasattr(fresh, key):
+            np.testing.assert_allclose(getattr(stored, key), getattr(fresh, key), 1e-7, 1e-13)
+    for found, right in zip(outputs(stored, X), outputs(fresh, X), strict=True):
+        assert relative_error(found, right) < 1e-7
+    with warnings.catch_warnings(action="ignore"):  # The core's columns would like a second look.
+        found = outputs(stored.partial_fit(X[m:], Y[m:]), X)[0]
+    assert relative_error(found, outputs(fresh.fit(X, Y), X)[0]) < 1e-7
+
+
+def test_format_2_has_every_kind_of_factor():
+    stored = pickle.loads((STORED / "format_2.pickle").read_bytes())
+    factors = [stored[name]._factor.factor for name in ("dense", "sparse", "core")]
+    kinds = [(factor.leading is not None, factor.T.shape[1] > 0) for factor in factors]
+    assert kinds == [(False, True), (True, False), (True, True)]
+
+
+def test_a_stream_that_waits_names_nothing_private():
+    model = QRLeastSquares().partial_fit(WIDE[:50], WIDE_Y[:50])
+    stream = pickletools.genops(pickle.dumps(model))
+    assert {text for _, text, _ in stream if "sksqr" in str(text)} == {"sksqr"}
+    assert "_pending" in vars(model)
+
+
+@pytest.mark.parametrize(
+    "dependent", [slice(0), slice(160, 200), slice(140, 175), slice(1, 200, 2)], ids=str
+)
+def test_a_dense_regressor_takes_17_n_squared_bytes(rng, dependent):
+    A, dropped = rng.standard_normal((400, 200)), np.arange(200)[dependent]
+    for j in dropped:
+        earlier = np.setdiff1d(np.arange(j), dropped)
+        A[:, j] = A[:, earlier] @ rng.standard_normal(len(earlier))
+    model = QRLeastSquares().fit(A, rng.random(400))
+    stderr = model.coef_stderr_
+    assert model.rank_ == 200 - len(dropped)
+    saved = pickle.dumps(model)
+    assert len(saved) <= 17 * 200**2
+    assert np.array_equal(pickle.loads(saved).coef_stderr_, stderr, equal_nan=True)
 
 
 def test_a_newer_format_is_refused():
