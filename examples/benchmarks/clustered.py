@@ -61,7 +61,7 @@ def tables(panel):
             calls["MAP"]()
         except ValueError:  # It did not converge.
             del calls["MAP"]
-        (own, *others), (found, *right) = race(ours, *calls.values(), budget=5.0)
+        (own, *others), (found, *right) = race(ours, *calls.values(), rounds=15, budget=6)
     best = int(np.argmin(others))
     difference = float(np.abs(found / right[best] - 1).max())
     return own, others[best], list(calls)[best], others[best] / own, difference

@@ -12,8 +12,8 @@ from sklearn.pipeline import Pipeline
 from .._input.frames import is_instance
 from .._runtime.jit import Integers
 from .._runtime.lazy import cached_property
+from .parts import PREFIX_END, Part, parts_of, transform
 
-_PREFIX_END = "__"  # A ColumnTransformer or a FeatureUnion puts its step's name and this first.
 _MOST_SUGGESTIONS = 5
 
 
@@ -31,6 +31,7 @@ class Design:
             )
         self.estimator._check_fitted()
         self.n_features: int = self.estimator.n_features_in_
+        self._of_parts: dict[int, tuple[list[str], dict[str, list[int]]]] = {}
 
     @property
     def ones(self) -> int:
@@ -38,8 +39,9 @@ class Design:
 
     def matrix(self, X: Any) -> Any:
         """Return what the estimator is given for X, checked."""
-        for step in self.steps:
+        for step in self.steps[:-1]:
             X = step.transform(X)
+        X = transform(self.steps[-1], X) if self.steps else X
         return self.estimator._check_X(X)
 
     @cached_property
@@ -99,31 +101,58 @@ class Design:
 
     def _find(self, name: str) -> int:
         """Match a whole name, or else one without its prefixes."""
-        candidates = self._by_last_part.get(name.rpartition(_PREFIX_END)[2], [])
-        found = [j for j in candidates if self.names[j] == name]
-        found = found or [j for j in candidates if self.names[j].endswith(_PREFIX_END + name)]
+        last = _plain(name)
+        candidates = [] if last == "intercept" else self._in_parts(name)
+        candidates = candidates or [(j, self.names[j]) for j in self._by_plain_name.get(last, [])]
+        found = [pair for pair in candidates if pair[1] == name]
+        found = found or [pair for pair in candidates if pair[1].endswith(PREFIX_END + name)]
         if len(found) == 1:
-            return found[0]
+            return found[0][0]
         if found:
             raise ValueError(
-                f"{name!r} could be any of {[self.names[j] for j in found[:_MOST_SUGGESTIONS]]}. "
+                f"{name!r} could be any of {[full for _, full in found[:_MOST_SUGGESTIONS]]}. "
                 "Pass a full name or a position."
             )
-        plain = list(self._by_last_part)
+        plain = list(self._by_plain_name)
         close = [other for other in plain if other.startswith(name + "_")][:_MOST_SUGGESTIONS]
-        close = close or difflib.get_close_matches(name.rpartition(_PREFIX_END)[2], plain)
+        close = close or difflib.get_close_matches(last, plain)
         hint = f"The closest are {close}" if close else f"They begin {plain[:_MOST_SUGGESTIONS]}"
         raise ValueError(
             f"Unknown column {name!r}: it is not among the estimator's {self.n_features:,} "
             f"names. {hint}. Pass one of its names, or a position."
         )
 
+    def _in_parts(self, name: str) -> list[tuple[int, str]]:
+        """Return the places and whole names that a last ColumnTransformer has for a plain name."""
+        found = []
+        for i, part in enumerate(self._parts):
+            if part.may_give(name):
+                if i not in self._of_parts:
+                    names = part.names()
+                    self._of_parts[i] = names, _by_plain_name(names)
+                names, places = self._of_parts[i]
+                first = self.ones + part.outputs.start
+                found += [(first + j, names[j]) for j in places.get(_plain(name), [])]
+        return found
+
     @cached_property
-    def _by_last_part(self) -> dict[str, list[int]]:
-        places: dict[str, list[int]] = {}
-        for j, name in enumerate(self.names):
-            places.setdefault(name.rpartition(_PREFIX_END)[2], []).append(j)
-        return places
+    def _parts(self) -> list[Part]:
+        return parts_of(self.steps[-1]) if self.steps else []
+
+    @cached_property
+    def _by_plain_name(self) -> dict[str, list[int]]:
+        return _by_plain_name(self.names)
+
+
+def _plain(name: str) -> str:
+    return name.rpartition(PREFIX_END)[2]
+
+
+def _by_plain_name(names: list[str]) -> dict[str, list[int]]:
+    places: dict[str, list[int]] = {}
+    for j, name in enumerate(names):
+        places.setdefault(_plain(name), []).append(j)
+    return places
 
 
 def _flattened(model: Any) -> list[Any]:

@@ -8,7 +8,7 @@ from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
 from .._kernels.powers import ldexp
 from .._rows.moments import Moments
-from .._runtime.jit import Integers
+from .._runtime.jit import Floats, Integers
 from .._solve.fitted import Fitted
 from .._solve.reading import AnyMoments
 from .._solve.refinement import Factored
@@ -28,16 +28,29 @@ def counted_coefficients(estimates: Estimates, clusters: Clusters) -> int:
     nested, rank = np.flatnonzero(clusters.is_nested), estimates.inverse.rank
     if not len(nested):
         return rank
-    moments = _restricted(estimates.moments, nested)
+    # The constant, at norm 1, lies in their span if they explain all of it.
+    sums = clusters.column_sums[nested] / estimates.moments.total_weight**0.5
+    if any(_are_apart(homes[nested]) for homes in clusters.homes):
+        own, explained = len(nested), np.square(sums / estimates.fitted.gram.norms[nested]).sum()
+    else:
+        own, explained = _span(estimates, nested, sums)
+    return max(rank - own, 0) + int(explained > 1 - _SPANNED)
+
+
+def _are_apart(homes: Integers) -> bool:
+    """Whether each column has a cluster to itself, which makes them orthogonal."""
+    return bool(homes.min() >= 0 and np.bincount(homes).max() == 1)
+
+
+def _span(estimates: Estimates, columns: Integers, products: Floats) -> tuple[int, float]:
+    """Return the rank of some columns, and what they explain of a vector with these products."""
+    moments = _restricted(estimates.moments, columns)
     request = estimates.fitted.request._replace(min_norm=True)
     solver, _ = solve(moments, None, np.arange(1), request)
     factor, is_factored = solver.factor, isinstance(solver.factor.accuracy, Factored)
     inverse = inverse_of(Fitted(moments, request, solver.exponents, is_factored, lambda: factor))
-    # The constant, at norm 1, lies in their span if they explain all of it.
-    sums = clusters.column_sums[nested] / moments.total_weight**0.5
-    sums = ldexp(sums, estimates.exponents[nested] - solver.exponents)
-    explained = (sums * inverse.solve(DD.of(sums[:, None])).hi[:, 0]).sum()
-    return max(rank - inverse.rank, 0) + int(explained > 1 - _SPANNED)
+    b = ldexp(products, estimates.exponents[columns] - solver.exponents)[:, None]
+    return inverse.rank, float((b * inverse.solve(DD.of(b)).hi).sum())
 
 
 def _restricted(moments: AnyMoments, columns: Integers) -> AnyMoments:

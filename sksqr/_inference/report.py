@@ -40,7 +40,7 @@ def report(
         )
     r_squared, shown = estimates.r_squared(), shown_rows(len(chosen))
     notes = (
-        *ties.notes(estimates, design.names, chosen[shown], names[shown].tolist()),
+        *ties.notes(estimates, design, chosen[shown], names[shown].tolist()),
         *_caveats(estimates, chosen, found),
     )
     coef, stderr, t, p, low, high = (array[0] if estimates.is_flat else array for array in arrays)

@@ -16,8 +16,10 @@ from .._solve.factor import from_dense_T, unit_vectors
 from .._solve.null_space import NullSpace
 from .._solve.refinement import Problems
 from .._transformer import ShiftedCholeskyQR
+from .design import Design
 from .estimates import Estimates, refuse_penalty
 from .inverse import USE_DIRECT, IteratedInverse
+from .parts import PREFIX_END
 
 _LONGEST_RUN = 3  # More names in a row with one stem are given by the first and the last.
 _MOST_RUNS = 6
@@ -37,7 +39,7 @@ def null_of_transformer(model: ShiftedCholeskyQR) -> tuple[NullSpace, Integers]:
     if model.reg_covar:
         refuse_penalty("reg_covar", model.reg_covar)
     T, moments = DD(model._factor["T"]), model._moments
-    gram = Gram(moments, None)  # type: ignore[arg-type]
+    gram = Gram(moments, None)
     # The transformer keeps T without its column for the ones, and perhaps whitened.
     if T.shape[1]:
         T = T / DD.of(np.sqrt((T[:, :1].T @ gram.times(T[:, :1])).hi))
@@ -67,13 +69,13 @@ def combinations(
 
 
 def notes(
-    estimates: Estimates, names: Sequence[str], shown: Integers, labels: Sequence[str]
+    estimates: Estimates, design: Design, shown: Integers, labels: Sequence[str]
 ) -> Iterator[str]:
     """Say what each unidentified coefficient among those `shown` is tied to."""
     if estimates.moments.ones and len(own := estimates.constants[1:]):
         yield (
-            f"X has its own constant column, {_listed(own, names)}, beside the intercept. Remove "
-            "it, or set fit_intercept=False."
+            f"X has its own constant column, {_listed(own, design.names)}, beside the intercept. "
+            "Remove it, or set fit_intercept=False."
         )
     by_tie: dict[tuple[int, ...], dict[int, str]] = {}
     for j, label in zip(shown.tolist(), labels, strict=True):
@@ -86,9 +88,9 @@ def notes(
         if not len(others):
             yield f"{subject} zero in every row."
         elif len(members) == 1:
-            yield f"{subject} tied to {_listed(others, names)}."
+            yield f"{subject} tied to {_listed(others, design.names)}."
         else:
-            yield f"{subject} they are tied together in {_listed(others, names)}."
+            yield f"{subject} they are tied together in {_listed(others, design.names)}."
 
 
 def _tie(estimates: Estimates, j: int) -> Integers:
@@ -124,5 +126,5 @@ def _listed(columns: Integers, names: Sequence[str] | dict[int, str]) -> str:
 
 def _stem(name: str) -> str:
     """Return a name without its level: `firm` for `firm_12` or `step__firm_12`, `x` for `x12`."""
-    prefix, end, plain = name.rpartition("__")
+    prefix, end, plain = name.rpartition(PREFIX_END)
     return prefix + end + (plain.rpartition("_")[0] or re.sub(r"\d+$", "", plain))

@@ -61,6 +61,34 @@ def test_from_a_frame_to_a_table(model):
 
 
 @pytest.mark.parametrize(
+    "encoder",
+    [
+        OneHotEncoder(),
+        OneHotEncoder(drop="first"),
+        OneHotEncoder(min_frequency=19),
+        OneHotEncoder(feature_name_combiner=lambda column, level: f"{level}:{column}"),
+        OneHotEncoder(categories=[range(10), ["a__b", "c"]], handle_unknown="ignore"),
+    ],
+)
+@pytest.mark.parametrize("options", [{}, {"verbose_feature_names_out": False}])
+def test_shortcuts_through_a_column_transformer_agree_with_it(encoder, options):
+    frame = FRAME.assign(kind=np.array(["a__b", "c", None, np.nan, "c"], object)[P.year])
+    frame = frame.astype({"kind": "category"}) if options else frame
+    parts = (StandardScaler(), ["age"]), (encoder, ["unit", "kind"]), ("drop", ["firm"])
+    columns = make_column_transformer(
+        *parts, remainder="passthrough", sparse_threshold=1, **options
+    )
+    model = make_pipeline(columns, QRLeastSquares(solution="basic")).fit(frame, P.y)
+    right = summary(model[-1], columns.transform(frame), P.y, cov_type="HC1").stderr[1:]
+    for j, name in enumerate(columns.get_feature_names_out()):
+        assert summary(model, columns=name).coef == model[-1].coef_[j]
+    table = summary(model, frame[frame.columns[::-1]], P.y, columns=slice(None), cov_type="HC1")
+    assert_allclose(table.stderr, right, rtol=1e-14)
+    with pytest.raises(ValueError, match="missing"):
+        summary(model, frame.drop(columns="unit"))
+
+
+@pytest.mark.parametrize(
     "columns",
     [
         ["passthrough__age", "union"],
