@@ -80,6 +80,11 @@ class Estimates:
         if self.fitted.is_factored and self.df_resid > 0:  # The fit had the rows to go by.
             exponents = self.exponents[self.moments.n_design :]
             return ldexp(np.atleast_1d(self.model.residual_std_), -exponents) ** 2 * self.df_resid
+        return self.squares_by_moments
+
+    @cached_property
+    def squares_by_moments(self) -> Floats:
+        """The residual sums of squares that `coefficients` leave in the training data."""
         return self._problems.squares(self.coefficients, self._problems.gradient(self.coefficients))
 
     @cached_property

@@ -30,6 +30,8 @@ _ITERATED_NOISE = 100 * ITERATED_ERROR  # Relative to a vector's norm, less than
 _STEPS_PER_SOLVE = 200  # Of conjugate gradients with refinement, roughly.
 _CORE_ERROR = 1e-14  # The most that a leverage from a dense factor errs by.
 _NEAR_ONE = 1e-3  # So a smaller 1 − h than this could have under 11 digits.
+# 1 − h is 0 if the row's deletion leaves columns dependent to this share, ten times the usual tol.
+_RESOLUTION = 1e-13
 _NEGLIGIBLE_CORE = 1e-24  # A term of aᵀG⁻a this small is rounding.
 _ITERATED_RESOLUTION = 1e-6  # Residuals of ten digits would not bear division by a smaller 1 − h.
 
@@ -88,9 +90,8 @@ class FactoredInverse:
 
     def hat(self, *, near_one: bool) -> "Hat":
         """Return the leverages. They have more digits if those `near_one` will be divided by."""
-        tol, amplification = self.factor.null.tol, self.factor.accuracy.amplification
-        # Within this of 1, the rank test would drop a column if the row were deleted.
-        resolution = min((10 * tol * max(amplification, 1.0)) ** 2, 10 * tol)
+        amplification = max(self.factor.accuracy.amplification, 1.0)
+        resolution = min((_RESOLUTION * amplification) ** 2, _RESOLUTION)
         variances = self.fitted.variances.prepared()
         if near_one and self.factor.T.shape[1]:
             return Hat(variances, self.factor, self.fitted.gram, resolution)

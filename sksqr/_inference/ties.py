@@ -23,6 +23,7 @@ from .parts import PREFIX_END
 
 _LONGEST_RUN = 3  # More names in a row with one stem are given by the first and the last.
 _MOST_RUNS = 6
+_CHEAP_REORDERING = 2e8  # Null vectors times their entries. Putting more in order can take minutes.
 
 
 def null_of_regressor(estimates: Estimates) -> tuple[NullSpace, Integers]:
@@ -87,15 +88,19 @@ def notes(
         others = np.array([j for j in tie if len(members) > 1 or j not in members])
         if not len(others):
             yield f"{subject} zero in every row."
+        elif set(tie) == set(members):
+            yield f"{subject} they are tied to each other."
         elif len(members) == 1:
             yield f"{subject} tied to {_listed(others, design.names)}."
         else:
-            yield f"{subject} they are tied together in {_listed(others, design.names)}."
+            yield f"{subject} they are part of a tie among {_listed(others, design.names)}."
 
 
 def _tie(estimates: Estimates, j: int) -> Integers:
     """Return the columns of the shortest known null vector that moves column j."""
-    inverse, null = estimates.inverse, estimates.fitted.null
+    inverse, null = estimates.inverse, estimates.fitted.factor.null
+    if len(null) * len(null.vectors.hi) <= _CHEAP_REORDERING:
+        null = estimates.fitted.null  # The vectors of `aliases`, which tend to mix fewer effects.
     N, across = null.vectors, null.vectors.T
     vectors = across.columns[across.starts[j] : across.starts[j + 1]]
     if len(vectors):

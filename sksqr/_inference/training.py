@@ -86,7 +86,7 @@ class Training:
         if not _agree(of_V, expected, V).all():
             _refuse("X has as many rows as in the fit, but other values or other weights")
         if self.y is not None:
-            expected = estimates.residual_squares
+            expected = estimates.squares_by_moments
             if not (agree := _agree(of_residuals, expected, coefficients)).all():
                 with np.errstate(divide="ignore"):
                     ratio = (of_residuals[~agree] / expected[~agree])[0]

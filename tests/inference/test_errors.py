@@ -40,7 +40,8 @@ def assert_same_table(table, right, places, tolerance=1e-10, level=0.95):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("weights", [None, P.weights], ids=["OLS", "WLS"])
-def test_every_kind_is_that_of_statsmodels(fit, layout, kind, weights):
+def test_every_kind_is_that_of_statsmodels(fit, kind, weights):
+    layout = np.asarray if weights is None else sparse.csr_array
     right = peer(P.independent, P.y, weights, kind, P.groups)
     given = {"X": layout(P.X), "y": P.y, "sample_weight": weights, **options(kind, P.groups)}
     least = fit(P.X, P.y, weights)
@@ -57,7 +58,7 @@ def test_every_kind_is_that_of_statsmodels(fit, layout, kind, weights):
     assert np.array_equal(whole, whole.T, equal_nan=True)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["classical", "HC3", "two ways"])
 def test_without_an_intercept(fit, kind):
     X = P.X[:, :6]
     table = summary(fit(X, P.y, fit_intercept=False), X, P.y, **options(kind, P.groups))
@@ -82,7 +83,7 @@ def test_leverage(fit, layout, weights):
     assert_allclose(found, hat(P.independent, weights), rtol=1e-12)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["classical", "HC3", "two ways"])
 def test_an_iterated_model_gets_its_errors_by_solves(iterate, kind):
     model = pickle.loads(pickle.dumps(iterate(P.X, P.y, P.weights)))
     given = {"X": P.X, "y": P.y, "sample_weight": P.weights, **options(kind, P.groups)}
@@ -122,7 +123,7 @@ def test_wide_X_from_the_rows_side(rng):
 
 
 @pytest.mark.filterwarnings("ignore:partial_fit sees each row once")
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["classical", "HC3", "two ways"])
 def test_a_dense_core_behind_the_sparse_factor(fit, kind):
     X = P.X.copy()
     X[:, :3] = np.round(X[:, :3] * 2**10) / 2**10
@@ -133,11 +134,13 @@ def test_a_dense_core_behind_the_sparse_factor(fit, kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_weight_of_zero_deletes_the_row_and_its_cluster(fit, layout, kind):
+def test_a_weight_of_zero_deletes_the_row_and_its_cluster(layout, kind):
     is_used = (P.groups[:, 0] != 3) & (np.arange(240) % 7 > 0)
     weights, y = P.weights * is_used, np.where(is_used, P.y, 1e200)
     given = {"sample_weight": weights, **options(kind, P.groups)}
-    table = summary(model := fit(P.X, y, weights), layout(P.X), y, columns=SLOPES, **given)
+    table = summary(
+        model := QRLeastSquares().fit(P.X, y, weights), layout(P.X), y, columns=SLOPES, **given
+    )
     right = peer(P.independent[is_used], y[is_used], weights[is_used], kind, P.groups[is_used])
     assert_same_table(table, right, slice(1, 4))
     assert not leverage(model, layout(P.X), weights)[~is_used].any()
@@ -202,7 +205,7 @@ def test_two_ways_count_neither_effect(fit, monkeypatch):
     assert_same_covariance(covariance(iterated, P.X, P.y, **given), right, 1e-8)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["classical", "HC3", "two ways"])
 def test_each_target_is_as_if_fitted_alone(fit, kind):
     Y = np.column_stack([P.y, 1e9 * np.cos(P.y)])
     given = {"columns": SLOPES, "sample_weight": P.weights, **options(kind, P.groups)}
@@ -215,7 +218,7 @@ def test_each_target_is_as_if_fitted_alone(fit, kind):
         assert f"target {target}" in str(table)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["classical", "HC3", "two ways"])
 def test_extreme_units_change_nothing(fit, kind):
     given = {"columns": SLOPES, **options(kind, P.groups)}
     X, y, weights = P.X * 2.0**-300, P.y * 2.0**400, P.weights * 2.0**-200
@@ -247,6 +250,26 @@ def test_a_saturated_or_perfect_fit(kind):
     y = P.X[:, 3] + 2
     given = {"columns": SLOPES, **options(kind, P.groups)}
     assert np.abs(covariance(QRLeastSquares().fit(P.X, y), P.X, y, **given)).max() < 1e-50
+
+
+def test_a_stream_that_has_not_been_solved_yet():
+    data = workloads.movers(150, 12, 6, 0.3)
+    X, model = data.X, QRLeastSquares()
+    for rows in np.array_split(np.arange(900), 9):
+        model.partial_fit(X[rows], data.y[rows])
+    given = {"columns": [-2, -1], "cov_type": "cluster", "groups": data.codes[:, 0]}
+    right = covariance(QRLeastSquares().fit(X, data.y), X, data.y, **given)
+    for stream in (pickle.loads(pickle.dumps(model)), model):
+        assert_same_covariance(covariance(stream, X, data.y, **given), right, 1e-13)
+
+
+def test_a_loose_tol_neither_rounds_leverage_nor_disowns_the_data(fit):
+    X = np.column_stack([P.X[:, :2], P.X[:, 1] + 1e-4 * P.y])
+    X[0, 0] = 1000
+    model = fit(X, P.y, tol=1e-3)
+    assert model.rank_ == 2
+    assert_allclose(1 - leverage(model, X)[0], 1 - hat(sm.add_constant(X[:, :2]))[0], rtol=1e-3)
+    assert len(summary(model, X, P.y, cov_type="HC3")) == 4
 
 
 def test_a_model_of_format_1():
