@@ -94,9 +94,8 @@ def costs_of_a_chunk(load):
         ]
         calls[1]()  # Load its kernels.
         times = [timeit.timeit(call, number=3) / 3 for call in calls]
-        size = calls[0]().__sizeof__() / 1e6  # Most of what travels is a sum.
         measure.peak_megabytes(calls[0])
-    return Costs(*times, size, measure.megabytes("VmHWM"))
+    return Costs(*times, earlier.__sizeof__() / 1e6, measure.megabytes("VmHWM"))
 
 
 def bytes_sent(dask_worker):
