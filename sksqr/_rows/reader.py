@@ -20,6 +20,10 @@ Matrix: TypeAlias = Any  # A CSR matrix of valid structure, or a 2-D array, of a
 # Entries in a block: enough to hide the interpreter's overhead, few enough to stay in cache.
 _BLOCK_ENTRIES = 2**17
 
+# glibc keeps freed memory only up to twice the largest array freed so far. Until one the size of
+# several blocks has been, each block would fault its pages in anew, at half the speed.
+np.empty(8 * _BLOCK_ENTRIES)
+
 
 def is_single_precision(X: Matrix) -> bool:
     return bool(X.dtype.kind == "f" and X.dtype.itemsize == 4)
