@@ -43,10 +43,6 @@ class Factorisation:
     def needs_compensation(self) -> Mask:
         return self.amplification > PLAIN_AMPLIFICATION
 
-    def condition(self) -> float:
-        T = self.gram.embed(self.T[:, self.gram.ones :], self.kept)
-        return condition(self.gram, T, self.support, 1.0)
-
 
 def r_factor(gram: Gram, T: DD, support: Mask, root: float) -> Floats:
     """Return the rank×n R for which X, less its means if A has ones, is A·T·R.
