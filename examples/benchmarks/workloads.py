@@ -75,13 +75,17 @@ def grid(side=400):
     return sparse.csr_array(sparse.vstack([sparse.kron(same, step), sparse.kron(step, same)]))
 
 
-def text(m=20_000, n=100_000, words=100):
-    """Return word counts that follow Zipf's law, each row scaled to unit length."""
-    rng = np.random.default_rng(0)
+def word_counts(m=1000, n=20_000, words=60):
+    """Return counts of words that follow Zipf's law."""
     odds = 1 / np.arange(1, n + 1)
-    columns = rng.choice(n, m * words, p=odds / odds.sum()).astype(np.int32)
+    columns = np.random.default_rng(0).choice(n, m * words, p=odds / odds.sum()).astype(np.int32)
     rows = np.repeat(np.arange(m, dtype=np.int32), words)
-    counts = sparse.csr_array((np.ones(m * words), (rows, columns)), shape=(m, n))
+    return sparse.csr_array((np.ones(m * words), (rows, columns)), shape=(m, n))
+
+
+def text(m=20_000, n=100_000, words=100):
+    """Return word counts, each row scaled to unit length."""
+    counts = word_counts(m, n, words)
     lengths = np.sqrt(counts.multiply(counts).sum(axis=1))
     return sparse.csr_array(sparse.diags_array(1 / lengths) @ counts).sorted_indices()
 

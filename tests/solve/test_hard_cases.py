@@ -127,9 +127,7 @@ def test_many_covariates_in_mixed_units(rng, is_real):
 
 
 def test_wide_and_penalised(rng, solver):
-    odds = 1 / np.arange(1, 20_001)
-    words = rng.choice(20_000, 60_000, p=odds / odds.sum())
-    X = sparse.csr_array((np.ones(60_000), (np.arange(60_000) // 60, words)), (1000, 20_000))
+    X = workloads.word_counts()
     y, centring = rng.standard_normal(1000), np.eye(1000) - 1 / 1000
     K = centring @ (X @ X.T).toarray() @ centring
     right = X.T @ (centring @ np.linalg.solve(K + np.eye(1000), y - y.mean()))
