@@ -57,7 +57,8 @@ class SparseDD:
         while first < height:
             threads.checkpoint()
             room = min(max(guess, size // 2), height * width) + 4 * width
-            require_entries(size + room, name)
+            if size:  # The guess is of the order of what is in memory already.
+                require_entries(size + room, name)
             columns, hi, lo = np.empty(room, np.uint32), np.empty(room), np.empty(room)
             last = write(first, starts, columns, hi, lo)
             used = int(starts[last])

@@ -27,6 +27,7 @@ from .null_space import UNSET, NullSpace
 from .refinement import ITERATED_ERROR, Iterated, Problems, Solve, explain
 
 _MOST_COVARIATES = 100  # Each costs a solve of its own.
+_AMPLE_PENALTY = 1e-8  # Relative to a covariate's squared norm. With more, it cannot be doubtful.
 _DOUBT = 1e-5  # Plain doubles cannot iterate on a column whose ‖X·v‖ / ‖D·v‖ is smaller.
 _CAUTION = 3  # ‖D·v‖ is estimated. Too low, it leads to a warning; too high, to a lost column.
 _PROBES = (4, 8, 28)  # Random starts in turn, until they stop revealing new null vectors.
@@ -64,6 +65,7 @@ def preconditioned(
     """Eliminate what is cheap, and iterate on the rest with its diagonal as the preconditioner."""
     G, n, tol = gram.G, len(gram.norms), settings.tol
     is_full = gram.moments.survey[COUNT, :n] > gram.moments.total_weight / 4
+    is_full &= gram.penalty < _AMPLE_PENALTY * np.square(gram.norms)
     if ordering is None or not (cut := _cheap_columns(ordering, len(G.hi))):
         return _iterate(gram, np.square(gram.norms), is_full, budget, settings)
     structure = analyse(G, count(G, ordering.order, cut, math.inf, math.inf))

@@ -1,6 +1,7 @@
 """Choose from counted costs how to factor the Gram matrix, or what to do instead."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ _WORTH_FACTORING, _WORTH_PER_ENTRY = 2e10, 300
 _WORTH_RESCUING = 1e12  # Minutes, which beat an answer that did not converge.
 _PATIENCE = 30  # The search for an order may take this much longer if a factor is the only way.
 _STEPS = range(300, 5001)  # For one run of conjugate gradients.
+_USUAL_STEPS_IN_ALL = 500  # For a fit under a penalty.
 _TERMS_PER_ENTRY = 10  # Multiply-adds of a factor that take as long as a step's work on one entry.
 
 
@@ -75,6 +77,8 @@ def attempts(
             return
         log.say(f"a factor would take over {worth:.0e} multiply-adds, or too much memory")
     yield from _iterations(gram, None if U.height else ordering, has_all_rows, settings)
+    if float(U.lengths.max(initial=0)) ** 3 / 6 > _WORTH_RESCUING and has_all_rows:
+        return  # The longest row alone would fill in too much.
     try:
         gram = SparseGram(moments.folded(), settings.alpha) if has_all_rows else gram
     except MemoryError:
@@ -113,14 +117,15 @@ def _iterations(
     has_rows_side = has_all_rows and m < n and m**3 / 6 <= _WORTH_RESCUING
     has_rows_side = has_rows_side and 100.0 * m * m < memory.available()
     by_rows = [Attempt(problems, lambda: from_the_rows_side(gram, settings))] * has_rows_side
-    if m**3 / 6 <= _WORTH_FACTORING and not settings.alpha:
+    # A penalty makes iterating quick. Without one it may fail, and a factor is worth more.
+    worth = _USUAL_STEPS_IN_ALL * _TERMS_PER_ENTRY * entries if settings.alpha else _WORTH_FACTORING
+    if m**3 / 6 <= min(worth, _WORTH_FACTORING):
         yield from by_rows
         by_rows = []
     first.has_many_null_vectors = not settings.alpha and m < int(np.count_nonzero(gram.norms))
     if not first.has_many_null_vectors:
-        yield Attempt(
-            problems, lambda: preconditioned(gram, ordering, first, settings), None, first
-        )
-    if first.has_many_null_vectors:
-        yield Attempt(problems, lambda: unpreconditioned(gram, second, settings), None, second)
+        by_diagonal = partial(preconditioned, gram, ordering, first, settings)
+        yield Attempt(problems, by_diagonal, budget=first)
+    if first.has_many_null_vectors:  # The attempt above may have found that out.
+        yield Attempt(problems, lambda: unpreconditioned(gram, second, settings), budget=second)
     yield from by_rows

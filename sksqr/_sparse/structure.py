@@ -27,6 +27,7 @@ _MOST_ENTRIES = 2**31  # Rows are found by 32-bit positions.
 _ALWAYS_AFFORDABLE = 1.3e6  # Entries.
 _QUICKLY_COUNTED = 1e10  # Multiply-adds.
 _UPDATE_OVERHEAD = 40  # In multiply-adds, for each row of an update.
+_LONG_SHARE = 32  # A long row meets at least one in this many of the panels before it.
 
 
 class Counts(NamedTuple):
@@ -199,31 +200,42 @@ def _fill(
     n, size = len(order), len(work)
     cut, n_updates = panels[size, FIRST], 0
     filled = np.empty(size, np.int64)  # Where each panel's next row goes.
+    visitor, found = np.empty(size, np.uint32), np.empty(size, np.uint32)
     for s in range(size):
         at, stop = panels[s, ROWS], panels[s + 1, ROWS]
         for j in range(panels[s, FIRST], panels[s + 1, FIRST]):
             rows[at], at = j, at + 1
-        filled[s] = at
+        filled[s], visitor[s] = at, n
         for q in range(panels[s, ROWS] + panels[s, HEIGHT], stop):
             rows[q] = n + max(0, q + WIDTH + 1 - stop)
     for i in range(n):
         target = panel_of[i] if i < cut else size
-        first = panels[target, FIRST]
+        first, count = panels[target, FIRST], 0
         if i == first:
             panels[target, UPDATES] = n_updates
         if i < cut:
             work[target] += (i + 1 - first) * (panels[target, HEIGHT] + _UPDATE_OVERHEAD)
         for p in range(np.uint64(starts[order[i]]), np.uint64(starts[order[i] + 1])):
             j = places[columns[p]]
-            while j < first and rows[filled[panel_of[j]] - 1] != i:
-                s = signed(panel_of[j])
-                at, top, width = filled[s], panels[s, ROWS], panels[s + 1, FIRST] - panels[s, FIRST]
-                rows[at], filled[s] = i, at + 1
-                if i < cut:
-                    length = top + panels[s, HEIGHT] - at
-                    work[target] += (width + 4) * length + _UPDATE_OVERHEAD
-                    if rows[at - 1] < first:
-                        sources[n_updates], offsets[n_updates] = s, at - top
-                        n_updates += 1
-                j = rows[top + width]  # The parent's column.
+            if j < first and visitor[panel_of[j]] != i:
+                visitor[panel_of[j]], found[count] = i, panel_of[j]
+                count += 1
+        # A long row goes through all the panels in order, which the cache takes far better.
+        is_long, turn = _LONG_SHARE * count > target, 0
+        while turn < (target if is_long else count):
+            s, turn = turn if is_long else signed(found[turn]), turn + 1
+            if visitor[s] != i:
+                continue
+            at, top, width = filled[s], panels[s, ROWS], panels[s + 1, FIRST] - panels[s, FIRST]
+            rows[at], filled[s] = i, at + 1
+            if i < cut:
+                length = top + panels[s, HEIGHT] - at
+                work[target] += (width + 4) * length + _UPDATE_OVERHEAD
+                if rows[at - 1] < first:
+                    sources[n_updates], offsets[n_updates] = s, at - top
+                    n_updates += 1
+            j = rows[top + width]  # The parent's column.
+            if j < first and visitor[panel_of[j]] != i:
+                visitor[panel_of[j]], found[count] = i, panel_of[j]
+                count += 1
     panels[size, UPDATES] = n_updates
