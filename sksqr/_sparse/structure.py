@@ -27,7 +27,7 @@ _MOST_ENTRIES = 2**31  # Rows are found by 32-bit positions.
 _ALWAYS_AFFORDABLE = 1.3e6  # Entries.
 _QUICKLY_COUNTED = 1e10  # Multiply-adds.
 _UPDATE_OVERHEAD = 40  # In multiply-adds, for each row of an update.
-_LONG_SHARE = 32  # A long row meets at least one in this many of the panels before it.
+_LONG_SHARE = 8  # A long row meets at least one in this many of the panels before it.
 
 
 class Counts(NamedTuple):
