@@ -32,9 +32,8 @@ _DOUBT = 1e-5  # Plain doubles cannot iterate on a column whose ‖X·v‖ / ‖
 _CAUTION = 3  # ‖D·v‖ is estimated. Too low, it leads to a warning; too high, to a lost column.
 _PROBES = (4, 8, 28)  # Random starts in turn, until they stop revealing new null vectors.
 _LEAST_PENALTY = 1e-12  # Relative to a column's squared norm. Less leaves G singular in doubles.
-_CHEAP_DEGREE = (
-    12  # Eliminating up to this degree takes out small components, and adds little fill.
-)
+# Eliminating up to this degree takes out small components, and adds little fill.
+_CHEAP_DEGREE = 12
 _FILL_PER_ENTRY = 8
 
 
@@ -66,7 +65,7 @@ def preconditioned(
     G, n, tol = gram.G, len(gram.norms), settings.tol
     is_full = gram.moments.survey[COUNT, :n] > gram.moments.total_weight / 4
     is_full &= gram.penalty < _AMPLE_PENALTY * np.square(gram.norms)
-    if ordering is None or not (cut := _cheap_columns(ordering, len(G.hi))):
+    if ordering is None or (cut := _cheap_columns(ordering, len(G.hi))) <= sum(_PROBES) // 2:
         return _iterate(gram, np.square(gram.norms), is_full, budget, settings)
     structure = analyse(G, count(G, ordering.order, cut, math.inf, math.inf))
     verdicts = np.full(n, OPEN, np.uint32)

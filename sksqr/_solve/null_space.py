@@ -20,11 +20,14 @@ _REPRODUCED = 10
 # Where a residual was not measured, take it for this share of tol: a quarter of a double's
 # rounding.
 _ASSUMED_SHARE = 1 / 300
+_HARMLESS_SHARE = 1 / 100  # A residual of this share of tol is one rounding of the data.
 # Entries below this share of their vector are the arithmetic's noise. Left in, they would tie
 # together columns of very different scale that have nothing to do with each other.
 _NOISE = 1e-22
 _TERMS_FOR_MEASURING = 1e8  # Past this, vectors are measured in groups.
 _VECTORS_PER_PASS = 64
+_BLOCK = 64  # Vectors that are exchanged among themselves, before the others are updated.
+_BLOCK_THRESHOLD = 1e-2  # Of the best score. Below it, a vector outside the block may do better.
 
 
 @dataclass(frozen=True)
@@ -57,12 +60,11 @@ class NullSpace:
         return NullSpace(vectors, free, residuals, self.norms, self.tol, removed)
 
     def __getitem__(self, chosen: Mask) -> "NullSpace":
-        if chosen.all():
-            return self
-        vectors = self.vectors.take(np.flatnonzero(chosen))
-        return replace(
-            self, vectors=vectors, free=self.free[chosen], residuals=self.residuals[chosen]
-        )
+        return self if chosen.all() else self._taken(np.flatnonzero(chosen))
+
+    def _taken(self, some: Integers) -> "NullSpace":
+        vectors = self.vectors.take(some)
+        return replace(self, vectors=vectors, free=self.free[some], residuals=self.residuals[some])
 
     @cached_property
     def _parts(self) -> Floats:
@@ -84,6 +86,17 @@ class NullSpace:
     def _own_and_largest(self) -> tuple[Floats, Floats]:
         """Each vector's entry of |D·v| in its free column, and its largest."""
         return self.norms[self.free], self.vectors.over_rows(np.maximum, self._parts, 0.0)
+
+    @property
+    def _trust(self) -> Floats:
+        """The size of each vector's free column, relative to its largest.
+
+        Where that is small, the kept columns were a poor choice, and noise runs along other null
+        vectors. Removing some of it would do harm.
+        """
+        own, largest = self._own_and_largest
+        is_set = (self.free != UNSET) & (largest > 0)
+        return np.divide(own, largest, out=np.ones(len(own)), where=is_set)
 
     @property
     def _likely_residuals(self) -> Floats:
@@ -113,12 +126,15 @@ class NullSpace:
         ill-conditioned, so that its coefficient is huge too, least norm would follow that entry a
         long way.
         """
-        null = self._above(min(max(noise, _NOISE), self.tol / 100))
+        floors = np.maximum(min(noise, _HARMLESS_SHARE * self.tol) * self._trust, _NOISE)
+        null = self._above(floors.repeat(self.vectors.lengths))
         # Only small entries raise a question that the residuals must settle.
         N, small = null.vectors, max(_ASSUMED_SHARE / _REPRODUCED, self.tol * bound)
         if null.shares.min() > small:
             return null
-        unsure = np.flatnonzero(N.over_rows(np.minimum, null.shares, 1.0) <= small)
+        is_unsure = (N.over_rows(np.minimum, null.shares, 1.0) <= small) & (null.growths > 0)
+        if not len(unsure := np.flatnonzero(is_unsure)):
+            return null
         residuals = np.zeros(len(null))
         residuals[unsure] = (
             self.tol / 10 if problems.rows is None else null._measure(problems, unsure)
@@ -128,14 +144,16 @@ class NullSpace:
             null.residuals[unsure] = residuals[unsure]
         if residuals.max() * bound < _NOISE:
             return null
-        # Where the free column is a small part of its vector, the spreads come of a poor choice of
-        # kept columns, and noise runs along other null vectors. Removing some of it would do harm.
-        own, largest = null._own_and_largest
-        trust = np.divide(
-            own, largest, out=np.ones(len(own)), where=(null.free != UNSET) & (largest > 0)
-        )
+        trust = null._trust
         doubts = 3 * residuals[N.rows] * np.maximum(trust[N.rows] * spreads()[N.columns], 1.0)
-        return null._above(np.minimum(doubts, self.tol**0.5))
+        doubts = np.minimum(doubts, self.tol**0.5)
+        # Noise goes without raising the residual. If that rises, some of what went was needed.
+        changed = np.unique(N.rows[null.shares <= doubts])
+        if len(changed):
+            after = null._above(doubts)._measure(problems, changed)
+            is_harmed = after > np.maximum(3 * residuals, _HARMLESS_SHARE * self.tol * trust)[changed]
+            doubts[np.isin(N.rows, changed[is_harmed])] = 0.0
+        return null._above(doubts)
 
     def _above(self, least_shares: Floats | float) -> "NullSpace":
         N = self.vectors
@@ -155,7 +173,7 @@ class NullSpace:
         return (mixer @ self.vectors).dense().T
 
     def _measure(self, problems: Problems, chosen: Integers) -> Floats:
-        """Read some residuals off the rows. If that is costly, vectors share one in groups."""
+        """Measure some residuals. If that is costly, vectors share one in groups."""
         affordable = max(int(_TERMS_FOR_MEASURING / (10 * problems.gram.moments.n_rows)), 8)
         count = min(len(chosen), affordable)
         groups, found = np.arange(len(chosen)) * count // len(chosen), []
@@ -163,7 +181,10 @@ class NullSpace:
             some = (first <= groups) & (groups < first + _VECTORS_PER_PASS)
             V = self.mixtures(chosen[some], groups[some] - first)
             squares = np.einsum("i,ij,ij->j", self.norms**2, V.hi, V.hi)
-            found.append(np.sqrt(problems.by_rows(V).squares / squares))
+            if problems.rows is None:
+                found.append(np.sqrt(problems.squares(V, problems.gradient(V)) / squares))
+            else:
+                found.append(np.sqrt(problems.by_rows(V).squares / squares))
         return np.concatenate(found)[groups]
 
     def in_callers_order(self) -> "NullSpace":
@@ -193,19 +214,38 @@ class NullSpace:
         """Free the column of each vector's best positive score until none is left."""
         null, rng = self, np.random.default_rng(0)
         while (scores := score(null)).any():
-            N = null.vectors
-            best = N.over_rows(np.maximum, scores, 0.0)
-            places = np.flatnonzero((scores > 0) & (scores == best[N.rows]))
-            places = places[np.unique(N.rows[places], return_index=True)[1]]  # One for each vector,
-            places = places[np.argsort(-scores[places], kind="stable")]
-            places = places[np.unique(N.columns[places], return_index=True)[1]]  # and each column.
-            # Pivots can go together if none lies in another's vector. Lots settle which must wait.
-            lots, column_lots = np.zeros(len(null)), np.zeros(N.width)
-            lots[N.rows[places]] = column_lots[N.columns[places]] = 1 + rng.random(len(places))
-            own, other = lots[N.rows], column_lots[N.columns]
-            waiting = np.minimum(own, other)[own != other]
-            null = null._pivoted(places[~np.isin(lots[N.rows[places]], waiting)])
+            best = null.vectors.over_rows(np.maximum, scores, 0.0)
+            places = null._compatible(scores, best, rng)
+            # Dense vectors are in each other's way, and would each cost a pass over them all.
+            if len(null) > 2 * _BLOCK and 8 * len(places) < min(np.count_nonzero(best), _BLOCK):
+                null = null._exchanged_in_block(score, best)
+            else:
+                null = null._pivoted(places)
         return null
+
+    def _compatible(self, scores: Floats, best: Floats, rng: np.random.Generator) -> Integers:
+        """Return some of the vectors' best entries, of which none lies in another's vector."""
+        N = self.vectors
+        places = np.flatnonzero((scores > 0) & (scores == best[N.rows]))
+        places = places[np.unique(N.rows[places], return_index=True)[1]]  # One for each vector,
+        places = places[np.argsort(-scores[places], kind="stable")]
+        places = places[np.unique(N.columns[places], return_index=True)[1]]  # and each column.
+        lots, column_lots = np.zeros(len(self)), np.zeros(N.width)  # They settle which must wait.
+        lots[N.rows[places]] = column_lots[N.columns[places]] = 1 + rng.random(len(places))
+        own, other = lots[N.rows], column_lots[N.columns]
+        waiting = np.minimum(own, other)[own != other]
+        return np.asarray(places[~np.isin(lots[N.rows[places]], waiting)])
+
+    def _exchanged_in_block(self, score: "Score", best: Floats) -> "NullSpace":
+        """Exchange among the vectors of the best scores, and then update the others at once."""
+        is_chosen, least = np.zeros(len(self), np.bool_), _BLOCK_THRESHOLD * best.max()
+        is_chosen[np.argsort(-best, kind="stable")[:_BLOCK]] = True
+        block = self[is_chosen].exchanged(lambda part: (s := score(part)) * (s >= least))
+        back = np.argsort(np.argsort(~is_chosen, kind="stable"))
+        null = (block + self[~is_chosen])._taken(back)
+        N = null.vectors
+        is_new = np.repeat(null.free != self.free, N.lengths)
+        return null._pivoted(np.flatnonzero(is_new & (N.columns == null.free[N.rows])))
 
     def _pivoted(self, places: Integers) -> "NullSpace":
         N, count = self.vectors, len(self)

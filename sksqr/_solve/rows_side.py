@@ -15,9 +15,8 @@ from .iterated import beside_ones, callers_units
 from .least_norm import LeastNorm
 from .refinement import Problems
 
-_LEAST_PENALTY = (
-    1e-20  # Relative to the largest column's squared norm. Less is lost in Woodbury's form.
-)
+# Relative to the largest column's squared norm. Less is lost in Woodbury's form.
+_LEAST_PENALTY = 1e-20
 
 
 class _RowsSide:

@@ -9,6 +9,7 @@ import numpy as np
 from .._dense.factorisation import unscaled
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.dd import DD
+from .._kernels.loading import COUNT
 from .._kernels.powers import ldexp
 from .._rows import Source
 from .._rows.moments import largest_entries
@@ -229,11 +230,12 @@ def _hidden_rows(factor: Factor, problems: Problems) -> list[str]:
     if problems.rows is not None:
         V = null.mixtures(chosen, np.zeros(len(chosen), np.int64))
         entries = ldexp(largest_entries(moments.survey), -moments.exponents)[: moments.n_design]
-        size = float(entries @ np.abs(V.hi[:, 0]))
-        found = problems.rows.residuals(
-            V.scaled(ldexp(1.0, -math.frexp(size)[1])), moments.exponents, None, False
-        )
-        if found.squares[0] <= (100 * null.tol) ** 2 * moments.n_rows:
+        counts = moments.survey[COUNT, : moments.n_design] / moments.least_weight
+        # A bound on ‖D·v‖ without the weights.
+        size = math.sqrt((entries * V.hi[:, 0]) ** 2 @ np.minimum(counts, moments.n_rows))
+        V = V.scaled(ldexp(1.0, -math.frexp(size)[1]))
+        found = problems.rows.residuals(V, moments.exponents, None, False)
+        if found.squares[0] <= (100 * null.tol) ** 2:
             return []
     return [
         f"The lightest row has only {share:.0e} of the total sample_weight. Such rows are lost in "

@@ -47,11 +47,15 @@ def minimum_degree(G: SparseDD, patience: float, log: Log) -> Ordering:
     densest = int(max(10 * math.sqrt(n), 4 * len(G.hi) / n))
     _start(G.starts, G.columns, densest, cells, nodes, heads, state, order, degrees)
     most_scans = patience * (_SCANS_IN_ALL + _SCANS_PER_COLUMN * int(state[_LEFT]))
+    is_over = False
     while state[_LEFT]:
         if state[_USED] + n > len(cells):
             cells = np.concatenate([cells, np.empty(len(cells) // 2, np.uint32)])
-        is_over = state[_SCANS] > most_scans
+        scans, left = state[_SCANS], state[_LEFT]
         _search(cells, nodes, heads, state, order, degrees, 0 if is_over else _SCANS_PER_CALL)
+        # Give up as soon as the pace shows that the budget will not reach half of what is left.
+        pace = (state[_SCANS] - scans) / max(left - state[_LEFT], 1)
+        is_over |= state[_SCANS] + pace * state[_LEFT] / 2 > most_scans
         log.progress(f"ordered {state[_ORDERED] / n:.0%} of the columns")
     return Ordering(order, degrees, int(state[_PEELED]))
 
