@@ -17,10 +17,8 @@ from ._dense.shift import Rule, shift_for
 from ._input.data import check_matrix
 from ._input.dispatch import check_input, make_source
 from ._input.parameters import check_shift
-from ._lstsq import LstsqResult
-from ._lstsq import lstsq as lstsq
-from ._qr_factor import QRFactor as QRFactor
-from ._qr_factor import qr_factor as qr_factor
+from ._lstsq import LstsqResult, lstsq
+from ._qr_factor import QRFactor, qr_factor
 from ._rows.reader import as_doubles, output_dtype, refuse_non_finite
 from ._runtime import memory
 from ._runtime.jit import Floats
@@ -29,10 +27,13 @@ from ._transformer import ShiftedCholeskyQR
 
 __all__ = [
     "CholeskyBreakdownError",
+    "QRFactor",
     "cholesky_qr",
     "cholesky_qr2",
     "compute_shift",
+    "lstsq",
     "qr",
+    "qr_factor",
     "shifted_cholesky_qr",
     "shifted_cholesky_qr3",
 ]

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from .._kernels.dd import DD, column_dots
 from .._kernels.lanes import aligned
-from .._kernels.loading import COUNT, empty_survey
+from .._kernels.loading import empty_survey
 from .._kernels.product import mirror
 from .._runtime import threads
 from .._runtime.jit import Floats, Integers, Mask
@@ -21,19 +21,17 @@ from .blocks import GramSum, Operand
 from .moments import (
     MAX_EXPONENT,
     Moments,
+    check_no_underflow,
     exponents_of,
     largest_entries,
     merge_surveys,
+    needs_scaling,
     powers_of_two,
 )
 from .reader import Matrix, Reader, as_doubles, is_single_precision, output_dtype
 from .routes import Multiplier, for_compensated, for_gram
 from .targets import FEW_TARGETS, TargetSums, sum_targets
 
-# Entries between 2**-200 and 2**200 need no scaling: their squares' low words stay normal.
-_SAFE_EXPONENT = 200
-# Below this a squared norm's low word underflows.
-_LEAST_SQUARE = 2.0**-900
 # Rows in one running sum of the Gram matrix, which keeps its drift small.
 _ROWS_PER_SPAN = 2**20
 # Several spans a thread let a faster core take more of them. Each costs a merge.
@@ -56,17 +54,13 @@ class LocalRows:
         self.log.say(f"reading {reader.n_rows:,} rows")
         exponents = np.zeros(reader.width, np.int64)
         G, (cross, squares, survey) = self._products(exponents)
-        if np.abs(sizes := self.entry_exponents(survey)).max() > _SAFE_EXPONENT:
+        if needs_scaling(sizes := self.entry_exponents(survey)):
             exponents = sizes
             G, (cross, squares, _) = self._products(exponents)
 
         n = cross.shape[0]
         diagonal = np.concatenate([G.hi.diagonal()[:n], squares.hi])
-        if np.count_nonzero(survey[COUNT, diagonal < _LEAST_SQUARE]):
-            raise ValueError(
-                "Some column's weighted squares underflow in float64, because its entries and "
-                "their sample_weight are too small together. Rescale the weights."
-            )
+        check_no_underflow(diagonal, survey)
         final = _clipped(exponents + exponents_of(np.sqrt(diagonal)))
         scale, gram = powers_of_two(exponents - final), aligned(2, n, n)
         mirror(G.parts, scale[:n], gram)

@@ -24,8 +24,9 @@ from .refinement import Factored, Problems
 _DOUBTS = (1e-7, 1e-10, 1e-13)
 _DOUBT_PER_TOL = 30  # The elimination's ‖D·v‖ is an estimate, and can be this much too low.
 _CHEAP_CORE = 5e7  # Multiply-adds for one solve with all of the core's columns.
-# Pivoting is dense. It takes in all columns for these multiply-adds in plain doubles, and those in
-# trouble for these, a second or two. Either way it gets five more for each of the factor's.
+# Pivoting is dense. It may take the first number of multiply-adds in plain doubles to take in all
+# columns at once, and the second, a second or two, for those in trouble or a further try at all.
+# Either way it gets five more for each of the factor's.
 _FREE_PIVOTING, _CHEAP_PIVOTING, _PIVOTING_PER_TERM = 2e7, 2e10, 5
 _MOST_PIVOTINGS = 3
 _PLAIN_RESOLUTION = 1e-13  # Of a pivot in plain doubles, for columns of norm 1.
@@ -55,7 +56,8 @@ def sparse_factor(
         if n_pivotings < _MOST_PIVOTINGS and (is_troubled.any() or (is_crowded and has_too_many)):
             is_involved[factor.null[is_troubled].vectors.columns] = True
             is_involved[L.combinations(deferred).columns] = True
-            is_involved |= n**3 / 6 <= _PIVOTING_PER_TERM * counts.terms + _FREE_PIVOTING
+            allowance = _CHEAP_PIVOTING if n_pivotings else _FREE_PIVOTING
+            is_involved |= n**3 / 6 <= _PIVOTING_PER_TERM * counts.terms + allowance
             involved = np.flatnonzero(is_involved & (preset == OPEN))
             if len(involved) ** 3 / 6 <= _PIVOTING_PER_TERM * counts.terms + _CHEAP_PIVOTING:
                 log.say(f"pivoting among {len(involved):,} columns")

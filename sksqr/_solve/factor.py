@@ -12,7 +12,7 @@ from .._dense.gram import WORST_NOISE, Gram
 from .._dense.rank import independent_columns
 from .._dense.shift import Rule
 from .._kernels.csr import SparseDD
-from .._kernels.dd import DD
+from .._kernels.dd import DD, FEW_TERMS
 from .._kernels.product import Strips, product
 from .._rows.moments import Moments, exponents_of, powers_of_two
 from .._runtime import memory
@@ -64,8 +64,11 @@ class Factor:
     def solve(self, B: DD) -> DD:
         if self.leading is not None and not self.T.shape[1]:
             return self.leading.solve(B)
-        down, up = self._strips
-        core = DD(product(up, Strips(product(down, Strips(B.parts)))))
+        if self.T.hi.size * B.shape[1] <= FEW_TERMS:
+            core = self.T @ (self.T.T @ B)
+        else:
+            down, up = self._strips
+            core = DD(product(up, Strips(product(down, Strips(B.parts)))))
         return core if self.leading is None else self.leading.solve(B) + core
 
     @cached_property
@@ -97,18 +100,26 @@ def dense_factor(problems: Problems, settings: Settings) -> Factor:
     gram = problems.gram
     assert isinstance(gram, Gram)
     found = Factorisation(gram, settings.shift, settings.tol, settings.log)
-    factor = from_dense_T(problems, gram.embed(found.T, found.kept), found.kept, settings.tol)
-    return replace(factor, shift=found.shift, n_passes=found.n_passes)
+    T = gram.embed(found.T, found.kept) if len(found.dropped) else found.T
+    return from_dense_T(problems, T, found.kept, settings.tol, found.shift, found.n_passes)
 
 
-def from_dense_T(problems: Problems, T: DD, kept: Integers | Mask, tol: float) -> Factor:
+def from_dense_T(
+    problems: Problems,
+    T: DD,
+    kept: Integers | Mask,
+    tol: float,
+    shift: float = 0.0,
+    n_passes: int = 0,
+) -> Factor:
     """Complete a T that has a row for every column with the null space."""
     norms = problems.gram.norms
     is_kept = np.zeros(len(norms), np.bool_)
     is_kept[kept] = True
     null = NullSpace.of(SparseDD.empty(0, len(norms)), np.empty(0, np.int64), norms, tol)
-    factor = Factor(None, T, null, is_kept, _with_core(None, T, problems))
-    dropped = np.flatnonzero(~is_kept)
+    factor = Factor(None, T, null, is_kept, _with_core(None, T, problems), shift, n_passes)
+    if not len(dropped := (~is_kept).nonzero()[0]):
+        return factor
     return _with_null_vectors(factor, problems, unit_vectors(len(norms), dropped), dropped)
 
 

@@ -108,6 +108,15 @@ class NullSpace:
         return 10 * max(self.removed, float(np.fmax.reduce(self.residuals, initial=0.0)))
 
     @property
+    def roughness(self) -> float:
+        """The most by which the kept columns were found to miss a free one, relative to it."""
+        is_known = (self.residuals > 0) & (self.free != UNSET)
+        if not is_known.any():
+            return 0.0
+        misses = (self.residuals * self.growths)[is_known] / self.norms[self.free[is_known]]
+        return float(misses.max())
+
+    @property
     def is_unreproduced(self) -> Mask:
         """Mark the vectors whose free column the others give only roughly, if a swap would help.
 

@@ -31,6 +31,7 @@ from .refinement import ITERATED_ERROR, AnyGram, Factored, Iterated, Problems, r
 _USUAL_ACCURACY = 1e-14
 # Rounding the coefficients may move the fitted values by this much before it is worth a warning.
 _TOLERABLE_CANCELLATION = 1e-8
+_TOLERABLE_ROUGHNESS = 1000  # Times tol, by which the kept columns may miss a dropped one.
 _SPARE_LANES = 3  # A sparse solve for one column costs as much as for four.
 _MOST_RETESTS = 5  # Each costs a factorisation. After these, an excluded column stays excluded.
 # Up to here even a dense factor takes a second or so and under 1 GB.
@@ -93,6 +94,12 @@ class Solver:
                 "The minimum-norm coefficients cancel, so predictions have a relative error of "
                 f"about {min(cancellation, 1):.0e}: dependent columns differ greatly in "
                 'scale. Scale the columns, or use QRLeastSquares(solution="basic").'
+            )
+        if (roughness := self.factor.null.roughness) > _TOLERABLE_ROUGHNESS * self.factor.null.tol:
+            warnings.append(
+                f"The kept columns give a dropped one only to a relative error of {roughness:.0e}, "
+                "because they are nearly dependent themselves, and too many to choose again by "
+                "pivoting. The result is that for X changed by as much. Raise tol or alpha."
             )
         moments = problems.gram.moments
         exponents = moments.exponents[moments.n_design + problems.targets]
