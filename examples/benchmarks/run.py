@@ -14,8 +14,11 @@ from threadpoolctl import threadpool_info
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))  # The helpers shared with the examples.
 
+import clustered
+import eliminating
 import peers
 import resources
+import reuse
 
 
 def cluster():
@@ -28,7 +31,10 @@ def cluster():
 
 SECTIONS = {
     "direct": partial(peers.run, "direct", "speed.png"),
-    "iterative": partial(peers.run, "iterative"),
+    "elimination": eliminating.run,
+    "inference": clustered.run,
+    "reuse": reuse.run,
+    "growth": eliminating.scaling,
     "memory": resources.memory,
     "scaling": resources.scaling,
     "start-up": resources.start_up,

@@ -2,7 +2,8 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any, ParamSpec, TypeAlias, TypeVar, cast, get_type_hints
 
@@ -64,11 +65,24 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
         if not compiled:
             with threads.NO_FORK:
                 if not compiled:
-                    compiled.append(compile_kernel(function))
+                    with _without_collection():
+                        compiled.append(compile_kernel(function))
         result: R = compiled[0](*args, **kwargs)
         return result
 
     return call
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Put off the search for cycles. The compiler's many objects would set it off over and over."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def compile_kernel(function: Callable[..., Any], *, cache: bool = True) -> Any:

@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import lapack
 
-from .._dense.cholesky import inverse_cholesky
+from .._dense.cholesky import cholesky
 from .._kernels import csr
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.csr import SparseDD, diagonal_matrix
@@ -103,8 +104,9 @@ def _solver(B: SparseDD, counts: Floats) -> Solve:
         return definite_inverse(csr.stack([B.T, diagonal_matrix(counts)], B.height))
     H = np.diag(counts)
     H += _outer(B.dense().hi) if is_dense else (B.rounded() @ B.T.rounded()).toarray()
-    T = inverse_cholesky(H)
-    assert T is not None  # It is definite, and its entries are modest.
+    R = cholesky(H)
+    assert R is not None  # It is definite, and its entries are modest.
+    T = lapack.dtrtri(R.T, lower=True)[0].T
     contraction = 10 * UNIT_ROUNDOFF * float(H.diagonal() @ np.einsum("ij,ij->i", T, T))
 
     def solve(right: DD) -> DD:
