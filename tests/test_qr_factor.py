@@ -11,7 +11,6 @@ import joblib
 import matplotlib
 import numpy as np
 import pytest
-import reuse
 from scipy import sparse
 from scipy.sparse.linalg import lsmr, lsqr, spsolve_triangular, svds
 from threadpoolctl import threadpool_limits
@@ -23,6 +22,7 @@ from sksqr.datasets import make_dense_svd
 from sksqr.linalg import QRFactor, lstsq, qr_factor
 
 import reference_data
+import reuse
 import workloads
 from .helpers import PAPER_MATRICES, U, needs_data, one_hot, paper_matrix, random_sparse
 from exact import dense, least_squares, orthogonality, relative_error

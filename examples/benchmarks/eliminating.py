@@ -54,7 +54,13 @@ def against_within(name):
         y, covariates = result.demeaned[:, 0], result.demeaned[:, 1:]
         return panel.y - y + covariates @ np.linalg.lstsq(covariates, y)[0]
 
-    return panel.X, panel.y, QRLeastSquares(), partial(within.solve_batch, codes, columns), fitted_values
+    return (
+        panel.X,
+        panel.y,
+        QRLeastSquares(),
+        partial(within.solve_batch, codes, columns),
+        fitted_values,
+    )
 
 
 def against_ridge(name):
@@ -88,7 +94,10 @@ def table(peer, module, contest, names, groups=()):
     for name in names:
         if not importlib.util.find_spec(module):
             measure.row(name, f"skipped: {module} is not installed")
-        elif name in (*REAL_PANELS, *reference_data.PUBLISHED_RANKS) and not reference_data.IS_AVAILABLE:
+        elif (
+            name in (*REAL_PANELS, *reference_data.PUBLISHED_RANKS)
+            and not reference_data.IS_AVAILABLE
+        ):
             measure.row(name, "skipped: SKSQR_DATA is not set")
         else:
             (ours, theirs, *both), gap, peak = apart(compete, contest, name)
@@ -105,7 +114,9 @@ def table(peer, module, contest, names, groups=()):
 def run():
     ten = list(reference_data.PUBLISHED_RANKS)
     return (
-        table("SuiteSparseQR `solve`", "sparseqr", against_spqr, [*MESHES, *ten], [("these ten", ten)])
+        table(
+            "SuiteSparseQR `solve`", "sparseqr", against_spqr, [*MESHES, *ten], [("these ten", ten)]
+        )
         | table("`within`", "within", against_within, PANELS, [("the first five", PANELS[:5])])
         | table("`Ridge(tol=1e-12)`", "sklearn", against_ridge, ["word counts", "text"])
     )

@@ -160,7 +160,9 @@ class NullSpace:
         changed = np.unique(N.rows[null.shares <= doubts])
         if len(changed):
             after = null._above(doubts)._measure(problems, changed)
-            is_harmed = after > np.maximum(3 * residuals, _HARMLESS_SHARE * self.tol * trust)[changed]
+            is_harmed = (
+                after > np.maximum(3 * residuals, _HARMLESS_SHARE * self.tol * trust)[changed]
+            )
             doubts[np.isin(N.rows, changed[is_harmed])] = 0.0
         return null._above(doubts)
 

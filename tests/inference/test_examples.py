@@ -4,13 +4,13 @@ import re
 import runpy
 from pathlib import Path
 
-import clustered
 import matplotlib
 import numpy as np
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from statsmodels.stats.outliers_influence import OLSInfluence
 
+import clustered
 import workloads
 
 ROOT = Path(__file__).parents[2]
