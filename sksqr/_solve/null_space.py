@@ -228,7 +228,8 @@ class NullSpace:
             best = null.vectors.over_rows(np.maximum, scores, 0.0)
             places = null._compatible(scores, best, rng)
             # Dense vectors are in each other's way, and would each cost a pass over them all.
-            if len(null) > 2 * _BLOCK and 8 * len(places) < min(np.count_nonzero(best), _BLOCK):
+            wanted = min(int(np.count_nonzero(best)), _BLOCK)
+            if len(null) > 2 * _BLOCK and 8 * len(places) < wanted:
                 null = null._exchanged_in_block(score, best)
             else:
                 null = null._pivoted(places)
