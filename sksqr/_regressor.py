@@ -20,9 +20,8 @@ from ._rows.local import affine_map
 from ._runtime.jit import Floats
 from ._score import scatter
 from ._solve import reading
+from ._solve.solver import MOST_COLUMNS_FOR_DIRECT, is_worth_iterating
 
-# Up to here even a dense factor takes a second or so and under 1 GB.
-_MOST_COLUMNS_FOR_DIRECT = 2000
 # Up to here a solve takes a few milliseconds, which is worth it for warnings at their batch.
 _MOST_COLUMNS_FOR_EAGER = 100
 
@@ -208,7 +207,7 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
             parts, n = reading.extended(earlier, batch), batch.n_features
             is_first = not any(part.n_rows for part in earlier)
             # A first batch may be the whole problem. While at hand, it gets the accuracy of `fit`.
-            is_whole = is_first and n <= min(batch.n_rows, _MOST_COLUMNS_FOR_DIRECT)
+            is_whole = is_first and n <= min(batch.n_rows, MOST_COLUMNS_FOR_DIRECT)
             if is_first and not batch.n_rows:
                 self._moments = batch
             elif is_whole or n <= _MOST_COLUMNS_FOR_EAGER:
@@ -332,8 +331,7 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
             raise ValueError(_needs_direct("A Dask array"))
         if self.solver != "auto":
             return self.solver
-        m, n = X.shape
-        is_large = n > _MOST_COLUMNS_FOR_DIRECT and not is_dask(X) and (sparse.issparse(X) or n > m)
+        is_large = not is_dask(X) and is_worth_iterating(X.shape, sparse.issparse(X))
         return "iterative" if is_large and not self._needs_factor else "direct"
 
     @property

@@ -26,6 +26,7 @@ PANEL = 64  # Terms under one anchor. The error grows with their number.
 _RUN = 8  # Terms between renormalisations; the low word's own error grows as their square.
 PANELS_AT_ONCE = 4  # This much of one strip stays in the first-level cache,
 _STRIPS_PER_TASK = 8  # and of this many in the second.
+_LEAST_TASK = 20_000  # Multiply-adds. A smaller task costs more to hand out than to do.
 _COST_OF_PACKING = 12  # For each entry, in multiply-adds.
 _NO, _YES = np.False_, np.True_  # Numba would compile a helper anew for each Python literal.
 # A panel's notes are its columns' norms, their greatest, and the extent of its non-zero runs.
@@ -73,6 +74,7 @@ def accumulate(
     strips = len(A.values)
     count = threads.thread_count(A.width * A.depth * B.width * len(C) ** 2 / SIDE)
     step = _STRIPS_PER_TASK if count == 1 else min(_STRIPS_PER_TASK, strips // (8 * count) + 2)
+    step = max(step, _LEAST_TASK // max(SIDE * A.depth * B.width, 1))
 
     def task(first: int) -> None:
         last = min(first + step, strips)

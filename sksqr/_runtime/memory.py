@@ -22,11 +22,10 @@ def require(needed: float, cause: str, way_out: str) -> None:
         )
 
 
-def require_dense_factor(n_features: int, n_targets: int = 0) -> None:
-    targets = f" and y has {n_targets:,}" if n_targets > 1 else ""
+def require_dense_factor(n_features: int) -> None:
     require(
-        BYTES_PER_ENTRY_OF_R * float(n_features) * (n_features + n_targets),
-        f"X has {n_features:,} columns{targets}, so its dense R factor",
+        BYTES_PER_ENTRY_OF_R * float(n_features) ** 2,
+        f"X has {n_features:,} columns, so its dense R factor",
         'Reduce the columns, or use QRLeastSquares(solver="iterative") with fit, on data in '
         "memory, with the default solution and tol.",
     )

@@ -21,6 +21,7 @@ AnyMoments: TypeAlias = Moments | SparseMoments
 SPARSE_SHARE = 0.25  # A dense array's Gram matrix is eliminated if at most this full.
 # Up to here the paper's method on all of G takes about as long as setting up an elimination.
 _FEW_COLUMNS = 100
+_SAMPLE = 10_000
 _WORTH_FORMING = 3e7  # Entries of G, beyond a few for each of X's.
 # Wide X with long rows has a much larger Gram matrix than X·Xᵀ, and many dense null vectors.
 _WORTH_FORMING_IF_WIDE = 2e6
@@ -115,9 +116,18 @@ def _longest_in_sparse_gram(reader: Reader, alpha: float, may_iterate: bool) -> 
     if not reader.is_sparse and entries > SPARSE_SHARE * m * n:
         return None
     # Nanoseconds, roughly.
-    as_sparse = 2.5 * terms + (25 + reader.width - n) * (entries + m) + 20 * size
+    per_term = 2.5 - 1.5 * _share_in_runs(reader)
+    as_sparse = per_term * terms + (25 + reader.width - n) * (entries + m) + 20 * size
     as_dense = min(1.6 * terms, 0.15 * m * n * n) + 25.0 * n * n
     return math.inf if as_sparse < as_dense else None
+
+
+def _share_in_runs(reader: Reader) -> float:
+    """Estimate the share of entries that follow their neighbour, and so are summed by vectors."""
+    if not reader.is_sparse:
+        return 0.0
+    sample = reader.X.indices[:_SAMPLE]
+    return np.count_nonzero(sample[1:] - sample[:-1] == 1) / max(len(sample), 1)
 
 
 def _row_lengths(reader: Reader) -> Floats:

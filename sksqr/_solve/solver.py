@@ -35,7 +35,7 @@ _TOLERABLE_ROUGHNESS = 1000  # Times tol, by which the kept columns may miss a d
 _SPARE_LANES = 3  # A sparse solve for one column costs as much as for four.
 _MOST_RETESTS = 5  # Each costs a factorisation. After these, an excluded column stays excluded.
 # Up to here even a dense factor takes a second or so and under 1 GB.
-_MOST_COLUMNS_FOR_DIRECT = 2000
+MOST_COLUMNS_FOR_DIRECT = 2000
 
 
 class Request(NamedTuple):
@@ -48,7 +48,7 @@ class Request(NamedTuple):
 def is_worth_iterating(shape: tuple[int, int], is_sparse: bool) -> bool:
     """Whether X is so large that, given the choice, its factor should not be formed at any cost."""
     m, n = shape
-    return n > _MOST_COLUMNS_FOR_DIRECT and (is_sparse or n > m)
+    return n > MOST_COLUMNS_FOR_DIRECT and (is_sparse or n > m)
 
 
 class Solution(NamedTuple):
