@@ -1,6 +1,5 @@
 """Produce the figures of docs/accuracy.md: digits on NIST's regressions, and orthogonality."""
 
-import warnings
 from functools import partial
 
 import matplotlib.pyplot as plt
@@ -62,18 +61,23 @@ def print_nist():
         print(f"| {name} |", " | ".join(cells), "|")
 
 
+def describe(Q, R, X):
+    return f"{R.shape[0]}, {exact.orthogonality(Q):.0e}, {exact.relative_error(Q @ R, X):.0e}"
+
+
 def print_collection():
-    print("\n| matrix | shape | published rank | `rank_` | orthogonality | residual | iterative |")
-    print("|---" * 7 + "|")
+    print("\n| matrix | shape | published rank | `qr` | `qr_factor` | `lstsq` against the SVD |")
+    print("|---" * 6 + "|")
     for name, rank in reference_data.PUBLISHED_RANKS.items():
         X, y = reference_data.collection(name)
-        Q, R = linalg.qr(X)
-        with warnings.catch_warnings(record=True) as caught:
-            pair = [QRLeastSquares(solver=s).fit(X, y).coef_ for s in ("iterative", "direct")]
+        factor = linalg.qr_factor(X)
+        U, s, Vt = scipy.linalg.svd(X.toarray(), full_matrices=False)
+        by_svd = Vt[:rank].T @ (y @ U[:, :rank] / s[:rank])
         print(
-            f"| {name} | {X.shape[0]}×{X.shape[1]} | {rank} | {len(R)} "
-            f"| {exact.orthogonality(Q):.0e} | {exact.relative_error(Q @ R, X):.0e} "
-            f"| {exact.relative_error(*pair):.0e}{', warns' if caught else ''} |"
+            f"| {name} | {X.shape[0]}×{X.shape[1]} | {rank} | {describe(*linalg.qr(X), X)} "
+            f"| {describe(factor.Q @ np.eye(factor.rank), factor.R, X[:, factor.order])} "
+            f"| {exact.relative_error(linalg.lstsq(X, y).x, by_svd):.0e} "
+            f"(κ = {s[0] / s[rank - 1]:.0e}) |"
         )
 
 
