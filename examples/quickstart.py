@@ -17,7 +17,9 @@ print(f"X is {X.shape[0]:,} x {X.shape[1]} and has rank {qr.rank_}")
 print(f"largest entry of Q'Q - I: {np.abs(Q.T @ Q - np.eye(qr.rank_)).max():.0e}")
 print(f"largest entry of QR - X:  {np.abs(Q @ qr.R_ - X.toarray()).max():.0e}")
 
-pipeline = make_pipeline(ShiftedCholeskyQR(with_mean=True, whiten=True), Ridge()).fit(X, y)
+# reg_covar keeps Ridge's penalty at work, which protects the predictions for unusual new rows.
+whitener = ShiftedCholeskyQR(with_mean=True, whiten=True, reg_covar=0.1)
+pipeline = make_pipeline(whitener, Ridge()).fit(X, y)
 print(f"R^2 of Ridge on Q:        {pipeline.score(X, y):.4f}")
 
 model = QRLeastSquares().fit(X, y)
