@@ -8,6 +8,7 @@ import matplotlib
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from threadpoolctl import threadpool_limits
 
 import sksqr
 
@@ -49,7 +50,8 @@ def test_example(name, tmp_path, monkeypatch, capsys):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("reference_data.IS_AVAILABLE", False)  # Other tests cover that data.
-    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    with threadpool_limits(1):  # On shared cores, threads slow small LAPACK calls tenfold.
+        runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     printed, picture = EXAMPLES[name]
     assert printed in capsys.readouterr().out
     assert [path.name for path in tmp_path.iterdir()] == [picture] * bool(picture)
