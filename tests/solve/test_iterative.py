@@ -6,7 +6,7 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Ridge
 
-from sksqr import QRLeastSquares, _regressor
+from sksqr import QRLeastSquares
 from sksqr._rows.sparse_moments import sparse_moments
 from sksqr._solve import plan, reading
 from sksqr.datasets import make_dense_svd
@@ -218,7 +218,7 @@ def test_never_wrong_in_silence(rng, iterate, recwarn, exponent, noise):
     ],
 )
 def test_the_auto_rule(rng, monkeypatch, shape, is_sparse, parameters, solver):
-    monkeypatch.setattr(_regressor, "_MOST_COLUMNS_FOR_DIRECT", 10)
+    monkeypatch.setattr("sksqr._solve.solver.MOST_COLUMNS_FOR_DIRECT", 10)
     X = rng.standard_normal(shape)
     model = QRLeastSquares(**parameters).fit(sparse.csr_array(X) if is_sparse else X, X[:, 0])
     assert model.solver_ == solver
