@@ -1,6 +1,11 @@
+import os
+
 import numpy as np
 import pytest
 from scipy import sparse
+
+# Test processes share the cores, so OpenBLAS's idle threads must sleep in them, and not spin.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 
 @pytest.fixture(params=["dense", "csr"])
