@@ -98,14 +98,15 @@ def notes(
 
 def _tie(estimates: Estimates, j: int) -> Integers:
     """Return the columns of the shortest known null vector that moves column j."""
-    inverse, null = estimates.inverse, estimates.fitted.factor.null
-    if len(null) * len(null.vectors.hi) <= _CHEAP_REORDERING:
-        null = estimates.fitted.null  # The vectors of `aliases`, which tend to mix fewer effects.
-    N, across = null.vectors, null.vectors.T
-    vectors = across.columns[across.starts[j] : across.starts[j + 1]]
-    if len(vectors):
-        i = vectors[N.lengths[vectors].argmin()]
-        columns = np.sort(N.columns[N.starts[i] : N.starts[i + 1]]).astype(np.int64)
+    inverse, own = estimates.inverse, estimates.fitted.factor.null
+    # The vectors of `aliases` tend to mix fewer effects, but may have lost a faint tie.
+    is_cheap = len(own) * len(own.vectors.hi) <= _CHEAP_REORDERING
+    for null in [estimates.fitted.null, own] if is_cheap else [own]:
+        N, across = null.vectors, null.vectors.T
+        if len(vectors := across.columns[across.starts[j] : across.starts[j + 1]]):
+            i = vectors[N.lengths[vectors].argmin()]
+            columns = np.sort(N.columns[N.starts[i] : N.starts[i + 1]]).astype(np.int64)
+            break
     else:
         assert isinstance(inverse, IteratedInverse)
         columns = np.flatnonzero(inverse.null_parts(unit_vectors(N.width, np.array([j]))))

@@ -7,7 +7,7 @@ from scipy.linalg import lapack
 
 from .._dense.gram import NOISE
 from .._kernels import csr
-from .._kernels.csr import SparseDD
+from .._kernels.csr import Indices, SparseDD
 from .._runtime import threads
 from .._runtime.jit import Floats, Integers
 from .._sparse.definite import SparseInverse
@@ -16,7 +16,7 @@ from .._sparse.gram import SparseGram
 from .._sparse.structure import Counts, analyse, count_affordable
 from .._sparse.triangle import Triangle
 from .factor import Factor, Settings, with_core
-from .null_space import NullSpace
+from .null_space import UNSET, NullSpace
 from .refinement import Factored, Problems
 
 # Below the first ratio of ‖X·v‖ to ‖D·v‖, G's noise would cost L its last digits, so the column
@@ -49,12 +49,20 @@ def sparse_factor(
         L = Triangle.of(G, gram.norms, structure, preset, (tol, doubt), log)
         dropped = L.having(DROPPED)
         factor, deferred = _checked(problems, L, dropped[preset[dropped] == OPEN], tol)
-        is_troubled = factor.null.is_unreproduced if len(factor.null) else np.zeros(0, np.bool_)
+        troubled = _unreproduced(factor.null)
         core_cost = len(deferred) * (counts.entries + len(G.hi) + n * len(deferred))
         is_crowded = core_cost > max(_CHEAP_CORE, counts.terms, 16 * (counts.entries + len(G.hi)))
         has_too_many = n - len(dropped) > gram.moments.n_rows and not settings.alpha
-        if n_pivotings < _MOST_PIVOTINGS and (is_troubled.any() or (is_crowded and has_too_many)):
-            is_involved[factor.null[is_troubled].vectors.columns] = True
+        is_final = not is_crowded or level + 1 == len(_DOUBTS)
+        whole = None
+        # The columns that the core drops can be in trouble too.
+        if is_final and not len(troubled) and not (is_crowded and has_too_many):
+            whole = _with_core(factor, problems, deferred, settings)
+            if len(whole.null) > len(factor.null):
+                of_core = whole.null[whole.null.free == UNSET]
+                troubled = _unreproduced(of_core.with_free_columns(np.isin(np.arange(n), deferred)))
+        if n_pivotings < _MOST_PIVOTINGS and (len(troubled) or (is_crowded and has_too_many)):
+            is_involved[troubled] = True
             is_involved[L.combinations(deferred).columns] = True
             allowance = _CHEAP_PIVOTING if n_pivotings else _FREE_PIVOTING
             is_involved |= n**3 / 6 <= _PIVOTING_PER_TERM * counts.terms + allowance
@@ -66,10 +74,21 @@ def sparse_factor(
                 counts = count_affordable(G, order.astype(np.uint32))
                 structure, level, n_pivotings = analyse(G, counts), 0, n_pivotings + 1
                 continue
-        if not is_crowded or level + 1 == len(_DOUBTS):
-            log.say(f"eliminated {np.count_nonzero(factor.kept):,} of {n:,} columns")
-            return with_core(factor, problems, deferred, settings)
+        if is_final:
+            return whole or _with_core(factor, problems, deferred, settings)
         level += 1
+
+
+def _with_core(factor: Factor, problems: Problems, columns: Integers, settings: Settings) -> Factor:
+    settings.log.say(
+        f"eliminated {np.count_nonzero(factor.kept):,} of {len(factor.kept):,} columns"
+    )
+    return with_core(factor, problems, columns, settings)
+
+
+def _unreproduced(null: NullSpace) -> Indices:
+    """Return the columns of the vectors that give their free column only roughly."""
+    return (null[null.is_unreproduced] if len(null) else null).vectors.columns
 
 
 def _checked(

@@ -211,6 +211,8 @@ def _with_null_vectors(factor: Factor, problems: Problems, start: DD, free: Inte
         return factor
     N = explain(problems, factor.solve, factor.accuracy, start, precise=False)
     null = NullSpace.of(SparseDD.of(N.T), free, factor.null.norms, factor.null.tol)
+    if len(free) > 1 and free[0] == UNSET and isinstance(factor.accuracy, Factored):
+        null = null.unmixed()
     return replace(factor, null=factor.null + factor.cleaned(null, problems))
 
 

@@ -24,6 +24,7 @@ _HARMLESS_SHARE = 1 / 100  # A residual of this share of tol is one rounding of 
 # Entries below this share of their vector are the arithmetic's noise. Left in, they would tie
 # together columns of very different scale that have nothing to do with each other.
 _NOISE = 1e-22
+_LEAST_SHARE = 1e-30  # Double-double cannot resolve less.
 _TERMS_FOR_MEASURING = 1e8  # Past this, vectors are measured in groups.
 _VECTORS_PER_PASS = 64
 _BLOCK = 64  # Vectors that are exchanged among themselves, before the others are updated.
@@ -201,7 +202,7 @@ class NullSpace:
     def in_callers_order(self) -> "NullSpace":
         """Free the last column that each vector reproduces, as a sweep in order would drop it.
 
-        If the columns that this keeps are too close to dependent, return the basis as it was.
+        If the columns that this keeps are too close to dependent, leave the choice as it was.
         """
 
         def lateness(null: NullSpace) -> Floats:
@@ -215,11 +216,33 @@ class NullSpace:
         try:
             return self.exchanged(lateness)
         except _Exploded:
-            return self.with_free_columns()
+            return self.keeping_first()
 
-    def with_free_columns(self) -> "NullSpace":
-        """Give each vector that has no free column its largest."""
-        return self.exchanged(lambda null: null.shares * (null.free == UNSET)[null.vectors.rows])
+    def keeping_first(self) -> "NullSpace":
+        """Give each vector a free column, but spare the first, which may be the ones."""
+
+        def size(null: NullSpace) -> Floats:
+            N = null.vectors
+            return np.asarray(null.shares * ((null.free == 0)[N.rows] & (N.columns > 0)))
+
+        return self.with_free_columns().exchanged(size)
+
+    def with_free_columns(self, among: Mask | None = None) -> "NullSpace":
+        """Give each vector that has no free column its largest, of all or `among` some."""
+
+        def size(null: NullSpace) -> Floats:
+            sizes: Floats = null.shares * (null.free == UNSET)[null.vectors.rows]
+            return sizes if among is None else sizes * among[null.vectors.columns]
+
+        return self.exchanged(size)
+
+    def unmixed(self) -> "NullSpace":
+        """Take each vector's largest column out of the others. None has, or gets, a free column.
+
+        A trace of one vector in another is no noise, but cleaning would cut off part of it.
+        """
+        apart = replace(self, residuals=np.zeros(len(self))).with_free_columns()
+        return replace(self, vectors=apart.vectors)
 
     def exchanged(self, score: "Score") -> "NullSpace":
         """Free the column of each vector's best positive score until none is left."""
@@ -281,7 +304,11 @@ class NullSpace:
         free[owners] = pivots
         inherited = hits.over_rows(np.maximum, self.residuals[owners][hits.columns], 0.0)
         null = replace(self, vectors=N, free=free, residuals=np.maximum(self.residuals, inherited))
-        return null._above(np.clip(10 * null._likely_residuals, _NOISE, self.tol / 10)[N.rows])
+        floors = np.clip(10 * null._likely_residuals, _NOISE, self.tol / 10)
+        # A vector that took in a large multiple of another still needs its own entries in full.
+        has_grown = ~is_owner & (null.growths > self.growths)
+        floors[has_grown] *= self.growths[has_grown] / null.growths[has_grown]
+        return null._above(np.maximum(floors, _LEAST_SHARE)[N.rows])
 
 
 Score: TypeAlias = Callable[[NullSpace], Floats]  # A number for each entry.

@@ -1,0 +1,61 @@
+"""Null vectors stay null, and name the right columns, where the kept ones are nearly dependent."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.interpolate import BSpline
+
+from sksqr import QRLeastSquares
+from sksqr.inference import aliases, summary
+
+import exact
+from exact import relative_error
+
+
+def trends_in_unix_time(seed):
+    rng = np.random.default_rng(seed)
+    unit, period = np.divmod(np.flatnonzero(rng.random(16) < 0.85), 2)
+    dummies, age = np.eye(8)[unit], rng.integers(20, 60, 8)[unit] + period
+    firms, trends = np.eye(3)[rng.integers(3, size=len(unit))], dummies * (1.7e9 + period[:, None])
+    X = np.column_stack([dummies, trends, np.eye(2)[period], firms, age])
+    return X, rng.standard_normal(len(X))
+
+
+def thin_splines(seed):
+    """Return cubic B-splines with about one point for each, so that long stretches are tied."""
+    rng = np.random.default_rng(seed)
+    X = BSpline.design_matrix(rng.random(130) ** 2, np.arange(-3, 121) / 117, 3)
+    return sparse.csr_array(X), rng.standard_normal(130)
+
+
+@pytest.mark.filterwarnings("ignore:The minimum-norm coefficients cancel")
+@pytest.mark.parametrize("seed", [13, 24])
+def test_least_norm_with_several_null_vectors_in_the_core(seed, eliminate):
+    X, y = trends_in_unix_time(seed)
+    model = QRLeastSquares().fit(sparse.csr_array(X), y)
+    assert relative_error(model.coef_, exact.least_squares(X, y)[0]) < 1e-14
+
+
+@pytest.mark.parametrize("seed", [248])
+def test_the_core_drops_no_column_that_is_given_only_roughly(seed, eliminate):
+    X, y = thin_splines(seed)
+    A = X.toarray()[:, X.sum(axis=0) > 0]
+    values = np.linalg.svd(A / np.linalg.norm(A, axis=0), compute_uv=False)
+    assert QRLeastSquares(fit_intercept=False).fit(X, y).rank_ >= np.count_nonzero(values > 1e-12)
+
+
+@pytest.mark.parametrize("seed", [2, 47])
+def test_the_intercept_is_never_dropped(seed, eliminate):
+    X, y = thin_splines(seed)
+    model = QRLeastSquares(solution="basic").fit(X, y)
+    assert model.support_.sum() == model.rank_
+    assert np.isfinite(model.intercept_stderr_)
+    assert "intercept" not in aliases(model)
+
+
+@pytest.mark.parametrize("seed", [36, 44])
+def test_a_faint_tie_is_named(seed, eliminate):
+    model = QRLeastSquares().fit(*thin_splines(seed))
+    loose = np.flatnonzero(~summary(model).identified[1:])
+    for some in np.array_split(loose, 3):
+        assert "not identified" in str(summary(model, columns=some))
