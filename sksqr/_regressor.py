@@ -59,7 +59,7 @@ class _FromFactor(_Result):
             return super().missing(model)
         if self.compute is None or not model._is_factored:
             raise AttributeError(_needs_direct(self.name))
-        return self.compute(model)
+        return model.__dict__.setdefault(self.name, self.compute(model))
 
 
 class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type: ignore[misc]
@@ -138,7 +138,7 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
     n_passes_ = _FromFactor()
     df_resid_ = _FromFactor()
     residual_std_ = _FromFactor()
-    support_ = _FromFactor(lambda self: self._factor.kept[self._moments.ones :])
+    support_ = _FromFactor(lambda self: self._factor.kept[self._moments.ones :].copy())
     condition_ = _FromFactor(lambda self: self._factor.condition)
     coef_stderr_ = _FromFactor(lambda self: self._standard_errors()[0])
     intercept_stderr_ = _FromFactor(lambda self: self._standard_errors()[1])

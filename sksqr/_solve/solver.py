@@ -144,7 +144,7 @@ class Solver:
         if roundings.max() <= _TOLERABLE_CANCELLATION:
             return 0.0
         basic = np.linalg.norm(self.factor.solve(problems.cross).hi, axis=0)
-        return float((roundings / np.hypot(basic, 1.0)).max())
+        return float(roundings.max(where=roundings > 100 * UNIT_ROUNDOFF * basic, initial=0.0))
 
 
 def triangle_of(factor: Factor) -> Triangle | None:

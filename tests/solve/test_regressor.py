@@ -198,3 +198,22 @@ def test_no_inference_under_a_penalty(rng):
     assert np.isnan(numbers).all()
     with pytest.raises(ValueError, match="needs alpha=0"):
         model.predict(X, return_std=True)
+
+
+@pytest.mark.parametrize("name", ["support_", "coef_stderr_", "condition_"])
+def test_a_lazy_attribute_is_kept_until_the_next_fit(rng, layout, name):
+    X, y = rng.standard_normal((9, 3)), rng.standard_normal(9)
+    model = QRLeastSquares().fit(layout(X), y)
+    assert (first := getattr(model, name)) is getattr(model, name)
+    model.support_[:] = False  # The caller's edit reaches nothing else.
+    assert model.condition_ == QRLeastSquares().fit(layout(X), y).condition_
+    model.partial_fit(layout(X), y)
+    assert getattr(model, name) is not first
+    assert model.support_.all()
+
+
+def test_large_basic_coefficients_do_not_hide_a_cancellation(rng):
+    a, b, c, d = rng.integers(-9, 9, (4, 20))
+    X = np.column_stack([b, 2.0**40 * a, 2.0**40 * a + 16 * b, c, c + 2.0**-20 * d])
+    with pytest.warns(ConvergenceWarning, match="cancel.*error of about .e-0[4-7]"):
+        QRLeastSquares().fit(X, b + d + rng.random(20))
