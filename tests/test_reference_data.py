@@ -48,6 +48,16 @@ def test_collection(name, rank, layout):
     assert relative_error(coef, svd) <= 30 * own_error
 
 
+@pytest.mark.parametrize("name", ["illc1033", "well1850"])
+def test_wide_matrices_of_full_rank(rng, name):
+    """A fill-reducing order keeps columns of these that are nearly dependent themselves."""
+    X = reference_data.collection(name)[0].T.tocsr()
+    y = rng.standard_normal(X.shape[0])
+    model = QRLeastSquares(fit_intercept=False).fit(X, y)
+    assert model.rank_ == len(y)
+    assert relative_error(model.coef_, np.linalg.lstsq(X.toarray(), y)[0]) < 1e-11
+
+
 @pytest.mark.parametrize("name", [*reference_data.PUBLISHED_RANKS, "ames"])
 @pytest.mark.parametrize("fit_intercept", [False, True])
 def test_the_solvers_agree_or_the_iterative_one_warns(name, fit_intercept):
@@ -66,7 +76,7 @@ def test_ames(layout):
     assert relative_error(pipeline.predict(X), QRLeastSquares().fit(layout(X), y).predict(X)) < 1e-8
 
 
-def test_insteval_is_solved_iteratively_with_least_norm():
+def test_insteval_has_least_norm():
     X, y = reference_data.insteval()
     model = QRLeastSquares().fit(X, y)
     assert model.solver_ == "iterative"
