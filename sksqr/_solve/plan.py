@@ -11,7 +11,7 @@ from .._rows import Source
 from .._rows.moments import Moments
 from .._rows.sparse_moments import SparseMoments
 from .._runtime import memory
-from .._sparse.definite import MOST_LONG_ROWS
+from .._sparse.definite import most_long_rows
 from .._sparse.gram import SparseGram
 from .._sparse.ordering import Ordering, minimum_degree
 from .._sparse.structure import Counts, count_affordable
@@ -53,7 +53,8 @@ def attempts(
         return
     moments, log = SparseMoments.of(moments), settings.log
     U = moments.long_rows
-    has_all_rows = U.height > MOST_LONG_ROWS or (may_iterate and not len(moments.upper.hi))
+    has_all_rows = U.height > most_long_rows(moments.n_features)
+    has_all_rows |= may_iterate and not len(moments.upper.hi)
     gram = SparseGram(
         moments.folded() if has_all_rows and not may_iterate else moments, settings.alpha
     )

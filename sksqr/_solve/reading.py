@@ -14,7 +14,7 @@ from .._rows.reader import Reader
 from .._rows.sparse_moments import SparseMoments, sparse_moments
 from .._runtime import memory
 from .._runtime.jit import Floats
-from .._sparse.definite import LONG_ROW, MOST_LONG_ROWS, are_few_and_long
+from .._sparse.definite import LONG_ROW, MOST_LONG_ROWS, are_few_and_long, most_long_rows
 
 AnyMoments: TypeAlias = Moments | SparseMoments
 
@@ -69,7 +69,8 @@ def add(a: AnyMoments, b: AnyMoments) -> AnyMoments:
         return _dense(a) + _dense(b)
     both = a + b
     is_full = len(both.upper.hi) > SPARSE_SHARE * both.n_features**2 / 2
-    return both.folded() if is_full or both.long_rows.height > MOST_LONG_ROWS else both
+    has_too_many = both.long_rows.height > most_long_rows(both.n_features)
+    return both.folded() if is_full or has_too_many else both
 
 
 def total(parts: list[AnyMoments]) -> AnyMoments:
@@ -87,7 +88,7 @@ def extended(parts: list[AnyMoments], batch: AnyMoments) -> list[AnyMoments]:
     ):
         parts[-2:] = [add(*parts[-2:])]
     sparse = [part for part in parts if isinstance(part, SparseMoments)]
-    if sum(part.long_rows.height for part in sparse) > MOST_LONG_ROWS:
+    if sum(part.long_rows.height for part in sparse) > most_long_rows(batch.n_features):
         return extended([], total(parts)) if len(parts) > 1 else extended([], sparse[0].folded())
     if len(sparse) == len(parts):  # A solve starts from both triangles.
         csr.require_entries(2 * sum(len(part.upper.hi) for part in sparse), "XᵀX")
@@ -104,8 +105,9 @@ def _longest_in_sparse_gram(reader: Reader, alpha: float, may_iterate: bool) -> 
     if n <= _FEW_COLUMNS:
         return None
     lengths = _row_lengths(reader)
-    if are_few_and_long(lengths) and n > 2 * LONG_ROW and (m > n or not may_iterate):
-        return LONG_ROW
+    keeps_long = are_few_and_long(lengths, n) and n > 2 * LONG_ROW and (m > n or not may_iterate)
+    if keeps_long:
+        lengths = lengths * (lengths <= LONG_ROW)
     entries = float(lengths.sum()) * m / max(len(lengths), 1)
     terms = float(np.square(lengths).sum()) * m / max(len(lengths), 1) / 2
     size = min(terms, n * n / 2)
@@ -113,6 +115,8 @@ def _longest_in_sparse_gram(reader: Reader, alpha: float, may_iterate: bool) -> 
     most = (0 if alpha else _WORTH_FORMING_IF_WIDE) if is_wide else _WORTH_FORMING + 5 * entries
     if may_iterate and size > most:
         return 0
+    if keeps_long:
+        return LONG_ROW
     if not reader.is_sparse and entries > SPARSE_SHARE * m * n:
         return None
     # Nanoseconds, roughly.

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels import csr
-from .._kernels.csr import SparseDD, diagonal_matrix
+from .._kernels.csr import SparseDD
 from .._kernels.dd import DD, dots
 from .._rows.moments import exponents_of, powers_of_two
 from .._runtime import memory
@@ -21,12 +20,18 @@ from .triangle import Triangle
 
 # A row of this many entries fills a block that takes as long to factor as a small problem in all.
 LONG_ROW = 1000
-MOST_LONG_ROWS = 200  # Each costs a solve, and a dense column of memory.
+MOST_LONG_ROWS = 200  # At any width. Each costs a solve, and a dense column of memory.
+_MOST_LONG_ENTRIES = 2e7  # More rows may fill this many entries of such columns.
 
 
-def are_few_and_long(lengths: Integers | Floats) -> bool:
+def most_long_rows(n: int) -> int:
+    """Return how many long rows are cheaper to keep out of a Gram matrix of n columns."""
+    return max(MOST_LONG_ROWS, min(n // 20, int(_MOST_LONG_ENTRIES / max(n, 1))))
+
+
+def are_few_and_long(lengths: Integers | Floats, n: int) -> bool:
     """Whether it pays to keep the rows of over LONG_ROW entries out of the Gram matrix."""
-    return 0 < int(np.count_nonzero(lengths > LONG_ROW)) <= MOST_LONG_ROWS
+    return 0 < int(np.count_nonzero(lengths > LONG_ROW)) <= most_long_rows(n)
 
 
 @dataclass(frozen=True)
@@ -46,9 +51,8 @@ class SparseInverse:
         cause = f"X has {count} long rows and {n:,} columns, so the fit"
         memory.require(100.0 * count * n, cause, 'Leave those rows out, or use solver="iterative".')
         W = self.triangle.solve(self.U.dense().T, backward=False)
-        return W, definite_inverse(
-            csr.stack([SparseDD.of(W), diagonal_matrix(np.ones(count))], count)
-        )
+        inner = W.T @ W + DD.of(np.eye(count))
+        return W, _inverse(SparseDD.of(DD(np.triu(inner.parts))), SparseDD.empty(0, count))
 
     @cached_property
     def images(self) -> DD:
@@ -74,9 +78,12 @@ def normalised(upper: SparseDD, squares: Floats) -> tuple[SparseDD, Floats]:
 
 def definite_inverse(A: SparseDD) -> Callable[[DD], DD]:
     """Return the map by (AᵀA)⁻¹. A has sorted rows, and full rank even without its long ones."""
-    n, is_long = A.width, (A.lengths > LONG_ROW) & are_few_and_long(A.lengths)
-    U, upper = A.take(np.flatnonzero(is_long)), A.take(np.flatnonzero(~is_long)).gram()
-    G, scale = normalised(upper, upper.diagonal().hi)
+    is_long = (A.lengths > LONG_ROW) & are_few_and_long(A.lengths, A.width)
+    return _inverse(A.take(np.flatnonzero(~is_long)).gram(), A.take(np.flatnonzero(is_long)))
+
+
+def _inverse(upper: SparseDD, U: SparseDD) -> Callable[[DD], DD]:
+    n, (G, scale) = upper.width, normalised(upper, upper.diagonal().hi)
     structure = analyse(G, count_affordable(G, minimum_degree(G, math.inf, SILENT).order))
     L = Triangle.of(G, np.ones(n), structure, np.full(n, OPEN, np.uint32), (0.0, 0.0), SILENT)
     inverse = SparseInverse(L, U.scaled(scale[U.columns]))

@@ -117,6 +117,23 @@ def test_long_rows_are_kept_out_of_the_factor(rng, monkeypatch, fit_intercept, s
     assert_allclose(model.predict(X, True)[1], right.predict(X, True)[1], rtol=1e-11)
 
 
+def test_hundreds_of_long_rows_get_a_factor(rng):
+    long = sparse.csr_array(1.0 * (rng.random((220, 4500)) < 0.25))
+    X, b = sparse.vstack([sparse.eye_array(4500), long], format="csr"), rng.integers(9, size=4500)
+    model = QRLeastSquares(fit_intercept=False).fit(X, X @ b)
+    assert model._factor.factor.leading.U.height == 220
+    assert_allclose(model.coef_, b, rtol=0, atol=1e-15)
+
+
+def test_one_long_row_does_not_force_a_large_gram_matrix(rng, monkeypatch):
+    monkeypatch.setattr(reading, "_WORTH_FORMING", 1e4)
+    X = sparse.vstack([workloads.scattered(6000, 2100, 20), np.ones((1, 2100))], format="csr")
+    b = rng.standard_normal(2100)
+    model = QRLeastSquares(fit_intercept=False).fit(X, X @ b)
+    assert not len(model._moments.upper.hi)
+    assert relative_error(model.coef_, b) < 1e-10
+
+
 def test_each_target_may_have_its_own_alpha(rng, layout):
     X, y, alphas = random_sparse(rng, 30, 6, 0.4), rng.standard_normal((30, 3)), [2.0, 0.0, 2.0]
     model = QRLeastSquares(alpha=alphas).fit(layout(X), y)
