@@ -32,6 +32,7 @@ _USUAL_ACCURACY = 1e-14
 # Rounding the coefficients may move the fitted values by this much before it is worth a warning.
 _TOLERABLE_CANCELLATION = 1e-8
 _TOLERABLE_ROUGHNESS = 1000  # Times tol, by which the kept columns may miss a dropped one.
+_TOLERABLE_AMPLIFICATION = 1e11  # From keeping the caller's columns, where others would do better.
 _SPARE_LANES = 3  # A sparse solve for one column costs as much as for four.
 _MOST_RETESTS = 5  # Each costs a factorisation. After these, an excluded column stays excluded.
 # Up to here even a dense factor takes a second or so and under 1 GB.
@@ -209,8 +210,10 @@ def _in_callers_order(
 
     Elimination dropped what came last in its own order. Its null vectors tell which columns to
     exclude instead. A factor without those can find others dependent, and then a column that was
-    excluded as a combination of these must be tested again.
+    excluded as a combination of these must be tested again. If the caller's order keeps columns so
+    nearly dependent that rank or digits are lost, the elimination's choice stands.
     """
+    first = factor
     excluded, n_rounds = factor.null[np.zeros(len(factor.null), np.bool_)], 0
     while len(factor.null):
         found, N = factor.null.in_callers_order(), excluded.vectors
@@ -222,6 +225,15 @@ def _in_callers_order(
             break
         settings.log.say("factoring again, without the columns to drop")
         factor = sparse_factor(problems, counts, settings, excluded.free)
+    most = max(_TOLERABLE_AMPLIFICATION, 1e3 * first.accuracy.amplification)
+    if (
+        len(excluded) > len(first.null)
+        or excluded.roughness > _TOLERABLE_ROUGHNESS * settings.tol
+        or factor.accuracy.amplification > most
+    ):
+        null = first.null.keeping_first()
+        if not len((again := sparse_factor(problems, counts, settings, null.free)).null):
+            return replace(again, null=null)
     return replace(factor, null=excluded)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.interpolate import BSpline
 
 from sksqr import QRLeastSquares
 
@@ -52,3 +53,17 @@ def test_shuffled_dummies(seed):
     X = one_hot(rng, 300, [20, 7, 3]).toarray()
     X = np.hstack([X, X[:, :4] + X[:, 22:26]])
     check(X[:, rng.permutation(34)], rng)
+
+
+@pytest.mark.usefixtures("eliminate")
+@pytest.mark.parametrize("seed", [3, 9, 24, 54, 66, 321])
+def test_an_order_that_would_lose_rank_or_digits_gives_way(seed):
+    rng = np.random.default_rng(seed)  # About one point for each spline.
+    X = sparse.csr_array(BSpline.design_matrix(rng.random(130) ** 2, np.arange(-3, 121) / 117, 3))
+    y = rng.standard_normal(130)
+    basic, least = (
+        QRLeastSquares(solution=solution, fit_intercept=seed % 2 == 0).fit(X, y)
+        for solution in ("basic", "min_norm")
+    )
+    assert basic.rank_ == least.rank_ == basic.support_.sum()
+    assert np.abs(basic.predict(X) - least.predict(X)).max() < 1e-4
