@@ -75,7 +75,8 @@ def sparse_factor(
                 structure, level, n_pivotings = analyse(G, counts), 0, n_pivotings + 1
                 continue
         if is_final:
-            return whole or _with_core(factor, problems, deferred, settings)
+            whole = whole or _with_core(factor, problems, deferred, settings)
+            return replace(whole, null=whole.null.checked_for_exactness(problems))
         level += 1
 
 

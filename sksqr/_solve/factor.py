@@ -25,6 +25,8 @@ from .refinement import Factored, Iterated, Problems, explain
 
 _CORE_RATE = 1e-13  # A·T is orthonormal to about a hundredth of this.
 _ARRAYS_FOR_CORE = 10  # Of the size of its combinations, at the peak.
+_EXACT = 1e-22  # A null vector's residual below this is the arithmetic's.
+_MOST_COMPLETED = 32  # Each costs as much as a column of the core.
 
 
 class Settings(NamedTuple):
@@ -120,7 +122,8 @@ def from_dense_T(
     factor = Factor(None, T, null, is_kept, _with_core(None, T, problems), shift, n_passes)
     if not len(dropped := (~is_kept).nonzero()[0]):
         return factor
-    return _with_null_vectors(factor, problems, unit_vectors(len(norms), dropped), dropped)
+    factor = _with_null_vectors(factor, problems, unit_vectors(len(norms), dropped), dropped)
+    return replace(factor, null=factor.null.checked_for_exactness(problems))
 
 
 def with_core(factor: Factor, problems: Problems, columns: Integers, settings: Settings) -> Factor:
@@ -151,8 +154,27 @@ def with_core(factor: Factor, problems: Problems, columns: Integers, settings: S
     if isinstance(accuracy, Iterated):
         accuracy = accuracy._replace(moves=accuracy.moves | kept)
     factor = Factor(factor.leading, T, factor.null, kept, accuracy, shift, n_passes)
+    if len(inner) and problems.rows is not None:
+        factor = replace(factor, null=_completed(factor, problems))
     rest = np.setdiff1d(np.arange(count), inner)
     return _with_null_vectors(factor, problems, V[:, rest], np.full(len(rest), UNSET))
+
+
+def _completed(factor: Factor, problems: Problems) -> NullSpace:
+    """Let the core explain what elimination left of a dropped column, where that is all of it.
+
+    So little still moves least norm, because the core's coefficients can be huge.
+    """
+    null = factor.null
+    chosen = np.flatnonzero(null.residuals > _EXACT)
+    if not len(chosen := np.sort(chosen[null.residuals[chosen].argsort()[:_MOST_COMPLETED]])):
+        return null
+    start = null.vectors.take(chosen).dense().T
+    N = explain(problems, factor.solve, factor.accuracy, start, precise=False)
+    again = NullSpace.of(SparseDD.of(N.T), null.free[chosen], null.norms, null.tol)
+    again = factor.cleaned(again, problems)
+    better = again[again.residuals < null.residuals[chosen] / 100]
+    return null[~np.isin(null.free, better.free)] + better
 
 
 def _core_gram(problems: Problems, V: DD) -> Gram:

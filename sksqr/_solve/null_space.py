@@ -24,6 +24,7 @@ _HARMLESS_SHARE = 1 / 100  # A residual of this share of tol is one rounding of 
 # Entries below this share of their vector are the arithmetic's noise. Left in, they would tie
 # together columns of very different scale that have nothing to do with each other.
 _NOISE = 1e-22
+_FAINT = _ASSUMED_SHARE / _REPRODUCED  # Only a measured residual tells if such an entry counts.
 _LEAST_SHARE = 1e-30  # Double-double cannot resolve less.
 _TERMS_FOR_MEASURING = 1e8  # Past this, vectors are measured in groups.
 _VECTORS_PER_PASS = 64
@@ -136,10 +137,12 @@ class NullSpace:
         ill-conditioned, so that its coefficient is huge too, least norm would follow that entry a
         long way.
         """
+        if problems.rows is not None:  # They show how much noise there really is.
+            noise = 0.0
         floors = np.maximum(min(noise, _HARMLESS_SHARE * self.tol) * self._trust, _NOISE)
         null = self._above(floors.repeat(self.vectors.lengths))
         # Only small entries raise a question that the residuals must settle.
-        N, small = null.vectors, max(_ASSUMED_SHARE / _REPRODUCED, self.tol * bound)
+        N, small = null.vectors, max(_FAINT, self.tol * bound)
         if null.shares.min() > small:
             return null
         is_unsure = (N.over_rows(np.minimum, null.shares, 1.0) <= small) & (null.growths > 0)
@@ -167,6 +170,26 @@ class NullSpace:
             doubts[np.isin(N.rows, changed[is_harmed])] = 0.0
         return null._above(doubts)
 
+    def checked_for_exactness(self, problems: Problems) -> "NullSpace":
+        """Find whether the vectors not yet measured are exact, if entries are or may get faint.
+
+        Otherwise exchanges would pass over faint entries, and take their products for rounding.
+        """
+        if problems.rows is None or not len(self):
+            return self
+        # The vectors of dummies have only powers of two, whose differences are never faint.
+        may_cancel = len(self) > 1 and (np.abs(np.frexp(self.vectors.hi)[0]) != 0.5).any()
+        if not may_cancel and self.shares.min() > _FAINT:
+            return self
+        if not len(chosen := np.flatnonzero(np.isnan(self.residuals) & (self.growths > 0))):
+            return self
+        bound = self._measure(problems, chosen, 1)[0] * len(chosen) ** 0.5
+        if not bound < _ASSUMED_SHARE * self.tol / 1000:
+            return self
+        residuals = self.residuals.copy()
+        residuals[chosen] = bound
+        return replace(self, residuals=residuals)
+
     def _above(self, least_shares: Floats | float) -> "NullSpace":
         N = self.vectors
         is_kept = self.shares > least_shares
@@ -184,10 +207,10 @@ class NullSpace:
         mixer = SparseDD(starts, chosen.astype(np.uint32), sizes, NONE, len(self))
         return (mixer @ self.vectors).dense().T
 
-    def _measure(self, problems: Problems, chosen: Integers) -> Floats:
-        """Measure some residuals. If that is costly, vectors share one in groups."""
+    def _measure(self, problems: Problems, chosen: Integers, most: int | None = None) -> Floats:
+        """Measure some residuals. Past `most`, or if it is costly, they share one in groups."""
         affordable = max(int(_TERMS_FOR_MEASURING / (10 * problems.gram.moments.n_rows)), 8)
-        count = min(len(chosen), affordable)
+        count = min(len(chosen), most or affordable)
         groups, found = np.arange(len(chosen)) * count // len(chosen), []
         for first in range(0, count, _VECTORS_PER_PASS):
             some = (first <= groups) & (groups < first + _VECTORS_PER_PASS)

@@ -128,6 +128,8 @@ def regress(
     squares[is_noisy] = found.squares - column_dots(step, found.gradient)
     squares[squares < (100 * NOISE * sizes) ** 2] = 0.0  # Below what even the rows resolve.
     # Rounding Aᵀr leaves an error that every step repeats, so that no step can reveal it.
+    # Unlike a solve's error, it does not grow with the basic solution, as `spreads` may have.
+    spread = min(spread, 4 * len(Z.hi) ** 0.5 * accuracy.amplification)
     repeated = UNIT_ROUNDOFF**2 * accuracy.amplification * spread * np.sqrt(squares) / sizes
     return Regression(Z, squares, np.maximum(errors, repeated), n_steps + judge.n_steps)
 

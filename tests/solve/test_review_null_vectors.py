@@ -29,14 +29,14 @@ def thin_splines(seed):
 
 
 @pytest.mark.filterwarnings("ignore:The minimum-norm coefficients cancel")
-@pytest.mark.parametrize("seed", [13, 24])
-def test_least_norm_with_several_null_vectors_in_the_core(seed, eliminate):
+@pytest.mark.parametrize("seed", [4, 13, 182])
+def test_least_norm_follows_the_faintest_entries(seed, eliminate):
     X, y = trends_in_unix_time(seed)
     model = QRLeastSquares().fit(sparse.csr_array(X), y)
     assert relative_error(model.coef_, exact.least_squares(X, y)[0]) < 1e-14
 
 
-@pytest.mark.parametrize("seed", [248])
+@pytest.mark.parametrize("seed", [193, 248])
 def test_the_core_drops_no_column_that_is_given_only_roughly(seed, eliminate):
     X, y = thin_splines(seed)
     A = X.toarray()[:, X.sum(axis=0) > 0]
@@ -59,3 +59,11 @@ def test_a_faint_tie_is_named(seed, eliminate):
     loose = np.flatnonzero(~summary(model).identified[1:])
     for some in np.array_split(loose, 3):
         assert "not identified" in str(summary(model, columns=some))
+
+
+def test_the_last_level_is_dropped_however_close_it_is_to_another(rng, eliminate):
+    level = np.arange(400) % 40
+    absorbed = np.r_[rng.uniform(1, 2, 38), 1.5001, 1.5][level]
+    X = np.column_stack([absorbed, np.eye(40)[level]])
+    model = QRLeastSquares(solution="basic").fit(X, rng.standard_normal(400))
+    assert np.flatnonzero(~model.support_).tolist() == [39, 40]
