@@ -39,12 +39,19 @@ def problem(request, rng, layout, monkeypatch):
     return LocalRows(Reader(layout(X), y, w, 1)), fractions(A), fractions(w)
 
 
+def times(A, B):
+    """Multiply matrices of fractions. Integers over one denominator are many times faster."""
+    a, b = (max(x.denominator for x in M.flat) for M in (A, B))  # All are powers of two.
+    whole = np.frompyfunc(lambda x, common: x.numerator * (common // x.denominator), 2, 1)
+    return (whole(A, np.array(a, object)) @ whole(B, np.array(b, object))) * Fraction(1, a * b)
+
+
 def test_gram_matrix(problem):
     rows, A, w = problem
     moments = rows.moments()
     A = A * fractions(2.0**-moments.exponents)
     norms = np.sqrt(np.r_[moments.gram[0].diagonal(), moments.squares[0]])
-    G, bounds, n = (A.T * w) @ A, NOISE * np.outer(norms, norms), moments.n_design
+    G, bounds, n = times(A.T * w, A), NOISE * np.outer(norms, norms), moments.n_design
     assert (error(DD(moments.gram).beside(DD(moments.cross)), G[:n]) <= bounds[:n]).all()
     assert (error(DD(moments.squares), G.diagonal()[n:]) <= bounds.diagonal()[n:]).all()
     assert ((norms == 0) | ((norms >= 0.5) & (norms < 1))).all()
@@ -56,13 +63,13 @@ def test_gram_times(problem, rng, columns):
     moments = rows.moments()
     exponents, n = moments.exponents, moments.n_design
     V, A = random_dd(rng, n, columns), A * fractions(2.0**-exponents)
-    r, weighted = A[:, :n] @ exactly(V), A[:, :n].T * w
-    assert error(rows.gram_times(V, exponents[:n]), weighted @ r).max() <= 100 * U**2
+    r, weighted = times(A[:, :n], exactly(V)), A[:, :n].T * w
+    assert error(rows.gram_times(V, exponents[:n]), times(weighted, r)).max() <= 100 * U**2
 
     chosen = np.arange(columns) % 2 if moments.n_targets else None
     r = r if chosen is None else r - A[:, n + chosen]
     found = rows.residuals(V, exponents, chosen)
-    assert error(found.gradient, weighted @ r).max() <= 100 * U**2
+    assert error(found.gradient, times(weighted, r)).max() <= 100 * U**2
     np.testing.assert_allclose(found.squares, (w @ r**2).astype(float), rtol=1e-15)
 
 
