@@ -75,7 +75,8 @@ def compete(contest, name):
     fit = partial(model.fit, X, y)
     has_errors = hasattr(fit(), "coef_stderr_") and not model.alpha  # This also loads the kernels.
     calls = [fit, peer, *[lambda: fit().coef_stderr_] * has_errors]
-    times, results = measure.race(*calls, rounds=200 if X.nnz < 1e5 else 7)
+    is_small = X.nnz < 1e5
+    times, results = measure.race(*calls, **({"rounds": 200, "budget": 3} if is_small else {}))
     gap = relative_error(model.predict(X), fitted_values(results[1]))
     return times, gap, measure.peak_megabytes(fit)
 

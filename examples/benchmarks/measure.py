@@ -16,9 +16,10 @@ def race(*calls, rounds=5, budget=8.0):
     times, results = [[] for _ in calls], [None] * len(calls)
     for _ in range(rounds):
         for i, call in enumerate(calls):
-            if sum(times[i]) < budget * (3 if len(times[i]) < 2 else 1):
+            pause = 0.15 * (min(times[i], default=1) > 0.01)
+            if sum(times[i]) + pause * len(times[i]) < budget * (3 if len(times[i]) < 2 else 1):
                 results[i] = None
-                time.sleep(0.15 * (min(times[i], default=1) > 0.01))
+                time.sleep(pause)
                 start = time.perf_counter()
                 results[i] = call()
                 times[i].append(time.perf_counter() - start)
