@@ -170,6 +170,11 @@ def _completed(factor: Factor, problems: Problems) -> NullSpace:
     if not len(chosen := np.sort(chosen[null.residuals[chosen].argsort()[:_MOST_COMPLETED]])):
         return null
     start = null.vectors.take(chosen).dense().T
+    found = problems.by_rows(start)
+    is_in_reach = np.square(factor.T.hi.T @ found.gradient.hi).sum(axis=0) > found.squares / 2
+    if not is_in_reach.any():
+        return null
+    chosen, start = chosen[is_in_reach], start[:, is_in_reach]
     N = explain(problems, factor.solve, factor.accuracy, start, precise=False)
     again = NullSpace.of(SparseDD.of(N.T), null.free[chosen], null.norms, null.tol)
     again = factor.cleaned(again, problems)

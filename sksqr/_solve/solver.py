@@ -31,6 +31,7 @@ from .refinement import ITERATED_ERROR, AnyGram, Factored, Iterated, Problems, r
 _USUAL_ACCURACY = 1e-14
 # Rounding the coefficients may move the fitted values by this much before it is worth a warning.
 _TOLERABLE_CANCELLATION = 1e-8
+_MODEST = 100  # Coefficients up to this many times y, or the basic ones, cannot cancel much.
 _TOLERABLE_ROUGHNESS = 1000  # Times tol, by which the kept columns may miss a dropped one.
 _TOLERABLE_AMPLIFICATION = 1e11  # From keeping the caller's columns, where others would do better.
 _SPARE_LANES = 3  # A sparse solve for one column costs as much as for four.
@@ -138,14 +139,24 @@ class Solver:
         return Z, reach * (max(growths.max(), 1.0) / max(amplification, 1.0))
 
     def _cancellation(self, problems: Problems, Z: DD) -> float:
-        """Return the relative change in the fitted values that least norm adds through rounding."""
-        if not self.has_least_norm:
+        """Return the relative change in the fitted values that least norm adds, if it matters.
+
+        It comes from rounding large coefficients, or from a long step along a vector that is null
+        only to within tol.
+        """
+        sizes = np.abs(Z.hi).max(axis=0)
+        if not self.has_least_norm or sizes.max() <= _MODEST:
             return 0.0
-        roundings = UNIT_ROUNDOFF * np.abs(Z.hi).max(axis=0)
-        if roundings.max() <= _TOLERABLE_CANCELLATION:
+        is_factored, change = isinstance(self.factor.accuracy, Factored), 0.0
+        if not is_factored and UNIT_ROUNDOFF * sizes.max() <= _TOLERABLE_CANCELLATION:
             return 0.0
-        basic = np.linalg.norm(self.factor.solve(problems.cross).hi, axis=0)
-        return float(roundings.max(where=roundings > 100 * UNIT_ROUNDOFF * basic, initial=0.0))
+        basic = self.factor.solve(problems.cross)
+        if is_factored:
+            own, least = (problems.squares(V, problems.gradient(V)) for V in (Z, basic))
+            change = math.sqrt((own - least).max(where=own > 1.02 * least, initial=0.0))
+            change *= change > _MODEST * self.factor.null.tol
+        is_larger = sizes > _MODEST * np.linalg.norm(basic.hi, axis=0)
+        return max(change, UNIT_ROUNDOFF * float(sizes.max(where=is_larger, initial=0.0)))
 
 
 def triangle_of(factor: Factor) -> Triangle | None:

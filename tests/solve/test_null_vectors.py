@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.interpolate import BSpline
+from sklearn.exceptions import ConvergenceWarning
 
 from sksqr import QRLeastSquares
 from sksqr.inference import aliases, summary
@@ -67,3 +68,12 @@ def test_the_last_level_is_dropped_however_close_it_is_to_another(rng, eliminate
     X = np.column_stack([absorbed, np.eye(40)[level]])
     model = QRLeastSquares(solution="basic").fit(X, rng.standard_normal(400))
     assert np.flatnonzero(~model.support_).tolist() == [39, 40]
+
+
+def test_a_long_step_along_a_rounded_null_vector_warns(rng, layout):
+    a, b, noise = rng.standard_normal((3, 200))
+    X, y = np.column_stack([a, 3e-5 * b, a + 3e-5 * b]).astype(np.float32), b + 1e-5 * noise
+    basic = QRLeastSquares(solution="basic").fit(layout(X), y)
+    assert np.std(y - X @ basic.coef_) < 2e-5
+    with pytest.warns(ConvergenceWarning, match="cancel.* about .e-04"):
+        QRLeastSquares().fit(layout(X), y)
