@@ -201,4 +201,9 @@ def _training(
         raise ValueError(f'cov_type="{kind}" needs the residuals. Pass the training data X and y.')
     if X is None and y is not None:
         raise ValueError("y was passed without X. Pass both, or for classical errors neither.")
+    if X is None and weights is not None:
+        raise ValueError(
+            "sample_weight was passed without X, and would be ignored. Weights go to fit, and "
+            "classical errors then use them without being given them again."
+        )
     return None if X is None else Training(design, estimates, X, y, weights, groups)

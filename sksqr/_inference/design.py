@@ -61,6 +61,9 @@ class Design:
                     names = step.get_feature_names_out(names)
                 if names is not None and len(names) == self.n_features:
                     return list(map(str, names))
+        return self._numbered_names()
+
+    def _numbered_names(self) -> list[str]:
         return [f"x{j}" for j in range(self.n_features)]
 
     def select(self, columns: Any) -> tuple[Integers, NDArray[Any]]:
@@ -117,6 +120,13 @@ class Design:
         close = [other for other in plain if other.startswith(name + "_")][:_MOST_SUGGESTIONS]
         close = close or difflib.get_close_matches(last, plain)
         hint = f"The closest are {close}" if close else f"They begin {plain[:_MOST_SUGGESTIONS]}"
+        if self.names[self.ones :] == self._numbered_names():
+            hint = "They are x0, x1, …, as for an X that had no names in the fit"
+            if self.steps:
+                hint += (
+                    ", or a step without get_feature_names_out. A FunctionTransformer needs "
+                    'feature_names_out="one-to-one"'
+                )
         raise ValueError(
             f"Unknown column {name!r}: it is not among the estimator's {self.n_features:,} "
             f"names. {hint}. Pass one of its names, or a position."

@@ -37,7 +37,7 @@ def check_groups(groups: Any, X: Any, y: Any, may_be_lazy: bool) -> list[Any]:
     """Return one or two columns of labels, each a Dask array or else integers from 0."""
     if hasattr(type(groups), "to_dask_array"):
         raise ValueError("groups is a Dask frame or series. Pass groups.to_dask_array() instead.")
-    columns = _columns(groups)
+    columns = _columns(groups, getattr(X, "columns", ()))
     if len(columns) not in (1, 2):
         raise ValueError(f"groups must have one or two columns of labels, but has {len(columns)}.")
     for column in columns:
@@ -47,7 +47,7 @@ def check_groups(groups: Any, X: Any, y: Any, may_be_lazy: bool) -> list[Any]:
     return [column if is_dask(column) else _numbered(column)[1] for column in columns]
 
 
-def _columns(groups: Any) -> list[Any]:
+def _columns(groups: Any, names: Any = ()) -> list[Any]:
     if is_instance(groups, "pandas", "DataFrame"):
         return [column for _, column in groups.items()]
     if is_instance(groups, "pandas", "MultiIndex"):
@@ -61,6 +61,8 @@ def _columns(groups: Any) -> list[Any]:
     if isinstance(groups, list | tuple):
         if 0 < len(groups) <= 2 and all(np.ndim(column) == 1 for column in groups):
             return [_columns(column)[0] for column in groups]
+        if len(groups) in (1, 2) and all(isinstance(g, str) and g in names for g in groups):
+            raise ValueError(f"groups takes labels, not names of columns. Pass X[{list(groups)}].")
         groups = np.array(groups, object)  # NumPy would turn 1 and NaN beside strings into strings.
     array = groups if is_dask(groups) else np.asanyarray(groups)
     if array.ndim not in (1, 2):

@@ -20,6 +20,10 @@ from .sweep import Leverages, Sweep, Tally
 # A norm may differ from the fit's by this share of itself, as after a trip through float32,
 _SAME_NORM = 1e-6
 _ROUNDING = 1e-13  # and by this share of the terms that cancel in it.
+_UNREPEATABLE = (
+    ", or a step of the pipeline, such as TargetEncoder, does not repeat in transform what it gave "
+    "in fit_transform. For such a step, fit QRLeastSquares alone on its output"
+)
 
 
 class Training:
@@ -27,7 +31,7 @@ class Training:
         self, design: Design, estimates: Estimates, X: Any, y: Any, weights: Any, groups: Any = None
     ) -> None:
         self.estimates, moments = estimates, estimates.moments
-        self.X = design.matrix(X)
+        self.X, self.is_transformed = design.matrix(X), bool(design.steps)
         self.is_dask = is_dask(self.X)
         self.groups = [] if groups is None else check_groups(groups, X, y, self.is_dask)
         self.y, self.weights = self._checked(y, "y"), self._checked(weights, "sample_weight")
@@ -84,7 +88,10 @@ class Training:
         variances = Z.hi[chosen, np.arange(len(chosen))]
         expected = np.append(variances, problems.squares(probe, problems.gradient(probe)))
         if not _agree(of_V, expected, V).all():
-            _refuse("X has as many rows as in the fit, but other values or other weights")
+            _refuse(
+                "X has as many rows as in the fit, but other values or other weights"
+                + _UNREPEATABLE * self.is_transformed
+            )
         if self.y is not None:
             expected = estimates.squares_by_moments
             if not (agree := _agree(of_residuals, expected, coefficients)).all():

@@ -12,7 +12,7 @@ from sklearn.compose import make_column_transformer
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import Pipeline, make_pipeline
-from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler, TargetEncoder
 
 from sksqr import QRLeastSquares, ShiftedCholeskyQR
 from sksqr.inference import aliases, covariance, leverage, summary
@@ -189,6 +189,7 @@ def test_labels_of_every_kind(model):
     [
         (None, "needs groups"),
         ("firm", r"a label or two for each row.*'firm'"),
+        (["firm", "year"], r"not names of columns. Pass X\[\['firm', 'year'\]\]"),
         (P.unit[:-1], "X has 240 rows and groups has 239"),
         (np.ones((240, 3)), "one or two columns"),
         (np.zeros(240), "only one cluster"),
@@ -231,6 +232,18 @@ def test_other_data_is_refused(fit, kind):
     assert_allclose(shuffled.stderr[1:4], peer(P.independent, P.y, P.weights, kind).bse[1:4])
 
 
+def test_a_step_that_hides_names_or_does_not_repeat_itself_is_blamed():
+    frame = FRAME[COVARIATES]
+    unnamed = make_column_transformer((FunctionTransformer(abs), COVARIATES))
+    with pytest.raises(ValueError, match="step without get_feature_names_out"):
+        summary(make_pipeline(unnamed, QRLeastSquares()).fit(frame, P.y), columns=COVARIATES)
+    with pytest.raises(ValueError, match=r"no names in the fit\. Pass"):
+        summary(QRLeastSquares().fit(frame.to_numpy(), P.y), frame, P.y, columns=COVARIATES)
+    encoded = make_pipeline(TargetEncoder(), QRLeastSquares()).fit(FRAME[["firm"]], P.y)
+    with pytest.raises(ValueError, match="such as TargetEncoder"):
+        summary(encoded, FRAME[["firm"]], P.y, cov_type="HC1")
+
+
 def test_bad_models_and_options(model):
     Y = np.c_[P.y, P.y]
     for function in (covariance, summary, aliases, lambda model: leverage(model, P.X)):
@@ -248,6 +261,7 @@ def test_bad_models_and_options(model):
         ({"cov_type": "HC4"}, "'cov_type' parameter must be one of"),
         ({"cov_type": "HC1"}, "Pass the training data"),
         ({"y": P.y}, "without X"),
+        ({"sample_weight": P.weights}, "sample_weight was passed without X"),
         ({"groups": P.unit}, "would ignore groups"),
         ({"level": 95}, "between 0 and 1"),
     ]:
