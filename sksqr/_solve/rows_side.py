@@ -1,6 +1,7 @@
 """Least norm for wide X, through a factor of X·Xᵀ instead of XᵀX."""
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
@@ -13,10 +14,13 @@ from .eliminated import sparse_factor
 from .factor import Factor, Settings
 from .iterated import beside_ones, callers_units
 from .least_norm import LeastNorm
-from .refinement import Problems
+from .refinement import Problems, Solve
 
 # Relative to the largest column's squared norm. Less is lost in Woodbury's form.
 _LEAST_PENALTY = 1e-20
+# Woodbury's form errs by about u·κ², so up to this κ a step in plain doubles gains four digits.
+_PLAIN_CONDITION = 1e6
+_MOST_PLAIN_ROWS = 5000  # A dense factor of this size takes about a second.
 
 
 class _RowsSide:
@@ -32,29 +36,48 @@ class _RowsSide:
         self.X = X = X.scaled(scale[X.columns])
         alpha = float((gram.penalty * scale * scale).max())
         self.alpha = alpha * (alpha >= _LEAST_PENALTY)
-        m = X.height
-        moments = SparseMoments(
-            upper=X.T.gram(),
-            long_rows=SparseDD.empty(0, m),
-            **gram.moments.summary(
-                exponents=np.zeros(m, np.int64), n_rows=X.width, ones=0, n_features=m
-            ),
-        )
-        K = SparseGram(moments, self.alpha)
-        counts = count_affordable(K.G, minimum_degree(K.G, np.inf, settings.log).order)
-        self.factor = sparse_factor(Problems(K, None), counts, settings._replace(alpha=self.alpha))
-        self.least_norm = LeastNorm(self.factor.null, 0, K.exponents)
-        self.units = powers_of_two(-K.exponents)[:, None]
+        if X.height <= _MOST_PLAIN_ROWS and np.square(X.hi).sum() < _PLAIN_CONDITION * alpha:
+            self.inverse = _plain_inverse(X, alpha)
+        else:
+            self.inverse = _eliminated_inverse(X, gram, settings._replace(alpha=self.alpha))
 
     def solve(self, B: DD) -> DD:
         B = B.scaled(self.scale)
-        z = self.factor.solve(self.X.times(B).scaled(self.units))
-        if self.alpha:
-            x = (B - self.X.T.times(z.scaled(self.units))) / DD.of(np.array([[self.alpha]]))
-        else:
-            z = self.factor.solve(self.least_norm(z).scaled(self.units).scaled(self.units))
-            x = self.X.T.times(z.scaled(self.units))
-        return x.scaled(self.scale)
+        x = self.X.T.times(self.inverse(self.X.times(B)))
+        return ((B - x) / DD.of(np.array([[self.alpha]])) if self.alpha else x).scaled(self.scale)
+
+
+def _plain_inverse(X: SparseDD, alpha: float) -> Solve:
+    """Return the map by (K + alpha·I)⁻¹, in plain doubles."""
+    A = X.rounded()
+    K = (A @ A.T).toarray()
+    K.flat[:: len(K) + 1] += alpha
+    R = cho_factor(K.T, overwrite_a=True, check_finite=False)
+    return lambda B: DD.of(cho_solve(R, B.hi, check_finite=False))
+
+
+def _eliminated_inverse(X: SparseDD, gram: SparseGram, settings: Settings) -> Solve:
+    """Return the same in double-double, or with no penalty the map by K⁺·K⁺."""
+    m = X.height
+    moments = SparseMoments(
+        upper=X.T.gram(),
+        long_rows=SparseDD.empty(0, m),
+        **gram.moments.summary(
+            exponents=np.zeros(m, np.int64), n_rows=X.width, ones=0, n_features=m
+        ),
+    )
+    K = SparseGram(moments, settings.alpha)
+    counts = count_affordable(K.G, minimum_degree(K.G, np.inf, settings.log).order)
+    factor = sparse_factor(Problems(K, None), counts, settings)
+    least_norm, units = LeastNorm(factor.null, 0, K.exponents), powers_of_two(-K.exponents)[:, None]
+
+    def inverse(B: DD) -> DD:
+        z = factor.solve(B.scaled(units))
+        if not settings.alpha:
+            z = factor.solve(least_norm(z).scaled(units).scaled(units))
+        return z.scaled(units)
+
+    return inverse
 
 
 def from_the_rows_side(gram: SparseGram, settings: Settings) -> Factor:
