@@ -168,10 +168,10 @@ def compete(index):
     return times, [entry.error(result) for entry, result in zip(entries, results, strict=True)]
 
 
-def run(section="direct", picture=None, only=None):
-    """Time every contest, or `only` those whose row holds one of some phrases."""
+def run(only=None):
+    """Time every contest, or `only` those whose row holds one of some phrases. Return the ratios."""
     columns = "call", "workload", "peer", "ours (s)", "peer (s)", "times faster"
-    measure.header(f"The {section} solver", *columns, "our error", "peer's error")
+    measure.header("The paper's route", *columns, "our error", "peer's error")
     ratios = {}
     for index, (call, name, _, peer, _) in enumerate(CONTESTS):
         label = f"{call}: {name}, against {peer}".replace("`", "")
@@ -186,8 +186,7 @@ def run(section="direct", picture=None, only=None):
             ratios[label] = times[1] / times[0]
             texts = (error if isinstance(error, str) else f"{error:.0e}" for error in errors)
             measure.row(call, name, peer, *times, times[1] / times[0], *texts)
-    if picture:
-        plot(ratios, picture)
+    return ratios
 
 
 def plot(ratios, path):

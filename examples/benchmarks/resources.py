@@ -76,18 +76,26 @@ def scaling():
 
 
 def start_up():
-    code = (
-        "import time, numpy, scipy.sparse, sklearn; X = scipy.sparse.random(2000, 50, 0.06); "
-        "t = time.perf_counter(); import sksqr; sksqr.ShiftedCholeskyQR().fit(X); "
-        "print(time.perf_counter() - t)"
-    )
-    measure.header("Import and a small fit, after importing scikit-learn", "process", "seconds")
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-        command = [sys.executable, "-c", code]
-        first, *later = (float(subprocess.check_output(command, env=environment)) for _ in range(4))
-    measure.row("the first, which compiles", first)
-    measure.row("a later one", min(later))
+    fits = {
+        "`ShiftedCholeskyQR`, 2000×50": "ShiftedCholeskyQR().fit(X[:, :50])",
+        "`QRLeastSquares`, dense 2000×50": "QRLeastSquares().fit(X[:, :50].toarray(), y)",
+        "`QRLeastSquares`, 2000×400, eliminated": "QRLeastSquares().fit(X, y)",
+    }
+    columns = "fit", "the first process, which compiles (s)", "a later one (s)"
+    measure.header("Import and a small fit, after importing scikit-learn", *columns)
+    for name, call in fits.items():
+        code = (
+            "import time, numpy, scipy.sparse, sklearn; y = numpy.arange(2000); "
+            "X = scipy.sparse.random(2000, 400, 0.01, 'csr', random_state=0); "
+            f"t = time.perf_counter(); import sksqr; sksqr.{call}; print(time.perf_counter() - t)"
+        )
+        with tempfile.TemporaryDirectory() as cache:
+            command, environment = [sys.executable, "-c", code], {"NUMBA_CACHE_DIR": cache}
+            first, *later = (
+                float(subprocess.check_output(command, env=os.environ | environment))
+                for _ in range(3)
+            )
+        measure.row(name, first, min(later))
 
 
 def routes_sweep(m=60_000, n=200):

@@ -5,7 +5,6 @@ import importlib.util
 import os
 import platform
 import sys
-from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from unittest import mock
@@ -30,7 +29,7 @@ def cluster():
 
 
 SECTIONS = {
-    "direct": partial(peers.run, "direct", "speed.png"),
+    "direct": peers.run,
     "elimination": eliminating.run,
     "inference": clustered.run,
     "reuse": reuse.run,
@@ -52,5 +51,8 @@ if __name__ == "__main__":
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
     print(*(f"{name} {version(name)}" for name in ("numpy", "scipy", "scikit-learn", "numba")))
     print("BLAS kernels:", *{pool.get("architecture") for pool in threadpool_info()} - {None})
+    ratios = {}
     for name in names:
-        SECTIONS[name]()
+        ratios |= SECTIONS[name]() or {}
+    if ratios:
+        peers.plot(ratios, "speed.png")
