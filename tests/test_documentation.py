@@ -76,7 +76,7 @@ def test_the_guides_error_for_a_new_observation_is_that_of_statsmodels(rng):
 
 def test_the_benchmark_skips_a_missing_peer_by_name(monkeypatch, capsys):
     monkeypatch.setattr(peers, "HAS_SPQR", False)
-    peers.run("direct", only=["fit: ill", "fit_transform: tiny"])
+    peers.run(only=["fit: ill", "fit_transform: tiny"])
     skipped, timed = capsys.readouterr().out.splitlines()[-2:]
     assert "sparseqr is not installed" in skipped
     assert float(timed.split("|")[-3]) < 1e-14

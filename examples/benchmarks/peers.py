@@ -169,7 +169,7 @@ def compete(index):
 
 
 def run(only=None):
-    """Time every contest, or `only` those whose row holds one of some phrases. Return the ratios."""
+    """Return the ratio of every contest, or `only` of those whose row holds one of some phrases."""
     columns = "call", "workload", "peer", "ours (s)", "peer (s)", "times faster"
     measure.header("The paper's route", *columns, "our error", "peer's error")
     ratios = {}
