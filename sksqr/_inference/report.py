@@ -16,6 +16,8 @@ from .estimates import Estimates
 from .inverse import USE_DIRECT
 from .table import Summary, listed, shown_rows
 
+_ZERO = 1e-20  # A column's share of y below this is the arithmetic's noise.
+
 
 def report(
     design: Design,
@@ -30,6 +32,9 @@ def report(
     with np.errstate(all="ignore"):
         stderr = ldexp(np.sqrt(found.values), estimates.units(chosen))
         t, half_width = coef / stderr, stats.t.isf((1 - level) / 2, df) * stderr
+        # An exact fit has no errors, and then a coefficient of zero has no t.
+        sizes = np.abs(ldexp(coef, -estimates.units(chosen)))
+        t[(stderr == 0) & (sizes < _ZERO)] = np.nan
         arrays = (
             coef,
             stderr,

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._dense.factorisation import unscaled
+from .._dense.gram import NOISE
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.dd import DD
 from .._kernels.loading import COUNT
@@ -86,11 +87,19 @@ class Solver:
         Z, squares, errors, n_steps = regress(problems, self.step, accuracy, first)
         error, warnings = float(errors.max()), []
         if isinstance(accuracy, Factored) and error > _USUAL_ACCURACY and problems.rows is not None:
-            warnings.append(
-                f"Iterative refinement stopped at a relative error of about {error:.0e}, because "
-                "the residual is large and the kept columns are nearly dependent (about "
+            cause = (
+                "the dropped columns are only roughly dependent, which blurs the step to least "
+                'norm. Lower tol, or use QRLeastSquares(solution="basic").'
+                if self._is_rough and accuracy.amplification**2 * NOISE < _USUAL_ACCURACY
+                else "the residual is large and the kept columns are nearly dependent (about "
                 f"{accuracy.amplification:.0e} after scaling). Raise tol or alpha."
             )
+            warnings.append(
+                f"Iterative refinement stopped at a relative error of about {error:.0e}, because "
+                + cause
+            )
+        if self._is_rough and isinstance(accuracy, Factored):
+            squares = _true_squares(problems, Z, squares)
         if (cancellation := self._cancellation(problems, Z)) > _TOLERABLE_CANCELLATION:
             warnings.append(
                 "The minimum-norm coefficients cancel, so predictions have a relative error of "
@@ -107,6 +116,11 @@ class Solver:
         exponents = moments.exponents[moments.n_design + problems.targets]
         coefficients = unscaled(Z.hi, exponents - self.exponents[:, None], "A coefficient")
         return Solution(coefficients, ldexp(np.sqrt(squares), exponents), n_steps, error, warnings)
+
+    @property
+    def _is_rough(self) -> bool:
+        """Whether the step to least norm may follow vectors that are null only roughly."""
+        return self.has_least_norm and self.factor.null.tol > _USUAL_ACCURACY
 
     def _first_step(self, problems: Problems) -> tuple[DD, Factored | Iterated]:
         """Solve once, and say how accurate that and any later step is."""
@@ -157,6 +171,13 @@ class Solver:
             change *= change > _MODEST * self.factor.null.tol
         is_larger = sizes > _MODEST * np.linalg.norm(basic.hi, axis=0)
         return max(change, UNIT_ROUNDOFF * float(sizes.max(where=is_larger, initial=0.0)))
+
+
+def _true_squares(problems: Problems, Z: DD, squares: Floats) -> Floats:
+    """Mend the residuals' squares, which took the residuals to be orthogonal to all columns."""
+    found = problems.squares(Z, problems.gradient(Z))
+    is_resolved = NOISE * (1 + np.square(Z.hi).sum(axis=0)) < _USUAL_ACCURACY * found
+    return np.where(is_resolved, found, squares)
 
 
 def triangle_of(factor: Factor) -> Triangle | None:

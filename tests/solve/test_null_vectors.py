@@ -77,3 +77,24 @@ def test_a_long_step_along_a_rounded_null_vector_warns(rng, layout):
     assert np.std(y - X @ basic.coef_) < 2e-5
     with pytest.warns(ConvergenceWarning, match="cancel.* about .e-04"):
         QRLeastSquares().fit(layout(X), y)
+
+
+@pytest.mark.filterwarnings("ignore:.*only roughly dependent")
+@pytest.mark.parametrize("tol", [1e-7, 1e-3, 1e-2])
+@pytest.mark.parametrize("solution", ["min_norm", "basic"])
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+def test_the_residuals_are_those_of_the_coefficients(rng, layout, tol, solution, method):
+    a, b, c, noise = rng.standard_normal((4, 200))
+    X, y = np.column_stack([a, b, a + b + tol / 2 * c]), a + c + 0.1 * noise
+    model = getattr(QRLeastSquares(tol=tol, solution=solution), method)(layout(X), y)
+    assert model.rank_ == 2
+    right = np.linalg.norm(y - model.predict(X)) / 197**0.5
+    assert model.residual_std_ == pytest.approx(right, rel=1e-13)
+    assert summary(model).r_squared == pytest.approx(model.score(X, y), rel=1e-12)
+
+
+def test_an_exact_zero_is_not_significant(rng):
+    X = rng.standard_normal((200, 2))
+    table = summary(QRLeastSquares().fit(X, 2 * X[:, 0]))
+    assert np.isnan(table.p[[0, 2]]).all()
+    assert table.p[1] == 0
