@@ -1,6 +1,6 @@
 """Conjugate gradients, as a stand-in for a factor that would cost too much.
 
-They leave the ones, and any dense covariates, to the dense core, where they get the rank test.
+They leave any dense covariates to the dense core, where they get the rank test.
 """
 
 import copy
@@ -148,7 +148,8 @@ def _iterate(
 
     units = csr.diagonal_matrix(np.ones(n)).take(dropped)
     null = NullSpace.of(units, dropped, gram.norms, settings.tol)
-    if (gram.penalty < _LEAST_PENALTY * diagonal)[moves].any():
+    # A null vector needs two columns with no penalty. The ones alone make none.
+    if np.count_nonzero((gram.penalty < _LEAST_PENALTY * diagonal) & moves) > 1:
         N = _null_vectors(problems, solver.solve, accuracy, budget)
         null += NullSpace.of(SparseDD.of(N.T), np.full(N.shape[1], UNSET), gram.norms, settings.tol)
     factor = Factor.of(solver, null, moves, accuracy)
