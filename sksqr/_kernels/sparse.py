@@ -12,6 +12,8 @@ _TERMS_PER_SUM = 1024
 # Terms are counted in one row of this many, spaced by the golden ratio to follow no pattern in X.
 _SAMPLING = 32
 _GOLDEN = 2654435769
+# Once G outgrows the cache, fetching the next row's places early doubles the speed.
+_CACHED_COLUMNS = 256
 
 
 @kernel
@@ -28,9 +30,10 @@ def add_gram(
 
     `terms` estimates the terms in each row of `recent`; a full row moves to `total`.
     """
+    is_far = len(recent) > _CACHED_COLUMNS
     for i in range(len(weights)):
         start, stop, weight = int(starts[i]), int(starts[i + 1]), weights[i]
-        ahead = np.uint64(starts[min(i + 2, len(weights))] - starts[i + 1])
+        ahead = np.uint64((starts[min(i + 2, len(weights))] - starts[i + 1]) * is_far)
         while stop - start >= WIDTH:
             a = np.uint64(stop - WIDTH)
             b, c, d = a + np.uint64(1), a + np.uint64(2), a + np.uint64(3)
@@ -38,9 +41,9 @@ def add_gram(
             next_four = _four(columns, (a + ahead, b + ahead, c + ahead, d + ahead))
             xs = load(values, (a,))
             for p in range(np.uint64(start), b):
-                # Fetching the next row's places early doubles the speed once G outgrows the cache.
-                for column in next_four:
-                    prefetch(recent, (columns[p + ahead], column, 0))
+                if ahead:
+                    for column in next_four:
+                        prefetch(recent, (columns[p + ahead], column, 0))
                 r = columns[p]
                 _add_four(recent, (r, r, r, r), four, load_spread(values, (p,)), xs, weight)
             # The rest of the triangle that these four make with themselves.
@@ -74,8 +77,9 @@ def _add_pairs(
     ahead: np.uint64,
 ) -> None:
     """Add the weighted products of the entries at `ps` with those at `qs`."""
-    for k in range(WIDTH):
-        prefetch(recent, (columns[ps[k] + ahead], columns[qs[k] + ahead], 0))
+    if ahead:
+        for k in range(WIDTH):
+            prefetch(recent, (columns[ps[k] + ahead], columns[qs[k] + ahead], 0))
     left, right = lanes_of(_four(values, ps)), lanes_of(_four(values, qs))
     _add_four(recent, _four(columns, ps), _four(columns, qs), left, right, weight)
 

@@ -242,3 +242,8 @@ def test_what_needs_a_factor_says_so(rng, iterate):
     with pytest.raises(ValueError, match=advice):
         model.set_params(solver="auto").partial_fit(X, y)
     assert QRLeastSquares(solver="iterative", solution="basic").fit(X, y).rank_ == 2
+
+
+def test_a_penalty_spares_the_search_for_null_vectors(rng, iterate, monkeypatch):
+    monkeypatch.delattr("sksqr._solve.iterated._null_vectors")
+    assert_solvers_agree(random_sparse(rng, 300, 40, 0.1), rng.standard_normal(300), alpha=1.0)
