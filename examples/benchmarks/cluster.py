@@ -142,7 +142,6 @@ def wide(count=100):
         SLOPES, model.coef_[-2:], model.coef_stderr_[-2:], strict=True
     ):
         print(f"Planted {planted:g}; the 95% interval is {slope:.5f} ± {1.96 * error:.5f}.")
-    print(f"The calling process's peak is {measure.megabytes('VmHWM'):.0f} MB.")
 
 
 def narrow():

@@ -103,12 +103,13 @@ def table(peer, module, contest, names, groups=()):
         else:
             (ours, theirs, *both), gap, peak = apart(compete, contest, name)
             ratios[name] = theirs / ours
-            errors = f"{both[0] / ours - 1:.1f}" if both else ""
+            errors = f"{max(both[0] / ours - 1, 0):.1f}" if both else ""
             measure.row(name, ours, theirs, ratios[name], f"{gap:.0e}", round(peak), errors)
     for label, group in groups:
         if set(group) <= set(ratios):
             mean = float(np.exp(np.mean(np.log([ratios[name] for name in group]))))
             measure.row(f"geometric mean of {label}", "", "", mean, "", "", "")
+    peer = peer.replace("`", "")
     return {f"least squares: {name}, against {peer}": ratio for name, ratio in ratios.items()}
 
 
@@ -130,8 +131,8 @@ def time_and_memory(make):
     return measure.race(fit)[0][0], measure.peak_megabytes(fit)
 
 
-def _movers(scale):
-    panel = workloads.movers(100_000 * scale, 10_000 * scale)
+def _movers(scale, shortens=False):
+    panel = workloads.movers(100_000 * scale, 10_000 * scale, step=0.002 / scale**shortens)
     return panel.X, panel.y
 
 
@@ -154,6 +155,7 @@ def scaling():
     measure.header("Scaling of least squares", *columns)
     changes = [
         ("local movers, ten times the workers and firms", _movers, 1, 10),
+        ("the same, with steps a tenth as long", partial(_movers, shortens=True), 1, 10),
         ("spline, from 1900 columns to 2100", _spline, 1900, 2100),
         ("spline, from 20 targets to 200", _targets, 20, 200),
         *[("InstEval, with 70 covariates", _covariates, 0, 70)] * reference_data.IS_AVAILABLE,

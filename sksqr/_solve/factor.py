@@ -171,7 +171,8 @@ def _completed(factor: Factor, problems: Problems) -> NullSpace:
         return null
     start = null.vectors.take(chosen).dense().T
     found = problems.by_rows(start)
-    is_in_reach = np.square(factor.T.hi.T @ found.gradient.hi).sum(axis=0) > found.squares / 2
+    explained = np.square(np.einsum("ik,ij->kj", factor.T.hi, found.gradient.hi)).sum(axis=0)
+    is_in_reach = explained > 0.99 * found.squares
     if not is_in_reach.any():
         return null
     chosen, start = chosen[is_in_reach], start[:, is_in_reach]
