@@ -29,10 +29,9 @@ from .._runtime.jit import (
     kernel,
     signed,
 )
-from .._runtime.log import SILENT, Log
 from .elimination import INVERSE, INVERSE_LO, _term, entry
-from .schedule import _pieces
-from .structure import FIRST, HEIGHT, LOWEST, ROWS, STRIP, VALUES, WIDEST
+from .schedule import pieces_of, split_tree
+from .structure import FIRST, HEIGHT, ROWS, STRIP, VALUES, WIDEST
 from .triangle import Triangle, _forward
 
 _LONGEST_CALL = 1e8  # Multiply-adds; less than a tenth of a second.
@@ -47,7 +46,7 @@ _IDENTITY = np.eye(WIDTH)
 class SelectedInverse:
     """The inverse of G over the kept columns of a complete factor, in the caller's numbering."""
 
-    def __init__(self, L: Triangle, log: Log = SILENT) -> None:
+    def __init__(self, L: Triangle) -> None:
         structure, panels = L.structure, L.structure.panels
         if panels[-1, FIRST] != len(structure.order):
             raise ValueError("The selected inverse needs a complete factor.")
@@ -64,20 +63,15 @@ class SelectedInverse:
         # A panel starts where L's does, and holds (hi, lo) pairs row by row.
         self._Z = np.empty((1, len(L.values) // 2, 2))
         self._layout = panels, structure.panel_of, structure.rows
-        arrays, done = (*self._layout, L.values, L.pivots, self._Z), [0.0]
+        arrays = *self._layout, L.values, L.pivots, self._Z
 
         def invert(some: Integers, parts: int = 1, part: int = 0) -> None:
             _invert(*arrays, some, int(heights[some].max()), part, parts)
-            if log.verbose and part == 0:
-                done.append(float(work[some].sum()))
-                log.progress(f"did {sum(done) / total:.0%} of the inverse")
 
         # The top of the tree goes first, its large panels split by rows. Then come the subtrees.
         share = min(total / (_TASKS_PER_THREAD * count) if count > 1 else math.inf, _LONGEST_CALL)
-        before, lowest = np.concatenate([[0], work.cumsum()]), panels[:-1, LOWEST]
-        is_low = before[1:] - before[lowest] <= share
-        low, high = np.flatnonzero(is_low), np.flatnonzero(~is_low)
-        for piece in reversed(_pieces(high, work, _SHARED, np.arange(len(high)))):
+        subtrees, high = split_tree(structure, work, share)
+        for piece in reversed(pieces_of(high, work, _SHARED, np.arange(len(high)))):
             if work[piece[-1]] > _SHARED:  # Only the last panel of a piece can be large.
                 last, piece = piece[-1:], piece[:-1]
                 parts = count * math.ceil(work[last[0]] / (count * _LONGEST_CALL))
@@ -86,8 +80,7 @@ class SelectedInverse:
             if len(piece):
                 invert(piece)
             threads.checkpoint()
-        ends = np.minimum.accumulate(lowest[low][::-1])[::-1]
-        threads.run(invert, _pieces(low, work, share, np.flatnonzero(ends == low)), count)
+        threads.run(invert, subtrees, count)
 
     def diagonal(self) -> DD:
         panels, panel_of, _ = self._layout
@@ -104,7 +97,7 @@ class SelectedInverse:
         given = *A.arrays, L.structure.places, *self._layout, L.pivots
         work = _LOOKUP * (np.minimum(A.lengths, self._tallest) + 2.0) ** 2
         count, everyone = threads.thread_count(total := float(work.sum())), np.arange(A.height)
-        pieces = _pieces(everyone, work, min(total / (2 * count), _LONGEST_CALL), everyone)
+        pieces = pieces_of(everyone, work, min(total / (2 * count), _LONGEST_CALL), everyone)
         threads.run(lambda some: _look_up(*given, self._Z, self._tallest, some, out), pieces, count)
 
         def solve(some: Integers) -> None:

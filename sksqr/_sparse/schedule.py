@@ -26,17 +26,13 @@ _SECONDS_BETWEEN_CHECKS = 0.1
 
 def run(step: Step, structure: Structure, count: int, log: Log) -> None:
     work, size = structure.work, len(structure.work)
-    stages, before = np.zeros(size, np.int64), np.concatenate([[0], work.cumsum()])
-    if count == 1 and before[-1] <= _LONGEST_PIECE:
+    stages, total = np.zeros(size, np.int64), work.sum()
+    if count == 1 and total <= _LONGEST_PIECE:
         step(np.arange(size), stages, 0, 1, True)
         return
-    share = min(before[-1] / (_SUBTREES_PER_THREAD * count), _LONGEST_PIECE)
-    lowest = structure.panels[:-1, LOWEST]
-    is_low = before[1:] - before[lowest] <= share
-    low, high = np.flatnonzero(is_low), np.flatnonzero(~is_low)
-    may_start = np.minimum.accumulate(lowest[low][::-1])[::-1] == low
-    subtrees = _pieces(low, work, share, np.flatnonzero(may_start))
-    pipeline = _pieces(high, work, _SHORTEST_PIECE, np.arange(len(high)))
+    share = min(total / (_SUBTREES_PER_THREAD * count), _LONGEST_PIECE)
+    subtrees, high = split_tree(structure, work, share)
+    pipeline = pieces_of(high, work, _SHORTEST_PIECE, np.arange(len(high)))
     for stage, piece in enumerate(pipeline, 1):
         stages[piece] = stage
     finished, done = [threading.Event() for _ in range(len(pipeline) + 1)], [0.0]
@@ -45,7 +41,7 @@ def run(step: Step, structure: Structure, count: int, log: Log) -> None:
     def finish(piece: Integers, first: int) -> None:
         step(piece, stages, first, len(finished), True)
         done.append(float(work[piece].sum()))
-        log.progress(f"did {sum(done) / before[-1]:.0%} of the elimination" if log.verbose else "")
+        log.progress(f"did {sum(done) / total:.0%} of the elimination" if log.verbose else "")
 
     def advance(stage: int) -> None:
         # At most `count` pieces are under way, and they finish in order.
@@ -61,7 +57,16 @@ def run(step: Step, structure: Structure, count: int, log: Log) -> None:
     threads.run(advance, range(1, len(finished)), count)
 
 
-def _pieces(panels: Integers, work: Floats, size: float, starts: Integers) -> list[Integers]:
+def split_tree(structure: Structure, work: Floats, share: float) -> tuple[list[Integers], Integers]:
+    """Return groups of whole subtrees with about this share of work each, and the panels above."""
+    before, lowest = np.concatenate([[0], work.cumsum()]), structure.panels[:-1, LOWEST]
+    is_low = before[1:] - before[lowest] <= share
+    low = np.flatnonzero(is_low)
+    may_start = np.minimum.accumulate(lowest[low][::-1])[::-1] == low
+    return pieces_of(low, work, share, np.flatnonzero(may_start)), np.flatnonzero(~is_low)
+
+
+def pieces_of(panels: Integers, work: Floats, size: float, starts: Integers) -> list[Integers]:
     """Cut a run of panels, at some of `starts`, into pieces of about the size given."""
     if not len(panels):
         return []
