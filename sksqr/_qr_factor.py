@@ -202,8 +202,7 @@ def _in_groups(function: Callable[[Floats], Floats], B: Any, height: int, name: 
     if B.ndim == 1:
         return _in_groups(function, B.reshape(-1, 1), height, name)[:, 0]
     length, count = B.shape
-    cause = f"{name} is a dense {height:,}×{count:,} array, which"
-    memory.require(8.0 * height * count, cause, "Pass the columns in groups.")
+    memory.require_dense_output(name, height, count, 8, "Pass the columns in groups.")
     out, B = np.empty((height, count)), B.tocsc() if sparse.issparse(B) else B
     for group in groups(count, max(height, length)):
         out[:, group] = function(check_vectors(B[:, group], "vector"))

@@ -59,7 +59,8 @@ def map_rows(
 
     def apply(rows: Matrix) -> NDArray[Any]:
         size = math.prod(row_shape)
-        memory.require_dense_output(name, rows.shape[0], size, np.dtype(dtype).itemsize)
+        way_out = "Pass the rows in batches, or as a Dask array."
+        memory.require_dense_output(name, rows.shape[0], size, np.dtype(dtype).itemsize, way_out)
         return function(rows).astype(dtype, copy=False).reshape(rows.shape[0], *row_shape)
 
     if is_dask(X):

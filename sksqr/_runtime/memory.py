@@ -31,11 +31,11 @@ def require_dense_factor(n_features: int) -> None:
     )
 
 
-def require_dense_output(name: str, rows: int, columns: int, itemsize: int) -> None:
+def require_dense_output(name: str, rows: int, columns: int, itemsize: int, way_out: str) -> None:
     require(
         float(rows) * columns * itemsize,
         f"{name} is a dense {rows:,}×{columns:,} array, which",
-        "Pass the rows in batches, or as a Dask array.",
+        way_out,
     )
 
 
