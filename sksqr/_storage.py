@@ -47,35 +47,67 @@ def unpacked(state: State) -> Floats:
 
 
 def _store_sparse(A: SparseDD) -> State:
-    return A.stored() | {"columns": A.columns.astype(np.min_scalar_type(A.width), copy=False)}
+    columns = A.columns.astype(np.min_scalar_type(A.width), copy=False)
+    return {"starts": A.starts, "columns": columns, "hi": A.hi, "lo": A.lo, "width": A.width}
 
 
 def _load_sparse(state: State) -> SparseDD:
-    return SparseDD(**state | {"columns": state["columns"].astype(np.uint32, copy=False)})
+    columns = state["columns"].astype(np.uint32, copy=False)
+    return SparseDD(state["starts"], columns, state["hi"], state["lo"], state["width"])
 
 
 def store_moments(moments: AnyMoments) -> State:
-    if isinstance(moments, Moments):
-        return vars(moments) | {"gram": packed(np.triu(moments.gram))}
-    return vars(moments) | {
-        name: _store_sparse(vars(moments)[name]) for name in ("upper", "long_rows")
+    state = {
+        "exponents": moments.exponents,
+        "survey": moments.survey,
+        "n_rows": moments.n_rows,
+        "total_weight": moments.total_weight,
+        "least_weight": moments.least_weight,
+        "ones": moments.ones,
+        "n_features": moments.n_features,
+        "single_precision": moments.single_precision,
     }
+    if isinstance(moments, Moments):
+        gram = packed(np.triu(moments.gram))
+        return state | {"gram": gram, "cross": moments.cross, "squares": moments.squares}
+    upper, U = _store_sparse(moments.upper), _store_sparse(moments.long_rows)
+    return state | {"upper": upper, "long_rows": U}
 
 
 def load_moments(state: State, version: int) -> AnyMoments:
-    if version == 1:
-        return Moments.of_whole(**{"least_weight": 0.0, **state})
-    fields = dict(state)
-    if "gram" in fields:
-        half = unpacked(fields.pop("gram"))
-        return Moments(gram=half + np.triu(half, 1).swapaxes(1, 2), **fields)
-    upper, U = (_load_sparse(fields.pop(name)) for name in ("upper", "long_rows"))
-    return SparseMoments(upper=upper, long_rows=U, **fields)
+    statistics: State = dict(  # noqa: C408
+        exponents=state["exponents"],
+        survey=state["survey"],
+        n_rows=state["n_rows"],
+        total_weight=state["total_weight"],
+        least_weight=state["least_weight"] if version > 1 else 0.0,
+        ones=state["ones"],
+        n_features=state["n_features"],
+        single_precision=state["single_precision"],
+    )
+    if "upper" in state:
+        upper, U = _load_sparse(state["upper"]), _load_sparse(state["long_rows"])
+        return SparseMoments(upper=upper, long_rows=U, **statistics)
+    if version == 1:  # One Gram matrix held the targets too.
+        whole, n = state["gram"], state["ones"] + state["n_features"]
+        gram, cross = np.ascontiguousarray(whole[:, :n, :n]), whole[:, :n, n:].copy()
+        squares = whole.diagonal(0, 1, 2)[:, n:].copy()
+    else:
+        half, cross, squares = unpacked(state["gram"]), state["cross"], state["squares"]
+        gram = half + np.triu(half, 1).swapaxes(1, 2)
+    return Moments(gram=gram, cross=cross, squares=squares, **statistics)
 
 
 def store_request(request: Request) -> State:
-    state = request._asdict() | request.settings._asdict()
-    return {name: value for name, value in state.items() if name not in ("settings", "log")}
+    settings = request.settings
+    return {
+        "tol": settings.tol,
+        "alpha": settings.alpha,
+        "shift": settings.shift,
+        "min_norm": request.min_norm,
+        "is_sparse": request.is_sparse,
+        "may_iterate": request.may_iterate,
+    }
 
 
 def load_request(state: State) -> Request:

@@ -89,11 +89,6 @@ class SparseDD:
     def arrays(self) -> tuple[Indices, Indices, Floats, Floats]:
         return self.starts, self.columns, self.hi, self.lo
 
-    def stored(self) -> dict[str, Any]:
-        return dict(
-            zip(("starts", "columns", "hi", "lo"), self.arrays, strict=True), width=self.width
-        )
-
     def with_values(self, values: DD) -> Self:
         return replace(self, hi=values.parts[0], lo=values.parts[1])
 

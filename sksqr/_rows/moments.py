@@ -51,10 +51,7 @@ def check_no_underflow(squares: Floats, survey: Floats) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class Summary:
-    """What moments of either layout know of A = [1, X, y], besides its products.
-
-    The fields of this class and its subclasses are part of the stored-model format.
-    """
+    """What moments of either layout know of A = [1, X, y], besides its products."""
 
     exponents: Integers  # Column j was divided by 2**exponents[j].
     survey: Floats  # See `_kernels.loading`.
@@ -104,17 +101,6 @@ class Products(Summary):
 @dataclass(frozen=True, kw_only=True)
 class Moments(Products):
     gram: Floats  # The products of [1, X] with itself.
-
-    @classmethod
-    def of_whole(cls, gram: Floats, **summary: Any) -> Self:
-        """Split the Gram matrix of all of A."""
-        n = summary["ones"] + summary["n_features"]
-        return cls(
-            gram=np.ascontiguousarray(gram[:, :n, :n]),
-            cross=gram[:, :n, n:].copy(),
-            squares=gram.diagonal(0, 1, 2)[:, n:].copy(),
-            **summary,
-        )
 
     def __sizeof__(self) -> int:
         """Tell Dask what these cost to keep and to send."""
