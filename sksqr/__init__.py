@@ -1,9 +1,9 @@
 """QR factorisation and least squares for tall sparse matrices, by Shifted CholeskyQR."""
 
 from . import datasets, inference, linalg
-from ._regressor import QRLeastSquares
+from ._estimators.regressor import QRLeastSquares
+from ._estimators.transformer import ShiftedCholeskyQR
 from ._runtime.warn import ExtrapolationWarning
-from ._transformer import ShiftedCholeskyQR
 
 __all__ = [
     "ExtrapolationWarning",

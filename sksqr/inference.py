@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ._estimators.regressor import QRLeastSquares
+from ._estimators.transformer import ShiftedCholeskyQR
 from ._inference import ties
 from ._inference.design import Design
 from ._inference.errors import COV_TYPES, errors, hat_of
@@ -18,9 +20,7 @@ from ._inference.table import Summary
 from ._inference.training import Training
 from ._input import parameters
 from ._kernels.powers import ldexp
-from ._regressor import QRLeastSquares
 from ._runtime.jit import Floats
-from ._transformer import ShiftedCholeskyQR
 
 __all__ = ["aliases", "covariance", "leverage", "summary"]
 

@@ -11,19 +11,19 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from ._dense.cholesky import CholeskyBreakdownError, cholesky
-from ._dense.gram import Gram
-from ._dense.shift import Rule, shift_for
+from ._cholesky_qr.cholesky import CholeskyBreakdownError, cholesky
+from ._cholesky_qr.gram import Gram
+from ._cholesky_qr.shift import Rule, shift_for
+from ._estimators.transformer import ShiftedCholeskyQR
 from ._input.data import check_matrix
 from ._input.dispatch import check_input, make_source
 from ._input.parameters import check_shift
-from ._lstsq import LstsqResult, lstsq
-from ._qr_factor import QRFactor, qr_factor
+from ._linalg.lstsq import LstsqResult, lstsq
+from ._linalg.qr_factor import QRFactor, qr_factor
 from ._rows.reader import as_doubles, output_dtype, refuse_non_finite
 from ._runtime import memory
 from ._runtime.jit import Floats
 from ._runtime.log import SILENT
-from ._transformer import ShiftedCholeskyQR
 
 __all__ = [
     "CholeskyBreakdownError",

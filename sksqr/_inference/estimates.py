@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from .._estimators.regressor import QRLeastSquares
 from .._kernels.dd import DD
 from .._kernels.loading import COUNT, GREATEST, LEAST
 from .._kernels.powers import ldexp
-from .._regressor import QRLeastSquares
 from .._runtime.jit import Floats, Integers
 from .._runtime.lazy import cached_property
 from .._solve.factor import unit_vectors

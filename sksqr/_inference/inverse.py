@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._dense.gram import WORST_NOISE
+from .._cholesky_qr.gram import WORST_NOISE
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD, dots

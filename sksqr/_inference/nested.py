@@ -56,7 +56,7 @@ def _span(estimates: Estimates, columns: Integers, products: Floats) -> tuple[in
 def _restricted(moments: AnyMoments, columns: Integers) -> AnyMoments:
     """Return the moments of some of X's columns and of the first target."""
     used = np.append(columns, moments.n_design)
-    summary = moments.summary(
+    statistics = moments.statistics(
         exponents=moments.exponents[used],
         survey=moments.survey[:, used],
         ones=0,
@@ -65,7 +65,7 @@ def _restricted(moments: AnyMoments, columns: Integers) -> AnyMoments:
     if isinstance(moments, Moments):
         gram = np.ascontiguousarray(DD(moments.gram).submatrix(columns, columns).parts)
         cross, squares = moments.cross[:, columns, :1], moments.squares[:, :1]
-        return replace(moments, gram=gram, cross=cross.copy(), squares=squares.copy(), **summary)
+        return replace(moments, gram=gram, cross=cross.copy(), squares=squares.copy(), **statistics)
     places = np.full(len(moments.exponents), len(used), np.uint32)
     places[used] = np.arange(len(used))
 
@@ -74,4 +74,4 @@ def _restricted(moments: AnyMoments, columns: Integers) -> AnyMoments:
         return A.where(A.columns < len(used))
 
     upper, U = narrowed(moments.upper.take(used)), narrowed(moments.long_rows)
-    return replace(moments, upper=upper, long_rows=U, **summary)
+    return replace(moments, upper=upper, long_rows=U, **statistics)

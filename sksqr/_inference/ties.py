@@ -7,15 +7,15 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._dense.factorisation import unscaled
-from .._dense.gram import Gram
-from .._dense.rank import tolerance
+from .._cholesky_qr.factorisation import unscaled
+from .._cholesky_qr.gram import Gram
+from .._cholesky_qr.rank import tolerance
+from .._estimators.transformer import ShiftedCholeskyQR
 from .._kernels.dd import DD
 from .._runtime.jit import Integers
 from .._solve.factor import from_dense_T, unit_vectors
 from .._solve.null_space import NullSpace
 from .._solve.refinement import Problems
-from .._transformer import ShiftedCholeskyQR
 from .design import Design
 from .estimates import Estimates, refuse_penalty
 from .inverse import USE_DIRECT, IteratedInverse

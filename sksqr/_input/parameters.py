@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._dense.shift import RULES
+from .._cholesky_qr.shift import RULES
 
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:

@@ -50,7 +50,7 @@ def check_no_underflow(squares: Floats, survey: Floats) -> None:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Summary:
+class Statistics:
     """What moments of either layout know of A = [1, X, y], besides its products."""
 
     exponents: Integers  # Column j was divided by 2**exponents[j].
@@ -76,9 +76,9 @@ class Summary:
     def n_targets(self) -> int:
         return len(self.exponents) - self.n_design
 
-    def summary(self, other: "Summary | None" = None, **changes: Any) -> dict[str, Any]:
+    def statistics(self, other: "Statistics | None" = None, **changes: Any) -> dict[str, Any]:
         """Return this class's fields, for these rows and any others of the same exponents."""
-        values = {field.name: getattr(self, field.name) for field in fields(Summary)} | changes
+        values = {field.name: getattr(self, field.name) for field in fields(Statistics)} | changes
         if other is None:
             return values
         return values | {
@@ -91,7 +91,7 @@ class Summary:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Products(Summary):
+class Products(Statistics):
     """Weighted products of A's columns, each scaled to a norm of about 1, as two parts."""
 
     cross: Floats  # Of [1, X] with y.
@@ -128,7 +128,7 @@ class Moments(Products):
             gram=(DD(a.gram) + DD(b.gram)).parts,
             cross=(DD(a.cross) + DD(b.cross)).parts,
             squares=(DD(a.squares) + DD(b.squares)).parts,
-            **a.summary(b),
+            **a.statistics(b),
         )
         # Keep the norms below 1, however many batches come.
         excess = np.maximum(exponents_of(np.sqrt(total._diagonal())), 0)

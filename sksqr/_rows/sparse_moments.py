@@ -17,7 +17,7 @@ from .local import LocalRows
 from .moments import (
     MAX_EXPONENT,
     Moments,
-    Summary,
+    Statistics,
     check_no_underflow,
     exponents_of,
     merge_surveys,
@@ -33,7 +33,7 @@ _WORK_PER_ENTRY = 30  # In the multiply-adds of `threads.thread_count`.
 
 
 @dataclass(frozen=True, kw_only=True)
-class SparseMoments(Summary):
+class SparseMoments(Statistics):
     """The weighted Gram matrix of A = [1, X, y] is the whole of `upper`, plus UᵀU for `long_rows`.
 
     A row of k entries fills a k×k block of the Gram matrix, so it can be cheaper to keep the row.
@@ -53,7 +53,7 @@ class SparseMoments(Summary):
             places, places[:-1] + moments.n_design, moments.squares[0], moments.squares[1], width
         )
         upper = csr.stack([design, targets], width)
-        return cls(upper=upper, long_rows=SparseDD.empty(0, width), **moments.summary())
+        return cls(upper=upper, long_rows=SparseDD.empty(0, width), **moments.statistics())
 
     def __sizeof__(self) -> int:
         arrays = *self.upper.arrays, *self.long_rows.arrays, self.exponents, self.survey
@@ -84,7 +84,7 @@ class SparseMoments(Summary):
             gram=G.dense().parts,
             cross=cross.parts,
             squares=squares.parts[:, n:] * scale[n:] * scale[n:],
-            **self.summary(exponents=exponents),
+            **self.statistics(exponents=exponents),
         )
 
     def normalising_exponents(self, squares: Floats) -> Integers:
@@ -98,7 +98,7 @@ class SparseMoments(Summary):
         return SparseMoments(
             upper=csr.total([a.upper, b.upper]),
             long_rows=csr.stack([a.long_rows, b.long_rows], len(exponents)),
-            **a.summary(b),
+            **a.statistics(b),
         )
 
     def _binding_exponents(self) -> Integers:
@@ -158,7 +158,7 @@ def _sweep(rows: LocalRows, exponents: Integers, longest: float) -> SparseMoment
         long_rows=csr.stack(long_rows, reader.width),
         exponents=exponents,
         survey=survey,
-        **_summary(reader),
+        **_statistics(reader),
     )
 
 
@@ -181,7 +181,7 @@ def _split(block: Block, longest: float) -> tuple[SparseDD, Floats, SparseDD]:
     return A.take(np.flatnonzero(~is_long)), weights, U
 
 
-def _summary(reader: Reader) -> dict[str, Any]:
+def _statistics(reader: Reader) -> dict[str, Any]:
     return {
         "n_rows": reader.n_weighted_rows,
         "total_weight": reader.total_weight,

@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import lapack
 
-from .._dense.gram import NOISE
+from .._cholesky_qr.gram import NOISE
 from .._kernels import csr
 from .._kernels.csr import Indices, SparseDD
 from .._runtime import threads
 from .._runtime.jit import Floats, Integers
+from .._sparse.cholesky import SparseCholesky
 from .._sparse.definite import SparseInverse
 from .._sparse.elimination import DEFERRED, DROPPED, OPEN
 from .._sparse.gram import SparseGram
 from .._sparse.structure import Counts, analyse, count_affordable
-from .._sparse.triangle import Triangle
 from .factor import Factor, Settings, with_core
 from .null_space import UNSET, NullSpace
 from .refinement import Factored, Problems
@@ -46,7 +46,7 @@ def sparse_factor(
     is_involved = np.zeros(n, np.bool_)
     while True:
         doubt = max(_DOUBTS[level], _DOUBT_PER_TOL * tol / 10**level)
-        L = Triangle.of(G, gram.norms, structure, preset, (tol, doubt), log)
+        L = SparseCholesky.of(G, gram.norms, structure, preset, (tol, doubt), log)
         dropped = L.having(DROPPED)
         factor, deferred = _checked(problems, L, dropped[preset[dropped] == OPEN], tol)
         troubled = _unreproduced(factor.null)
@@ -93,7 +93,7 @@ def _unreproduced(null: NullSpace) -> Indices:
 
 
 def _checked(
-    problems: Problems, L: Triangle, dropped: Integers, tol: float
+    problems: Problems, L: SparseCholesky, dropped: Integers, tol: float
 ) -> tuple[Factor, Integers]:
     """Return the factor without a core, and the columns that its core must decide on."""
     gram = problems.gram

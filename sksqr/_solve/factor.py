@@ -6,11 +6,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from .._dense.driver import shifted_cholesky_qr
-from .._dense.factorisation import Factorisation
-from .._dense.gram import WORST_NOISE, Gram
-from .._dense.rank import independent_columns
-from .._dense.shift import Rule
+from .._cholesky_qr.driver import shifted_cholesky_qr
+from .._cholesky_qr.factorisation import Factorisation
+from .._cholesky_qr.gram import WORST_NOISE, Gram
+from .._cholesky_qr.rank import independent_columns
+from .._cholesky_qr.shift import Rule
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD, FEW_TERMS
 from .._kernels.product import Strips, product

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._dense.gram import Gram
+from .._cholesky_qr.gram import Gram
 from .._kernels.dd import DD
 from .._kernels.norms import largest_eigenvalue
 from .._kernels.powers import ldexp

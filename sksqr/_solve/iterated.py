@@ -16,11 +16,11 @@ from .._kernels.dd import DD
 from .._kernels.loading import COUNT
 from .._rows.moments import powers_of_two
 from .._runtime.jit import Floats, Integers, Mask
+from .._sparse.cholesky import SparseCholesky
 from .._sparse.elimination import DROPPED, OPEN, probes
 from .._sparse.gram import SparseGram
 from .._sparse.ordering import Ordering
 from .._sparse.structure import analyse, count
-from .._sparse.triangle import Triangle
 from .factor import Factor, Inverse, Settings, with_core
 from .krylov import Budget, ConjugateGradients
 from .null_space import UNSET, NullSpace
@@ -69,7 +69,7 @@ def preconditioned(
         return _iterate(gram, np.square(gram.norms), is_full, budget, settings)
     structure = analyse(G, count(G, ordering.order, cut, math.inf, math.inf))
     verdicts = np.full(n, OPEN, np.uint32)
-    L = Triangle.of(G, gram.norms, structure, verdicts, (tol, tol), settings.log)
+    L = SparseCholesky.of(G, gram.norms, structure, verdicts, (tol, tol), settings.log)
     core = structure.order[cut:].astype(np.int64)
     settings.log.say(f"eliminated {cut:,} columns, and iterating on the other {len(core):,}")
 
@@ -102,7 +102,7 @@ def preconditioned(
 
 @dataclass(frozen=True)
 class _Nested:
-    triangle: Triangle
+    triangle: SparseCholesky
     core: Integers
     solve_core: Solve
 
@@ -120,7 +120,7 @@ def _cheap_columns(ordering: Ordering, entries: int) -> int:
     return int(np.append(is_costly, True).argmax())
 
 
-def _schur(G: SparseDD, L: Triangle, cut: int) -> SparseDD:
+def _schur(G: SparseDD, L: SparseCholesky, cut: int) -> SparseDD:
     """Return the Gram matrix of the columns from `cut` on, with the earlier ones taken out."""
     size, first, core = G.height - cut, np.uint32(cut), L.structure.order[cut:].astype(np.int64)
     is_core = L.structure.places >= cut

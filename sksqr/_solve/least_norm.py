@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import lapack
 
-from .._dense.cholesky import cholesky
+from .._cholesky_qr.cholesky import cholesky
 from .._kernels import csr
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.csr import SparseDD, diagonal_matrix

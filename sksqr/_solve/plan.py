@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._dense.gram import Gram
+from .._cholesky_qr.gram import Gram
 from .._rows import Source
 from .._rows.moments import Moments
 from .._rows.sparse_moments import SparseMoments

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._dense.gram import NOISE, WORST_NOISE, Gram
+from .._cholesky_qr.gram import NOISE, WORST_NOISE, Gram
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.dd import DD, column_dots, dots
 from .._rows import Residuals, Source

@@ -62,7 +62,7 @@ def _eliminated_inverse(X: SparseDD, gram: SparseGram, settings: Settings) -> So
     moments = SparseMoments(
         upper=X.T.gram(),
         long_rows=SparseDD.empty(0, m),
-        **gram.moments.summary(
+        **gram.moments.statistics(
             exponents=np.zeros(m, np.int64), n_rows=X.width, ones=0, n_features=m
         ),
     )

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._dense.factorisation import unscaled
-from .._dense.gram import NOISE
+from .._cholesky_qr.factorisation import unscaled
+from .._cholesky_qr.gram import NOISE
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.dd import DD
 from .._kernels.loading import COUNT
@@ -16,10 +16,10 @@ from .._rows import Source
 from .._rows.moments import largest_entries
 from .._runtime.jit import Floats, Integers
 from .._runtime.lazy import cached_property
+from .._sparse.cholesky import SparseCholesky
 from .._sparse.definite import SparseInverse
 from .._sparse.elimination import probes
 from .._sparse.structure import Counts
-from .._sparse.triangle import Triangle
 from .eliminated import sparse_factor
 from .factor import Factor, Settings
 from .krylov import Stalled
@@ -180,7 +180,7 @@ def _true_squares(problems: Problems, Z: DD, squares: Floats) -> Floats:
     return np.where(is_resolved, found, squares)
 
 
-def triangle_of(factor: Factor) -> Triangle | None:
+def triangle_of(factor: Factor) -> SparseCholesky | None:
     """Return L if L·Lᵀ is the whole of G's eliminated block, with no long rows kept aside."""
     if isinstance(factor.leading, SparseInverse) and not factor.leading.U.height:
         return factor.leading.triangle

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._dense.factorisation import PLAIN_AMPLIFICATION
+from .._cholesky_qr.factorisation import PLAIN_AMPLIFICATION
 from .._kernels.csr import NONE, SparseDD
 from .._kernels.dd import DD
 from .._kernels.loading import empty_survey

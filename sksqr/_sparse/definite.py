@@ -13,10 +13,10 @@ from .._runtime import memory
 from .._runtime.jit import Floats, Integers
 from .._runtime.lazy import cached_property
 from .._runtime.log import SILENT
+from .cholesky import SparseCholesky
 from .elimination import OPEN
 from .ordering import minimum_degree
 from .structure import analyse, count_affordable
-from .triangle import Triangle
 
 # A row of this many entries fills a block that takes as long to factor as a small problem in all.
 LONG_ROW = 1000
@@ -41,7 +41,7 @@ class SparseInverse:
     By Woodbury's identity it is L⁻ᵀ·(I − W·(I + WᵀW)⁻¹·Wᵀ)·L⁻¹, with W = L⁻¹·Uᵀ.
     """
 
-    triangle: Triangle
+    triangle: SparseCholesky
     U: SparseDD
 
     @cached_property
@@ -85,6 +85,6 @@ def definite_inverse(A: SparseDD) -> Callable[[DD], DD]:
 def _inverse(upper: SparseDD, U: SparseDD) -> Callable[[DD], DD]:
     n, (G, scale) = upper.width, normalised(upper, upper.diagonal().hi)
     structure = analyse(G, count_affordable(G, minimum_degree(G, math.inf, SILENT).order))
-    L = Triangle.of(G, np.ones(n), structure, np.full(n, OPEN, np.uint32), (0.0, 0.0), SILENT)
+    L = SparseCholesky.of(G, np.ones(n), structure, np.full(n, OPEN, np.uint32), (0.0, 0.0), SILENT)
     inverse = SparseInverse(L, U.scaled(scale[U.columns]))
     return lambda B: inverse.solve(B.scaled(scale[:, None])).scaled(scale[:, None])

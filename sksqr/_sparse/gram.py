@@ -38,8 +38,8 @@ class SparseGram:
             cross += self.U.T.times(replace(Y, columns=Y.columns - n, width=U.width - n).dense())
         self.exponents = exponents[:n]
         self.norms = np.sqrt(squares.hi[:n] + self.penalty)
-        summary = moments.summary(exponents=exponents)
-        self.moments = Products(cross=cross.parts, squares=squares.parts[:, n:], **summary)
+        statistics = moments.statistics(exponents=exponents)
+        self.moments = Products(cross=cross.parts, squares=squares.parts[:, n:], **statistics)
 
     def times(self, V: DD) -> DD:
         """Return (G + UᵀU)·V."""

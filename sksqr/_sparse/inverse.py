@@ -29,10 +29,10 @@ from .._runtime.jit import (
     kernel,
     signed,
 )
+from .cholesky import SparseCholesky, _forward
 from .elimination import INVERSE, INVERSE_LO, _term, entry
 from .schedule import pieces_of, split_tree
 from .structure import FIRST, HEIGHT, ROWS, STRIP, VALUES, WIDEST
-from .triangle import Triangle, _forward
 
 _LONGEST_CALL = 1e8  # Multiply-adds; less than a tenth of a second.
 _SHARED = 3e6  # A panel with less work than this is not worth splitting among threads.
@@ -46,7 +46,7 @@ _IDENTITY = np.eye(WIDTH)
 class SelectedInverse:
     """The inverse of G over the kept columns of a complete factor, in the caller's numbering."""
 
-    def __init__(self, L: Triangle) -> None:
+    def __init__(self, L: SparseCholesky) -> None:
         structure, panels = L.structure, L.structure.panels
         if panels[-1, FIRST] != len(structure.order):
             raise ValueError("The selected inverse needs a complete factor.")

@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from sksqr._dense.gram import NOISE, WORST_NOISE
+from sksqr._cholesky_qr.gram import NOISE, WORST_NOISE
 from sksqr._kernels.dd import DD
 from sksqr._rows import reader, routes, targets
 from sksqr._rows.local import LocalRows, affine_map

@@ -20,8 +20,8 @@ from sklearn.metrics import r2_score
 from sksqr import QRLeastSquares, ShiftedCholeskyQR, linalg
 from sksqr._rows.dask import aligned_chunks
 
+from ..estimators.test_streaming import assert_same_fit, nlswork, panel, problem
 from ..helpers import needs_data, paper_matrix, run_python
-from ..test_streaming import assert_same_fit, nlswork, panel, problem
 from exact import dense, orthogonality, relative_error
 
 UNEVEN = (3, 0, 197, 1, 199)

@@ -11,8 +11,8 @@ from sksqr._kernels.dd import DD
 from sksqr._runtime import memory, threads
 from sksqr._runtime.log import SILENT
 from sksqr._sparse import elimination, inverse, structure
+from sksqr._sparse.cholesky import SparseCholesky
 from sksqr._sparse.inverse import SelectedInverse
-from sksqr._sparse.triangle import Triangle
 
 exact = np.vectorize(Fraction, otypes=[object])
 
@@ -22,7 +22,9 @@ def factor(G, order, cut=None, doubt=1e-7):
     counts = structure.count(G, order.astype(np.uint32), cut or n, 1e9, 1e12)
     layout, verdicts = structure.analyse(G, counts), np.zeros(n, np.uint32)
     limits = 1e-14, doubt
-    return Triangle(layout, *elimination.eliminate(G, norms, layout, verdicts, limits, SILENT))
+    return SparseCholesky(
+        layout, *elimination.eliminate(G, norms, layout, verdicts, limits, SILENT)
+    )
 
 
 def design(rng, m, n, entries):

@@ -9,18 +9,18 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.metaestimators import available_if
 
-from . import _storage
-from ._base import FactorEstimator, check_continues, check_has_rows
-from ._dense.shift import Rule
-from ._input import parameters
-from ._input.data import check_target_shape, check_vectors, is_dask
-from ._input.dispatch import check_beside, map_rows, open_rows, sum_rows
-from ._results import Options, Pending, results, standard_errors
-from ._rows.local import affine_map
-from ._runtime.jit import Floats
-from ._score import scatter
-from ._solve import reading
-from ._solve.solver import MOST_COLUMNS_FOR_DIRECT, is_worth_iterating
+from .._cholesky_qr.shift import Rule
+from .._input import parameters
+from .._input.data import check_target_shape, check_vectors, is_dask
+from .._input.dispatch import check_beside, map_rows, open_rows, sum_rows
+from .._rows.local import affine_map
+from .._runtime.jit import Floats
+from .._solve import reading
+from .._solve.solver import MOST_COLUMNS_FOR_DIRECT, is_worth_iterating
+from . import storage
+from .base import FactorEstimator, check_continues, check_has_rows
+from .results import Options, Pending, results, standard_errors
+from .score import scatter
 
 # Up to here a solve takes a few milliseconds, which is worth it for warnings at their batch.
 _MOST_COLUMNS_FOR_EAGER = 100
@@ -266,9 +266,9 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
         state = super().__getstate__()
         pending = state.pop("_pending", None)
         if "_factor" in state:
-            state["_factor"] = _storage.store_fitted(state["_factor"])
+            state["_factor"] = storage.store_fitted(state["_factor"])
         elif pending is not None:
-            parts = [_storage.store_moments(part) for part in pending.parts]
+            parts = [storage.store_moments(part) for part in pending.parts]
             state["_pending"] = {"parts": parts, "options": pending.options._asdict()}
         return state
 
@@ -276,12 +276,12 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
         super().__setstate__(state)
         version = state["_format_version"]
         if pending := state.get("_pending"):
-            parts = [_storage.load_moments(part, version) for part in pending["parts"]]
+            parts = [storage.load_moments(part, version) for part in pending["parts"]]
             self._pending = Pending(parts, Options(**pending["options"]))
         elif "_factor" in state and version > 1:
-            self._factor = _storage.load_fitted(state["_factor"], self._moments)
+            self._factor = storage.load_fitted(state["_factor"], self._moments)
         elif "_factor" in state:
-            self._factor = _storage.migrate_fitted(state, self._moments)
+            self._factor = storage.migrate_fitted(state, self._moments)
 
     def _settle(self) -> None:
         """Solve for the batches that wait. Other threads see either all of the results or none."""

@@ -8,21 +8,21 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from . import _storage
-from ._input.data import check_matrix, check_vectors, is_dask
-from ._input.watched import Watched
-from ._lstsq import check_right_sides, request_for
-from ._rows.local import LocalRows
-from ._rows.reader import Reader
-from ._runtime import memory
-from ._runtime.jit import Floats, Integers
-from ._runtime.lazy import cached_property
-from ._runtime.warn import warn
-from ._solve import reading
-from ._solve.fitted import Fitted
-from ._solve.later_targets import groups, with_targets
-from ._solve.orthogonal import Orthogonal, Refactored, null_basis, q_and_r
-from ._solve.solver import Solver, factorise
+from .._estimators import storage
+from .._input.data import check_matrix, check_vectors, is_dask
+from .._input.watched import Watched
+from .._rows.local import LocalRows
+from .._rows.reader import Reader
+from .._runtime import memory
+from .._runtime.jit import Floats, Integers
+from .._runtime.lazy import cached_property
+from .._runtime.warn import warn
+from .._solve import reading
+from .._solve.fitted import Fitted
+from .._solve.later_targets import groups, with_targets
+from .._solve.solver import Solver, factorise
+from .lstsq import check_right_sides, request_for
+from .orthogonal import Orthogonal, Refactored, null_basis, q_and_r
 
 _FORMAT_VERSION = 1  # Of a QRFactor's own state. The factor within it has the models' version.
 
@@ -139,26 +139,26 @@ class QRFactor:
         X = self._X.unchanged()
         return {
             "format_version": _FORMAT_VERSION,
-            "model_format_version": _storage.FORMAT_VERSION,
+            "model_format_version": storage.FORMAT_VERSION,
             "X": (X.data, X.indices, X.indptr) if sparse.issparse(X) else X,
             "shape": self._shape,
-            "moments": _storage.store_moments(self._fitted.moments),
-            "factor": _storage.store_fitted(self._fitted),
+            "moments": storage.store_moments(self._fitted.moments),
+            "factor": storage.store_fitted(self._fitted),
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         own, inner = state.get("format_version"), state.get("model_format_version", 0)
-        if own != _FORMAT_VERSION or inner > _storage.FORMAT_VERSION:
+        if own != _FORMAT_VERSION or inner > storage.FORMAT_VERSION:
             raise ValueError(
                 f"This QRFactor was stored in format version {own}.{inner}, but this release of "
-                f"sksqr reads versions up to {_FORMAT_VERSION}.{_storage.FORMAT_VERSION}. A newer "
+                f"sksqr reads versions up to {_FORMAT_VERSION}.{storage.FORMAT_VERSION}. A newer "
                 "format needs a newer release: upgrade sksqr, or factor X again."
             )
         X, self._shape = state["X"], state["shape"]
         X = sparse.csr_array(X, self._shape) if isinstance(X, tuple) else X
         self._X = Watched(check_matrix(X))
-        moments = _storage.load_moments(state["moments"], inner)
-        self._fitted = _storage.load_fitted(state["factor"], moments)
+        moments = storage.load_moments(state["moments"], inner)
+        self._fitted = storage.load_fitted(state["factor"], moments)
 
     @cached_property
     def _solver(self) -> Solver:

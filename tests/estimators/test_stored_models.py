@@ -15,7 +15,7 @@ from sksqr import QRLeastSquares, ShiftedCholeskyQR
 
 from exact import relative_error
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 
 # The stored models were fitted on the first eight rows.
 I = np.arange(12)  # noqa: E741

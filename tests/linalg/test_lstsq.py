@@ -13,7 +13,7 @@ from sksqr import QRLeastSquares
 from sksqr.linalg import lstsq, qr_factor
 
 import workloads
-from .helpers import one_hot, random_sparse
+from ..helpers import one_hot, random_sparse
 from exact import dense, least_squares, relative_error
 
 SOLVERS = {"lstsq": lambda X, b: lstsq(X, b).x, "factor": lambda X, b: qr_factor(X).solve(b)}

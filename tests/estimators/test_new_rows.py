@@ -17,10 +17,11 @@ from sklearn.model_selection import KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, SplineTransformer
 
-from sksqr import ExtrapolationWarning, ShiftedCholeskyQR, _extrapolation
+from sksqr import ExtrapolationWarning, ShiftedCholeskyQR
+from sksqr._estimators import extrapolation as _extrapolation
 
 import reference_data
-from .helpers import needs_data, one_hot, random_sparse
+from ..helpers import needs_data, one_hot, random_sparse
 from exact import dense, relative_error
 
 
@@ -199,7 +200,7 @@ def test_the_warning_names_the_line_that_called_the_pipeline(rng):
 
 
 def test_a_model_of_format_1_gains_reg_covar_and_the_warning():
-    stored = pickle.loads((Path(__file__).parent / "stored/format_1.pickle").read_bytes())
+    stored = pickle.loads((Path(__file__).parents[1] / "stored/format_1.pickle").read_bytes())
     model = stored["transformer"]
     assert clone(model).reg_covar == 0.0
     for _ in range(2):

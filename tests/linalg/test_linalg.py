@@ -7,7 +7,7 @@ from scipy import sparse
 from sksqr import ShiftedCholeskyQR, linalg
 from sksqr.datasets import make_arrowhead, make_dense_svd, make_sparse_columns
 
-from .helpers import PAPER_CONDITIONS, U, paper_matrix, random_sparse
+from ..helpers import PAPER_CONDITIONS, U, paper_matrix, random_sparse
 from exact import dense, orthogonality, relative_error
 
 ALGORITHMS = [

@@ -9,25 +9,25 @@ from numpy.typing import NDArray
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 
-from ._base import FactorEstimator, check_has_rows, check_one_look
-from ._dense.factorisation import Factorisation, condition, r_factor, unscaled
-from ._dense.gram import Gram
-from ._dense.shift import Rule
-from ._extrapolation import ExtrapolationCheck
-from ._input import parameters
-from ._input.data import check_vectors, is_dask
-from ._input.dispatch import check_input, make_source, map_rows
-from ._kernels.dd import DD
-from ._kernels.loading import COUNT
-from ._kernels.powers import ldexp
-from ._rows.local import LocalRows, affine_map
-from ._rows.moments import Moments, exponents_of
-from ._rows.reader import Matrix, Reader, output_dtype
-from ._runtime.jit import Floats, Mask
-from ._runtime.lazy import cached_property
-from ._runtime.log import Log
-from ._runtime.warn import warn
-from ._storage import packed, unpacked
+from .._cholesky_qr.factorisation import Factorisation, condition, r_factor, unscaled
+from .._cholesky_qr.gram import Gram
+from .._cholesky_qr.shift import Rule
+from .._input import parameters
+from .._input.data import check_vectors, is_dask
+from .._input.dispatch import check_input, make_source, map_rows
+from .._kernels.dd import DD
+from .._kernels.loading import COUNT
+from .._kernels.powers import ldexp
+from .._rows.local import LocalRows, affine_map
+from .._rows.moments import Moments, exponents_of
+from .._rows.reader import Matrix, Reader, output_dtype
+from .._runtime.jit import Floats, Mask
+from .._runtime.lazy import cached_property
+from .._runtime.log import Log
+from .._runtime.warn import warn
+from .base import FactorEstimator, check_has_rows, check_one_look
+from .extrapolation import ExtrapolationCheck
+from .storage import packed, unpacked
 
 _NAMES_SHOWN = 50
 _COMPUTED_WHEN_READ = ("R_", "condition_")

@@ -5,23 +5,23 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ._dense.rank import tolerance
-from ._input.data import check_vectors, is_dask
-from ._input.dispatch import check_input, open_rows
-from ._input.parameters import check_number
-from ._kernels.dd import DD
-from ._kernels.powers import ldexp
-from ._rows import Source
-from ._rows.moments import MAX_EXPONENT, exponents_of, largest_entries
-from ._rows.reader import is_single_precision
-from ._runtime import memory
-from ._runtime.jit import Floats, Integers
-from ._runtime.log import SILENT
-from ._runtime.warn import warn
-from ._solve import reading
-from ._solve.factor import Settings
-from ._solve.refinement import Factored
-from ._solve.solver import Request, is_worth_iterating, solve
+from .._cholesky_qr.rank import tolerance
+from .._input.data import check_vectors, is_dask
+from .._input.dispatch import check_input, open_rows
+from .._input.parameters import check_number
+from .._kernels.dd import DD
+from .._kernels.powers import ldexp
+from .._rows import Source
+from .._rows.moments import MAX_EXPONENT, exponents_of, largest_entries
+from .._rows.reader import is_single_precision
+from .._runtime import memory
+from .._runtime.jit import Floats, Integers
+from .._runtime.log import SILENT
+from .._runtime.warn import warn
+from .._solve import reading
+from .._solve.factor import Settings
+from .._solve.refinement import Factored
+from .._solve.solver import Request, is_worth_iterating, solve
 
 
 class LstsqResult(NamedTuple):

@@ -11,7 +11,7 @@ from sklearn.utils import estimator_checks
 
 from sksqr import QRLeastSquares, ShiftedCholeskyQR
 
-from .helpers import random_sparse
+from ..helpers import random_sparse
 from exact import orthogonality, relative_error
 
 TRANSFORMERS = [

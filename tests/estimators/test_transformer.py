@@ -17,8 +17,8 @@ from sksqr import ShiftedCholeskyQR
 from sksqr._rows import routes
 from sksqr.datasets import make_dense_svd
 
-from .helpers import PAPER_MATRICES, one_hot, paper_matrix, random_sparse
-from .test_linalg import shift_formulas
+from ..helpers import PAPER_MATRICES, one_hot, paper_matrix, random_sparse
+from ..linalg.test_linalg import shift_formulas
 from exact import dense, orthogonality, relative_error
 
 
@@ -198,7 +198,7 @@ def test_a_stored_model_is_small_and_loses_nothing(options, has_copy, rng):
 
 
 def test_a_model_of_format_1_can_be_stored_again():
-    old = pickle.loads((Path(__file__).parent / "stored/format_1.pickle").read_bytes())
+    old = pickle.loads((Path(__file__).parents[1] / "stored/format_1.pickle").read_bytes())
     again = pickle.loads(pickle.dumps(old["transformer"]))
     assert np.array_equal(again.R_, old["transformer"].R_)
     assert np.array_equal(*(m.transform([[0, 1, 4, 4]]) for m in (again, old["transformer"])))

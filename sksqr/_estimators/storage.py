@@ -9,23 +9,23 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ._dense.gram import Gram
-from ._kernels.csr import SparseDD
-from ._kernels.dd import DD
-from ._rows.moments import Moments
-from ._rows.sparse_moments import SparseMoments
-from ._runtime.jit import Floats
-from ._runtime.log import SILENT
-from ._solve.factor import Factor, Settings, from_dense_T
-from ._solve.fitted import Fitted
-from ._solve.null_space import NullSpace
-from ._solve.reading import AnyMoments
-from ._solve.refinement import Factored, Problems
-from ._solve.solver import Request, solve
-from ._sparse.definite import SparseInverse
-from ._sparse.gram import SparseGram
-from ._sparse.structure import analyse, count
-from ._sparse.triangle import Triangle
+from .._cholesky_qr.gram import Gram
+from .._kernels.csr import SparseDD
+from .._kernels.dd import DD
+from .._rows.moments import Moments
+from .._rows.sparse_moments import SparseMoments
+from .._runtime.jit import Floats
+from .._runtime.log import SILENT
+from .._solve.factor import Factor, Settings, from_dense_T
+from .._solve.fitted import Fitted
+from .._solve.null_space import NullSpace
+from .._solve.reading import AnyMoments
+from .._solve.refinement import Factored, Problems
+from .._solve.solver import Request, solve
+from .._sparse.cholesky import SparseCholesky
+from .._sparse.definite import SparseInverse
+from .._sparse.gram import SparseGram
+from .._sparse.structure import analyse, count
 
 FORMAT_VERSION = 2
 
@@ -150,7 +150,7 @@ def _load_factor(state: State, moments: AnyMoments, request: Request) -> Factor:
         sparse = SparseMoments.of(moments)
         gram = SparseGram(sparse if state["has_long_rows"] else sparse.folded(), settings.alpha)
         counts = count(gram.G, state["order"], len(gram.norms), math.inf, math.inf)
-        L = Triangle.of(
+        L = SparseCholesky.of(
             gram.G, gram.norms, analyse(gram.G, counts), state["verdicts"], (0, 0), SILENT
         )
         leading = SparseInverse(L, gram.U)

@@ -6,20 +6,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._base import check_one_look
-from ._dense.rank import tolerance
-from ._dense.shift import Rule
-from ._kernels.powers import ldexp
-from ._rows import Source
-from ._runtime.jit import Floats
-from ._runtime.log import SILENT, Log
-from ._runtime.warn import warn
-from ._solve import reading
-from ._solve.factor import Settings
-from ._solve.fitted import Fitted
-from ._solve.reading import AnyMoments
-from ._solve.refinement import Factored
-from ._solve.solver import Request, solve
+from .._cholesky_qr.rank import tolerance
+from .._cholesky_qr.shift import Rule
+from .._kernels.powers import ldexp
+from .._rows import Source
+from .._runtime.jit import Floats
+from .._runtime.log import SILENT, Log
+from .._runtime.warn import warn
+from .._solve import reading
+from .._solve.factor import Settings
+from .._solve.fitted import Fitted
+from .._solve.reading import AnyMoments
+from .._solve.refinement import Factored
+from .._solve.solver import Request, solve
+from .base import check_one_look
 
 
 class Options(NamedTuple):

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._runtime import threads
-from ._runtime.jit import Floats
-from ._runtime.warn import ExtrapolationWarning, warn
+from .._runtime import threads
+from .._runtime.jit import Floats
+from .._runtime.warn import ExtrapolationWarning, warn
 
 # In ‖q‖². Ordinary held-out rows pass the training rows' bound a few times over, not this far.
 _FAR = 100

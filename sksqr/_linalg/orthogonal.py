@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import qr
 
-from .._dense.factorisation import r_factor, unscaled
-from .._dense.gram import Gram
-from .._dense.rank import tolerance
+from .._cholesky_qr.factorisation import r_factor, unscaled
+from .._cholesky_qr.gram import Gram
+from .._cholesky_qr.rank import tolerance
 from .._kernels import csr
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.csr import SparseDD
@@ -26,13 +26,13 @@ from .._rows.sparse_moments import SparseMoments
 from .._runtime import memory
 from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.lazy import cached_property
+from .._solve import reading
+from .._solve.factor import Factor
+from .._solve.later_targets import column_exponents, groups, with_targets
+from .._solve.null_space import UNSET, NullSpace
+from .._solve.refinement import AnyGram
+from .._solve.solver import Request, factorise, triangle_of
 from .._sparse.elimination import KEPT, probes
-from . import reading
-from .factor import Factor
-from .later_targets import column_exponents, groups, with_targets
-from .null_space import UNSET, NullSpace
-from .refinement import AnyGram
-from .solver import Request, factorise, triangle_of
 
 # If ‖WᵀW − I‖_F seems larger than this, it is corrected. The estimate can be ten times too low.
 _ORTHONORMAL = 1e-14

@@ -12,16 +12,16 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
-from ._dense.gram import WORST_NOISE
-from ._dense.shift import Rule
-from ._input import parameters
-from ._input.data import is_dask
-from ._input.dispatch import check_input
-from ._rows import Source
-from ._rows.moments import Moments, Summary
-from ._runtime.log import Log
-from ._runtime.warn import warn
-from ._storage import FORMAT_VERSION, load_moments, store_moments
+from .._cholesky_qr.gram import WORST_NOISE
+from .._cholesky_qr.shift import Rule
+from .._input import parameters
+from .._input.data import is_dask
+from .._input.dispatch import check_input
+from .._rows import Source
+from .._rows.moments import Moments, Statistics
+from .._runtime.log import Log
+from .._runtime.warn import warn
+from .storage import FORMAT_VERSION, load_moments, store_moments
 
 # Up to this amplification, the Gram matrix alone gives the usual 13 to 14 digits.
 _ONE_LOOK_LIMIT = 1e8
@@ -152,7 +152,7 @@ def check_has_rows(n_rows: int) -> None:
         raise ValueError("There is nothing to fit: X has no rows, or sample_weight is all zero.")
 
 
-def check_continues(earlier: Summary, batch: Summary) -> None:
+def check_continues(earlier: Statistics, batch: Statistics) -> None:
     if earlier.ones != batch.ones:
         raise ValueError(
             "with_mean and fit_intercept cannot change between batches. Call fit to start again."

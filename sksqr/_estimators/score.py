@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import UndefinedMetricWarning
 
-from ._input.data import make_reader
-from ._rows.reader import Matrix
-from ._runtime.jit import Floats
-from ._runtime.warn import warn
+from .._input.data import make_reader
+from .._rows.reader import Matrix
+from .._runtime.jit import Floats
+from .._runtime.warn import warn
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from sksqr.linalg import QRFactor, lstsq, qr_factor
 import reference_data
 import reuse
 import workloads
-from .helpers import PAPER_MATRICES, U, needs_data, one_hot, paper_matrix, random_sparse
+from ..helpers import PAPER_MATRICES, U, needs_data, one_hot, paper_matrix, random_sparse
 from exact import dense, least_squares, orthogonality, relative_error
 
 
@@ -228,7 +228,9 @@ def stored_matrices():
 
 @pytest.mark.parametrize("name", ["dense", "sparse"])
 def test_format_1_loads_whole(rng, name):
-    stored = pickle.loads((Path(__file__).parent / "stored/qr_factor_1.pickle").read_bytes())[name]
+    stored = pickle.loads((Path(__file__).parents[1] / "stored/qr_factor_1.pickle").read_bytes())[
+        name
+    ]
     X = stored_matrices()[name]
     b, N = rng.standard_normal(X.shape[0]), stored.null_space()
     assert (stored.rank, N.shape[1]) == (X.shape[1] - 1, 1)
@@ -300,7 +302,7 @@ def test_a_long_row_bars_only_q_and_r(monkeypatch):
 def test_the_example(tmp_path, monkeypatch, capsys):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(Path(__file__).parents[1] / "examples/levelling.py"), run_name="__main__")
+    runpy.run_path(str(Path(__file__).parents[2] / "examples/levelling.py"), run_name="__main__")
     assert "rank 1599" in capsys.readouterr().out
     assert [path.name for path in tmp_path.iterdir()] == ["levelling.png"]
 

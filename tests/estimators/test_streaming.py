@@ -8,14 +8,15 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
-from sksqr import QRLeastSquares, ShiftedCholeskyQR, _results
+from sksqr import QRLeastSquares, ShiftedCholeskyQR
+from sksqr._estimators import results as _results
 from sksqr._kernels import csr
 from sksqr._runtime import memory
 from sksqr.datasets import make_dense_svd
 
 import reference_data
 import workloads
-from .helpers import needs_data, one_hot, random_sparse
+from ..helpers import needs_data, one_hot, random_sparse
 from exact import orthogonality, relative_error
 
 CUTS = [0, 1, 1, 30, 200]

@@ -36,7 +36,7 @@ _ENTRIES_PER_CALL = 50_000_000  # A tenth of a second, after which Python looks 
 
 
 @dataclass(frozen=True)
-class Triangle:
+class SparseCholesky:
     """L·Lᵀ = G over the kept columns. Its methods take and give columns in the caller's numbering.
 
     Columns past the structure's cut have rows in L, and pass through its solves as if Lⱼⱼ were 1.
@@ -56,7 +56,7 @@ class Triangle:
         verdicts: Indices,
         limits: tuple[float, float],
         log: Log,
-    ) -> "Triangle":
+    ) -> "SparseCholesky":
         return cls(structure, *eliminate(G, norms, structure, verdicts, limits, log))
 
     def amplifications(self) -> Floats:
