@@ -60,11 +60,19 @@ class SparseCholesky:
         return cls(structure, *eliminate(G, norms, structure, verdicts, limits, log))
 
     def amplifications(self) -> Floats:
-        """Estimate ‖D·v‖ / ‖X·v‖ for each eliminated column; 0 for a skipped one."""
+        """Estimate how far each column is from being independent, in the order of elimination.
+
+        This is ‖D·v‖ / ‖X·v‖, where v is the column's combination (see `combinations`) and D holds
+        the columns' norms. It is about 1 for an orthogonal column, and 0 for one that was skipped.
+        """
         return self.pivots[:, GROWTH] * self.pivots[:, INVERSE]
 
     def having(self, verdict: int) -> Integers:
-        """Return the columns with this verdict, in the order of elimination."""
+        """Return the columns that the rank test marked KEPT, or DROPPED, or DEFERRED.
+
+        A dropped column depends on the kept ones before it, and a deferred one is too close to
+        call. The result holds the caller's column numbers, in the order of elimination.
+        """
         return np.asarray(self.structure.order[self.verdicts == verdict], np.int64)
 
     @property
@@ -78,8 +86,12 @@ class SparseCholesky:
 
     def solve(self, B: DD, *, forward: bool = True, backward: bool = True) -> DD:
         """Return L⁻ᵀ·L⁻¹·B, or one of the two steps. Skipped columns get zeros."""
-        order, panels, rows = self.structure.order, self.structure.panels, self.structure.rows
-        out, arrays = np.empty(B.parts.shape), (panels, rows, self.values, self.pivots)
+        order, supernodes, rows = (
+            self.structure.order,
+            self.structure.supernodes,
+            self.structure.rows,
+        )
+        out, arrays = np.empty(B.parts.shape), (supernodes, rows, self.values, self.pivots)
 
         def solve_four(first: int) -> None:
             x = aligned(len(order), 2, WIDTH)
@@ -90,41 +102,46 @@ class SparseCholesky:
         return DD(out)
 
     def combinations(self, columns: Integers) -> SparseDD:
-        """Return as rows the v that take their kept predecessors out of some skipped columns.
+        """Express each of some dropped or deferred columns by the kept columns before it.
 
-        Such a v lies within the column's subtree, so this is quickest in the order of elimination.
+        The row for column j is the vector v with vⱼ = 1 that makes ‖X·v‖ least, among those whose
+        other non-zeros are at kept columns eliminated before j. For a dropped column it is a null
+        vector of X. It lies within j's subtree, so this is quickest in the order of elimination.
         """
-        order, places, panels, panel_of, rows, *_ = self.structure
-        arrays, n = (panels, rows, self.values, self.pivots), len(order)
+        order, places, supernodes, supernode_of, rows, *_ = self.structure
+        arrays, n = (supernodes, rows, self.values, self.pivots), len(order)
         wanted, x = places[columns].astype(np.int64), np.zeros((n, 2, WIDTH))
 
         def write(first: int, starts: Indices, columns: Indices, hi: Floats, lo: Floats) -> int:
             out = starts, columns, hi, lo
-            return _combinations(*arrays, order, panel_of, wanted, first, x, *out)
+            return _combinations(*arrays, order, supernode_of, wanted, first, x, *out)
 
         return SparseDD.written(write, len(wanted), n, n, "The null space of X")
 
     def columns(self, first: int = 0) -> SparseDD:
-        """Return Lᵀ[:, first:] without its zeros, in the order of elimination."""
-        panels, rows = self.structure.panels, self.structure.rows
-        room = int((panels[1:, FIRST] - panels[:-1, FIRST]) @ panels[:-1, HEIGHT])
+        """Return L's columns, from row `first` down, as the rows of a sparse matrix.
+
+        That is Lᵀ[:, first:] without its zeros, with both axes in the order of elimination.
+        """
+        supernodes, rows = self.structure.supernodes, self.structure.rows
+        room = int((supernodes[1:, FIRST] - supernodes[:-1, FIRST]) @ supernodes[:-1, HEIGHT])
         memory.require(
             2.0 * BYTES_PER_ENTRY * room,  # Its callers go on to convert it.
             f"The factor has {room:.1e} entries, so a copy of it as a sparse matrix",
             "Reduce the columns.",
         )
-        starts, columns = np.zeros(panels[-1, FIRST] + 1, np.uint32), np.empty(room, np.uint32)
+        starts, columns = np.zeros(supernodes[-1, FIRST] + 1, np.uint32), np.empty(room, np.uint32)
         hi, lo = np.empty(room), np.empty(room)
-        used = _list(panels, rows, self.values, first, starts, columns, hi, lo)
+        used = _list(supernodes, rows, self.values, first, starts, columns, hi, lo)
         return SparseDD(starts, columns[:used], hi[:used], lo[:used], len(self.verdicts) - first)
 
 
 @helper
-def _forward(panels: Integers, rows: Indices, L: Floats, pivots: Floats, x: Floats) -> None:
-    for s in range(len(panels) - 1):
-        first, top, base = panels[s, FIRST], panels[s, ROWS], panels[s, VALUES]
-        width = panels[s + 1, FIRST] - first
-        for r in range(panels[s, HEIGHT]):
+def _forward(supernodes: Integers, rows: Indices, L: Floats, pivots: Floats, x: Floats) -> None:
+    for s in range(len(supernodes) - 1):
+        first, top, base = supernodes[s, FIRST], supernodes[s, ROWS], supernodes[s, VALUES]
+        width = supernodes[s + 1, FIRST] - first
+        for r in range(supernodes[s, HEIGHT]):
             i, at = rows[np.uint64(top + r)], entry(base, STRIP * width, r)
             hi = lo = spread(0.0)
             for c in range(min(r, width)):
@@ -141,7 +158,7 @@ def _forward(panels: Integers, rows: Indices, L: Floats, pivots: Floats, x: Floa
 
 @helper
 def _backward(
-    panels: Integers,
+    supernodes: Integers,
     rows: Indices,
     L: Floats,
     pivots: Floats,
@@ -150,11 +167,11 @@ def _backward(
     highest: int,
     floor: float,
 ) -> None:
-    """Go down through some panels. A skipped column keeps its value, and tiny values become 0."""
+    """Go down through some supernodes. A skipped column keeps its value; tiny values become 0."""
     for s in range(highest, lowest - 1, -1):
-        first, top, base = panels[s, FIRST], panels[s, ROWS], panels[s, VALUES]
-        width = panels[s + 1, FIRST] - first
-        for r in range(panels[s, HEIGHT] - 1, -1, -1):
+        first, top, base = supernodes[s, FIRST], supernodes[s, ROWS], supernodes[s, VALUES]
+        width = supernodes[s + 1, FIRST] - first
+        for r in range(supernodes[s, HEIGHT] - 1, -1, -1):
             i, at = rows[np.uint64(top + r)], entry(base, STRIP * width, r)
             b, b_lo = load(x, (i, 0, 0)), load(x, (i, 1, 0))
             if r < width and pivots[i, INVERSE] != 0.0:
@@ -183,7 +200,7 @@ def _largest(x: Value) -> Value:
 
 @kernel
 def _solve(
-    panels: InInts2,
+    supernodes: InInts2,
     rows: InIndex,
     L: In1,
     pivots: In2,
@@ -195,7 +212,7 @@ def _solve(
     x: Out3,
     out: Out3,
 ) -> None:
-    count, cut = min(WIDTH, B.shape[2] - first), panels[-1, FIRST]
+    count, cut = min(WIDTH, B.shape[2] - first), supernodes[-1, FIRST]
     for j in range(len(order)):
         is_used = j >= cut or pivots[j, INVERSE] != 0.0
         for part in range(2):
@@ -203,9 +220,9 @@ def _solve(
             for c in range(count if is_used else 0):
                 x[j, part, c] = B[part, order[j], first + c]
     if forward:
-        _forward(panels, rows, L, pivots, x)
+        _forward(supernodes, rows, L, pivots, x)
     if backward:
-        _backward(panels, rows, L, pivots, x, signed(0), len(panels) - 2, 0.0)
+        _backward(supernodes, rows, L, pivots, x, signed(0), len(supernodes) - 2, 0.0)
     for j in range(len(order)):
         for part in range(2):
             for c in range(count):
@@ -214,12 +231,12 @@ def _solve(
 
 @kernel
 def _combinations(
-    panels: InInts2,
+    supernodes: InInts2,
     rows: InIndex,
     L: In1,
     pivots: In2,
     order: InIndex,
-    panel_of: InIndex,
+    supernode_of: InIndex,
     wanted: InInts1,
     first: int,
     x: Out3,
@@ -231,16 +248,18 @@ def _combinations(
     """Write the combinations from `first` on, while there is room. x comes and goes as zeros."""
     at = read = starts[first] = 0
     while first < len(wanted) and at + WIDTH * len(order) <= len(hi) and read < _ENTRIES_PER_CALL:
-        count, lowest, highest = min(WIDTH, len(wanted) - first), len(panels), 0
+        count, lowest, highest = min(WIDTH, len(wanted) - first), len(supernodes), 0
         for c in range(count):
             j = wanted[first + c]
             x[j, 0, c] = 1.0
-            s = panel_of[j] if j < len(panel_of) else len(panels) - 1
-            lowest, highest = min(lowest, panels[s, LOWEST]), max(highest, s)
-        _backward(panels, rows, L, pivots, x, lowest, min(highest, len(panels) - 2), _NEGLIGIBLE)
-        read += panels[highest, VALUES] - panels[lowest, VALUES]
+            s = supernode_of[j] if j < len(supernode_of) else len(supernodes) - 1
+            lowest, highest = min(lowest, supernodes[s, LOWEST]), max(highest, s)
+        _backward(
+            supernodes, rows, L, pivots, x, lowest, min(highest, len(supernodes) - 2), _NEGLIGIBLE
+        )
+        read += supernodes[highest, VALUES] - supernodes[lowest, VALUES]
         for c in range(count):
-            for j in range(panels[lowest, FIRST], wanted[first + c] + 1):
+            for j in range(supernodes[lowest, FIRST], wanted[first + c] + 1):
                 if abs(x[j, 0, c]) >= _NEGLIGIBLE:
                     columns[at], hi[at], lo[at] = order[j], x[j, 0, c], x[j, 1, c]
                     at += 1
@@ -252,7 +271,7 @@ def _combinations(
 
 @kernel
 def _list(
-    panels: InInts2,
+    supernodes: InInts2,
     rows: InIndex,
     L: In1,
     first: int,
@@ -262,14 +281,14 @@ def _list(
     lo: Out1,
 ) -> int:
     used = 0
-    for s in range(len(panels) - 1):
-        width = panels[s + 1, FIRST] - panels[s, FIRST]
+    for s in range(len(supernodes) - 1):
+        width = supernodes[s + 1, FIRST] - supernodes[s, FIRST]
         for c in range(width):
-            for r in range(c, panels[s, HEIGHT]):
-                at = entry(panels[s, VALUES], STRIP * width, r) + STRIP * c
-                row = rows[panels[s, ROWS] + r] - first
+            for r in range(c, supernodes[s, HEIGHT]):
+                at = entry(supernodes[s, VALUES], STRIP * width, r) + STRIP * c
+                row = rows[supernodes[s, ROWS] + r] - first
                 if L[at] != 0.0 and row >= 0:
                     columns[used], hi[used], lo[used] = row, L[at], L[at + WIDTH]
                     used += 1
-            starts[panels[s, FIRST] + c + 1] = used
+            starts[supernodes[s, FIRST] + c + 1] = used
     return used

@@ -1,7 +1,7 @@
 """G = L·Lᵀ in double-double, skipping the columns that fail the rank test or nearly fail it.
 
-Each panel takes in the updates of earlier panels, and then factors itself. G's columns have norms
-below 1, and so have L's rows, so one anchor serves every sum; see `_kernels.product`.
+Each supernode takes in the updates of earlier supernodes, and then factors itself. G's columns have
+norms below 1, and so have L's rows, so one anchor serves every sum; see `_kernels.product`.
 
 The rank test needs ‖D·v‖, for the v that takes a column's predecessors out of it. Four random rows
 rᵀD are carried below G. Elimination turns their entries into rᵀD·v, whose mean square estimates it.
@@ -50,14 +50,14 @@ from .structure import FIRST, ROWS, STRIP, UPDATES, VALUES, Structure
 OPEN, KEPT, DROPPED, DEFERRED = range(4)  # The verdicts on a column.
 INVERSE, INVERSE_LO, RESIDUAL, GROWTH = range(4)  # The fields of a pivot.
 
-# Where a panel's values start, the distance between its strips, its rows, and where they are
+# Where a supernode's values start, the distance between its strips, its rows, and where they are
 # mapped.
 Source: TypeAlias = tuple[int, int, int, int]
 
 _ANCHOR = 3.0
 # An anchor's rounding errors do not shrink with the terms, so thousands of equal small updates,
-# such as a panel's workers make, would drift. Updates with this few terms do without it, and are no
-# slower.
+# such as the levels of a fixed effect make, would drift. Updates with this few terms do without it,
+# and are no slower.
 _SHALLOW = 2
 _RUN = 8  # Terms between renormalisations.
 
@@ -65,7 +65,7 @@ _RUN = 8  # Terms between renormalisations.
 class Eliminated(NamedTuple):
     """In the numbering of the structure."""
 
-    values: Floats  # Each panel as strips of four rows. A skipped column holds zeros.
+    values: Floats  # Each supernode as strips of four rows. A skipped column holds zeros.
     pivots: Floats  # For each column, 1/Lⱼⱼ or else 0, ‖X·v‖, and about ‖D·v‖.
     verdicts: Indices
 
@@ -91,12 +91,12 @@ def eliminate(
     log: Log,
 ) -> Eliminated:
     """Decide the OPEN columns: drop one if ‖X·v‖ ≤ limits[0]·‖D·v‖, and defer it at limits[1]."""
-    order, places, panels, _, rows, sources, offsets, work = structure
-    values, pivots = aligned(panels[-1, VALUES]), np.zeros((len(order), 4))
+    order, places, supernodes, _, rows, sources, offsets, work = structure
+    values, pivots = aligned(supernodes[-1, VALUES]), np.zeros((len(order), 4))
     verdicts = verdicts[order]
     problem = *G.arrays, norms, probes(len(order)), *limits
-    layout = order, places, panels, rows, sources, offsets
-    sizes = panels[1:] - panels[:-1]
+    layout = order, places, supernodes, rows, sources, offsets
+    sizes = supernodes[1:] - supernodes[:-1]
     room = int((sizes[:, FIRST] * (sizes[:, ROWS] + 1)).max(initial=0))
     scratch: dict[int, tuple[Floats, Indices]] = {}
 
@@ -104,14 +104,14 @@ def eliminate(
         if (thread := threading.get_ident()) not in scratch:
             scratch[thread] = aligned(1, room, 2), np.empty(2 * len(order) + 16, np.uint32)
         task = some, stages, first, last, is_final
-        _panels(*problem, *layout, *task, *scratch[thread], values, pivots, verdicts)
+        _factor(*problem, *layout, *task, *scratch[thread], values, pivots, verdicts)
 
     schedule.run(run, structure, threads.thread_count(float(work.sum())), log)
     return Eliminated(values, pivots, verdicts)
 
 
 @kernel
-def _panels(
+def _factor(
     starts: InIndex,
     columns: InIndex,
     hi: In1,
@@ -122,7 +122,7 @@ def _panels(
     doubt: float,
     order: InIndex,
     places: InIndex,
-    panels: InInts2,
+    supernodes: InInts2,
     rows: InIndex,
     sources: InIndex,
     offsets: InIndex,
@@ -137,14 +137,14 @@ def _panels(
     pivots: Out2,
     verdicts: OutIndex,
 ) -> None:
-    """Apply to some panels the updates of the stages given, and factor them if `is_final`.
+    """Apply to some supernodes the updates of the stages given, and factor them if `is_final`.
 
-    A panel is worked on in W, column by column, each with a spare place at its end.
+    A supernode is worked on in W, column by column, each with a spare place at its end.
     """
     n = len(order)
     for s in some:
-        first, top, base = panels[s, FIRST], panels[s, ROWS], panels[s, VALUES]
-        width, height = panels[s + 1, FIRST] - first, panels[s + 1, ROWS] - top
+        first, top, base = supernodes[s, FIRST], supernodes[s, ROWS], supernodes[s, VALUES]
+        width, height = supernodes[s + 1, FIRST] - first, supernodes[s + 1, ROWS] - top
         for r in range(height):
             maps[rows[top + r]] = r
         maps[n] = height  # Padding.
@@ -164,29 +164,29 @@ def _panels(
             for r in range(WIDTH):
                 W[0, at + height - WIDTH + r, 0] = norms[column] * probes[column, r]
 
-        # After the earlier panels, each four of this one's columns update the next four.
-        n_updates = panels[s + 1, UPDATES] - panels[s, UPDATES]
+        # After the earlier supernodes, each four of this one's columns update the next four.
+        n_updates = supernodes[s + 1, UPDATES] - supernodes[s, UPDATES]
         for u in range(n_updates + (width + WIDTH - 1) // WIDTH * is_final):
             if u < n_updates:
-                source = signed(sources[panels[s, UPDATES] + u])
+                source = signed(sources[supernodes[s, UPDATES] + u])
                 if not first_stage <= stages[source] < last_stage:
                     continue
-                start = stop = signed(offsets[panels[s, UPDATES] + u])
-                depth = panels[source + 1, FIRST] - panels[source, FIRST]
-                while rows[panels[source, ROWS] + stop] < first + width:
+                start = stop = signed(offsets[supernodes[s, UPDATES] + u])
+                depth = supernodes[source + 1, FIRST] - supernodes[source, FIRST]
+                while rows[supernodes[source, ROWS] + stop] < first + width:
                     stop += 1
             else:
                 source, start = s, WIDTH * (u - n_updates)
                 stop, depth = min(start + WIDTH, width), start
-            while depth and pivots[panels[source, FIRST] + depth - 1, INVERSE] == 0.0:
+            while depth and pivots[supernodes[source, FIRST] + depth - 1, INVERSE] == 0.0:
                 depth -= 1
-            top = panels[source, ROWS]
-            bottom = panels[source + 1, ROWS] - top
+            top = supernodes[source, ROWS]
+            bottom = supernodes[source + 1, ROWS] - top
             for r in range(start & -WIDTH, bottom):
                 at = maps[rows[np.uint64(top + r)]] if r >= start else height
                 maps[np.uint64(n + 8 + r)] = at  # Where the source's row lies in W.
-            stride = STRIP * (panels[source + 1, FIRST] - panels[source, FIRST])
-            source_at = panels[source, VALUES], stride, bottom, n + 8
+            stride = STRIP * (supernodes[source + 1, FIRST] - supernodes[source, FIRST])
+            source_at = supernodes[source, VALUES], stride, bottom, n + 8
             if depth > (_SHALLOW if u < n_updates else 0):
                 _subtract_many(W, height, maps, L, source_at, start, stop, depth)
             for c in range(start, stop):
@@ -219,7 +219,7 @@ def _subtract_many(
     stop: int,
     depth: int,
 ) -> None:
-    """Subtract L[start:, :depth]·L[start:stop, :depth]ᵀ of the source from the panel in W."""
+    """Subtract L[start:, :depth]·L[start:stop, :depth]ᵀ of the source from the supernode in W."""
     base, stride, bottom, spare = source
     for c in range(start, stop, WIDTH):
         c1, c2, c3 = min(c + 1, stop - 1), min(c + 2, stop - 1), min(c + 3, stop - 1)
@@ -253,7 +253,7 @@ def _subtract_many(
 
 @helper
 def entry(base: int, stride: int, row: int) -> int:
-    """Return where a row's first high word lies, in a panel whose strips are `stride` apart."""
+    """Return where a row's first high word lies, in a supernode whose strips are `stride` apart."""
     return base + (row >> 2) * stride + (row & 3)
 
 
@@ -277,7 +277,7 @@ def _subtract(W: Floats, height: int, maps: Indices, c: int, r: int, hi: Value, 
 def _subtract_one(
     W: Floats, height: int, maps: Indices, L: Floats, source: Source, c: int, k: int
 ) -> None:
-    """Subtract L[c:, k]·L[c, k] of the source from the panel in W."""
+    """Subtract L[c:, k]·L[c, k] of the source from the supernode in W."""
     base, stride, bottom, spare = source
     at = entry(base, stride, c) + STRIP * k
     a, a_lo = -load_spread(L, (at,)), -load_spread(L, (at + WIDTH,))

@@ -1,7 +1,8 @@
 """The entries of Z = G⁻¹ on L's pattern, by Takahashi's recurrence, and quadratic forms in Z.
 
-Z·L = L⁻ᵀ is upper triangular, which gives a panel of Z from the later panels. Four rows share each
-vector. Skipped columns have 0 for 1/Lⱼⱼ, so their rows and columns of Z come out as zeros.
+Z·L = L⁻ᵀ is upper triangular, which gives a supernode of Z from the later supernodes. Four rows
+share each vector. Skipped columns have 0 for 1/Lⱼⱼ, so their rows and columns of Z come out as
+zeros.
 """
 
 import functools
@@ -35,7 +36,7 @@ from .schedule import pieces_of, split_tree
 from .structure import FIRST, HEIGHT, ROWS, STRIP, VALUES, WIDEST
 
 _LONGEST_CALL = 1e8  # Multiply-adds; less than a tenth of a second.
-_SHARED = 3e6  # A panel with less work than this is not worth splitting among threads.
+_SHARED = 3e6  # A supernode with less work than this is not worth splitting among threads.
 _LOOKUP = 10  # The cost of finding an entry of Z, in multiply-adds.
 _TASKS_PER_THREAD = 12
 _RUN = 8  # Terms between renormalisations.
@@ -47,10 +48,10 @@ class SelectedInverse:
     """The inverse of G over the kept columns of a complete factor, in the caller's numbering."""
 
     def __init__(self, L: SparseCholesky) -> None:
-        structure, panels = L.structure, L.structure.panels
-        if panels[-1, FIRST] != len(structure.order):
+        structure, supernodes = L.structure, L.structure.supernodes
+        if supernodes[-1, FIRST] != len(structure.order):
             raise ValueError("The selected inverse needs a complete factor.")
-        widths, heights = np.diff(panels[:, FIRST]), panels[:-1, HEIGHT]
+        widths, heights = np.diff(supernodes[:, FIRST]), supernodes[:-1, HEIGHT]
         self._L, self._tallest = L, int(heights.max(initial=0))
         work = heights * ((heights - widths / 2) * (widths + 3) + 100)
         count = threads.thread_count(total := float(work.sum()))
@@ -60,19 +61,19 @@ class SelectedInverse:
             "The inverse of XᵀX on the pattern of its factor",
             "Reduce the columns, or ask for the standard errors of a few of them.",
         )
-        # A panel starts where L's does, and holds (hi, lo) pairs row by row.
+        # A supernode starts where L's does, and holds (hi, lo) pairs row by row.
         self._Z = np.empty((1, len(L.values) // 2, 2))
-        self._layout = panels, structure.panel_of, structure.rows
+        self._layout = supernodes, structure.supernode_of, structure.rows
         arrays = *self._layout, L.values, L.pivots, self._Z
 
         def invert(some: Integers, parts: int = 1, part: int = 0) -> None:
             _invert(*arrays, some, int(heights[some].max()), part, parts)
 
-        # The top of the tree goes first, its large panels split by rows. Then come the subtrees.
+        # The tree's top goes first, its large supernodes split by rows, and then the subtrees.
         share = min(total / (_TASKS_PER_THREAD * count) if count > 1 else math.inf, _LONGEST_CALL)
         subtrees, high = split_tree(structure, work, share)
         for piece in reversed(pieces_of(high, work, _SHARED, np.arange(len(high)))):
-            if work[piece[-1]] > _SHARED:  # Only the last panel of a piece can be large.
+            if work[piece[-1]] > _SHARED:  # Only the last supernode of a piece can be large.
                 last, piece = piece[-1:], piece[:-1]
                 parts = count * math.ceil(work[last[0]] / (count * _LONGEST_CALL))
                 threads.run(functools.partial(invert, last, parts + 1), range(parts), count)
@@ -83,11 +84,11 @@ class SelectedInverse:
         threads.run(invert, subtrees, count)
 
     def diagonal(self) -> DD:
-        panels, panel_of, _ = self._layout
+        supernodes, supernode_of, _ = self._layout
         places = self._L.structure.places
-        s = panel_of[places]
-        steps = (places - panels[s, FIRST]) * (np.diff(panels[:, FIRST])[s] + 1)
-        return DD(self._Z[0].take(panels[s, VALUES] // 2 + steps, axis=0).T.copy())
+        s = supernode_of[places]
+        steps = (places - supernodes[s, FIRST]) * (np.diff(supernodes[:, FIRST])[s] + 1)
+        return DD(self._Z[0].take(supernodes[s, VALUES] // 2 + steps, axis=0).T.copy())
 
     def quadratic_forms(self, A: SparseDD) -> DD:
         """Return aᵀZa for each row a: from Z if it holds all of a's pairs, or else as ‖L⁻¹a‖²."""
@@ -172,8 +173,8 @@ def _four_dots(P: Floats, at: int, x: Floats, start: int, stop: int, top: Value,
 
 @kernel
 def _invert(
-    panels: InInts2,
-    panel_of: InIndex,
+    supernodes: InInts2,
+    supernode_of: InIndex,
     rows: InIndex,
     L: In1,
     pivots: In2,
@@ -183,28 +184,28 @@ def _invert(
     part: int,
     parts: int,
 ) -> None:
-    """Fill some panels, last first. Of several parts, the last is the diagonal block."""
+    """Fill some supernodes, last first. Of several parts, the last is the diagonal block."""
     P, table = np.empty(2 * WIDEST * tallest), np.empty(min(len(rows), tallest**2), np.uint64)
     lines, shifts = np.empty(tallest, np.uint64), np.empty(tallest, np.uint64)
     x, y = np.empty((tallest, 2, WIDTH)), np.empty((WIDTH + 1, 2, WIDTH))
     zero, u = spread(0.0), np.uint64
     for index in range(len(some) - 1, -1, -1):
         s = some[index]
-        first, top, base = panels[s, FIRST], panels[s, ROWS], panels[s, VALUES]
-        width, height = panels[s + 1, FIRST] - first, panels[s, HEIGHT]
-        # For this panel's rows r ≥ k, Z[r, k] lies at table[lines[k] + r] + shifts[k].
+        first, top, base = supernodes[s, FIRST], supernodes[s, ROWS], supernodes[s, VALUES]
+        width, height = supernodes[s + 1, FIRST] - first, supernodes[s, HEIGHT]
+        # For this supernode's rows r ≥ k, Z[r, k] lies at table[lines[k] + r] + shifts[k].
         used, t, line, longest = 0, -1, 0, 0.0
         for k in range(height):
             j = signed(rows[u(top + k)])
-            if panel_of[u(j)] != t:
-                t, line = signed(panel_of[u(j)]), used - k
-                begin, step = panels[t, ROWS], panels[t + 1, FIRST] - panels[t, FIRST]
-                p, last = begin + j - panels[t, FIRST], begin + panels[t, HEIGHT] - 1
+            if supernode_of[u(j)] != t:
+                t, line = signed(supernode_of[u(j)]), used - k
+                begin, step = supernodes[t, ROWS], supernodes[t + 1, FIRST] - supernodes[t, FIRST]
+                p, last = begin + j - supernodes[t, FIRST], begin + supernodes[t, HEIGHT] - 1
                 for r in range(k, height):
                     p = _find(rows, p, last, signed(rows[u(top + r)]))
-                    table[u(used)] = (panels[t, VALUES] >> 1) + (p - begin) * step
+                    table[u(used)] = (supernodes[t, VALUES] >> 1) + (p - begin) * step
                     used, p = used + 1, p + 1
-            lines[u(k)], shifts[u(k)] = line, j - panels[t, FIRST]
+            lines[u(k)], shifts[u(k)] = line, j - supernodes[t, FIRST]
         for c in range(width):  # Pack Lᵀ.
             length = 0.0
             for k in range(c + 1, height):
@@ -274,8 +275,8 @@ def _look_up(
     hi: In1,
     lo: In1,
     places: InIndex,
-    panels: InInts2,
-    panel_of: InIndex,
+    supernodes: InInts2,
+    supernode_of: InIndex,
     rows: InIndex,
     pivots: In2,
     Z: In3,
@@ -297,14 +298,17 @@ def _look_up(
         for k in range(size):
             if not is_found:
                 break
-            s = panel_of[js[u(k)]]
-            c, top = js[u(k)] - panels[s, FIRST], panels[s, ROWS]
-            width, last = panels[s + 1, FIRST] - panels[s, FIRST], top + panels[s, HEIGHT] - 1
+            s = supernode_of[js[u(k)]]
+            c, top = js[u(k)] - supernodes[s, FIRST], supernodes[s, ROWS]
+            width, last = (
+                supernodes[s + 1, FIRST] - supernodes[s, FIRST],
+                top + supernodes[s, HEIGHT] - 1,
+            )
             q, sums = top + c, (0.0, 0.0)
             for r in range(k, size):
                 q = _find(rows, min(q, last), last, signed(js[u(r)]))
                 is_found &= rows[u(q)] == js[u(r)]
-                at, e = u((panels[s, VALUES] >> 1) + (q - top) * width + c), ps[u(r)]
+                at, e = u((supernodes[s, VALUES] >> 1) + (q - top) * width + c), ps[u(r)]
                 times = 2.0 if r > k else 1.0
                 a, a_lo = times * hi[e], times * lo[e] if len(lo) else 0.0
                 sums, q = _plus(sums, a, a_lo, Z[0, at, 0], Z[0, at, 1]), q + 1
@@ -320,8 +324,8 @@ def _solve(
     hi: In1,
     lo: In1,
     places: InIndex,
-    panels: InInts2,
-    panel_of: InIndex,
+    supernodes: InInts2,
+    supernode_of: InIndex,
     rows: InIndex,
     pivots: In2,
     L: In1,
@@ -330,7 +334,7 @@ def _solve(
     out: Out2,
 ) -> int:
     """Solve for rows until it is time for Ctrl-C, and count them. x comes and goes as zeros."""
-    size, done, read = len(panels) - 1, 0, 0
+    size, done, read = len(supernodes) - 1, 0, 0
     stack, visitor = np.empty(size, np.int64), np.zeros(size, np.int64)
     while done < len(some) and 2 * read < _LONGEST_CALL:
         count, front = min(WIDTH, len(some) - done), size
@@ -339,20 +343,24 @@ def _solve(
                 j, length = places[columns[p]], 0
                 if pivots[j, INVERSE] == 0.0:
                     continue
-                x[j, 0, c], x[j, 1, c], s = hi[p], lo[p] if len(lo) else 0.0, signed(panel_of[j])
+                x[j, 0, c], x[j, 1, c], s = (
+                    hi[p],
+                    lo[p] if len(lo) else 0.0,
+                    signed(supernode_of[j]),
+                )
                 while visitor[s] <= done:  # Each new path goes before the one that it joins.
                     visitor[s], stack[length], length = done + 1, s, length + 1
-                    width = panels[s + 1, FIRST] - panels[s, FIRST]
-                    if width < panels[s, HEIGHT]:
-                        s = signed(panel_of[rows[panels[s, ROWS] + width]])
+                    width = supernodes[s + 1, FIRST] - supernodes[s, FIRST]
+                    if width < supernodes[s, HEIGHT]:
+                        s = signed(supernode_of[rows[supernodes[s, ROWS] + width]])
                 for k in range(length - 1, -1, -1):
                     front -= 1
                     stack[front] = stack[k]
         total = nothing = spread(0.0), spread(0.0)
         for s in stack[front:]:
-            _forward(panels[s : s + 2], rows, L, pivots, x)
-            read += panels[s + 1, VALUES] - panels[s, VALUES]
-            for k in range(panels[s, FIRST], panels[s + 1, FIRST]):
+            _forward(supernodes[s : s + 2], rows, L, pivots, x)
+            read += supernodes[s + 1, VALUES] - supernodes[s, VALUES]
+            for k in range(supernodes[s, FIRST], supernodes[s + 1, FIRST]):
                 b, b_lo = _at(x, k)
                 total = _plus(total, b, b_lo, b, b_lo)
                 total = renormalise(total[0], total[1])

@@ -1,6 +1,6 @@
-"""Share the panels of an elimination among threads, in pieces short enough for Ctrl-C.
+"""Share the supernodes of an elimination among threads, in pieces short enough for Ctrl-C.
 
-Small subtrees are independent, and go first. The panels above them form a pipeline: while one
+Small subtrees are independent, and go first. The supernodes above them form a pipeline: while one
 thread finishes a piece, the others give the next pieces all the updates that do not depend on it.
 """
 
@@ -15,7 +15,7 @@ from .._runtime.jit import Floats, Integers
 from .._runtime.log import Log
 from .structure import LOWEST, Structure
 
-# Gives some panels the updates from those whose stage is in a range, and perhaps finishes them.
+# Gives some supernodes the updates from those whose stage is in a range, and perhaps finishes them.
 Step: TypeAlias = Callable[[Integers, Integers, int, int, bool], None]
 
 _LONGEST_PIECE = 2e8  # Multiply-adds; a twentieth of a second.
@@ -58,17 +58,17 @@ def run(step: Step, structure: Structure, count: int, log: Log) -> None:
 
 
 def split_tree(structure: Structure, work: Floats, share: float) -> tuple[list[Integers], Integers]:
-    """Return groups of whole subtrees with about this share of work each, and the panels above."""
-    before, lowest = np.concatenate([[0], work.cumsum()]), structure.panels[:-1, LOWEST]
+    """Return groups of whole subtrees, each with about this share of work, and what lies above."""
+    before, lowest = np.concatenate([[0], work.cumsum()]), structure.supernodes[:-1, LOWEST]
     is_low = before[1:] - before[lowest] <= share
     low = np.flatnonzero(is_low)
     may_start = np.minimum.accumulate(lowest[low][::-1])[::-1] == low
     return pieces_of(low, work, share, np.flatnonzero(may_start)), np.flatnonzero(~is_low)
 
 
-def pieces_of(panels: Integers, work: Floats, size: float, starts: Integers) -> list[Integers]:
-    """Cut a run of panels, at some of `starts`, into pieces of about the size given."""
-    if not len(panels):
+def pieces_of(supernodes: Integers, work: Floats, size: float, starts: Integers) -> list[Integers]:
+    """Cut a run of supernodes, at some of `starts`, into pieces of about the size given."""
+    if not len(supernodes):
         return []
-    level = (work[panels].cumsum() - work[panels])[starts] // size
-    return np.split(panels, starts[1:][level[1:] > level[:-1]])
+    level = (work[supernodes].cumsum() - work[supernodes])[starts] // size
+    return np.split(supernodes, starts[1:][level[1:] > level[:-1]])

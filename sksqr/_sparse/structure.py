@@ -1,8 +1,8 @@
 """Where the entries of L lie, and what they will cost, found before any is computed.
 
-Neighbouring columns with nearly the same rows form a panel, whose entries are a dense block.
-Columns and rows are numbered by their place in the order. A panel's rows are its own columns, then
-the rows below them, then padding up to whole vectors, then four rows for the probes of
+Neighbouring columns with nearly the same rows form a supernode, whose entries are a dense block.
+Columns and rows are numbered by their place in the order. A supernode's rows are its own columns,
+then the rows below them, then padding up to whole vectors, then four rows for the probes of
 `elimination`.
 """
 
@@ -17,8 +17,8 @@ from .._runtime import memory
 from .._runtime.jit import Floats, InIndex, Integers, Out1, OutIndex, OutInts2, kernel, signed
 
 WIDEST = 64  # As in the dense product, the error of a sum under one anchor grows with its length.
-# A panel's fields: its first column, its rows before padding, where its rows, its values and its
-# updates start, and the first panel of its subtree.
+# A supernode's fields: its first column, its rows before padding, where its rows, its values and
+# its updates start, and the first supernode of its subtree.
 FIRST, HEIGHT, ROWS, VALUES, UPDATES, LOWEST = range(6)
 STRIP = 2 * WIDTH  # The doubles that hold four rows of one column: high words, then low words.
 
@@ -27,7 +27,7 @@ _MOST_ENTRIES = 2**31  # Rows are found by 32-bit positions.
 _ALWAYS_AFFORDABLE = 1.3e6  # Entries.
 _QUICKLY_COUNTED = 1e10  # Multiply-adds.
 _UPDATE_OVERHEAD = 40  # In multiply-adds, for each row of an update.
-_LONG_SHARE = 8  # A long row meets at least one in this many of the panels before it.
+_LONG_SHARE = 8  # A long row meets at least one in this many of the supernodes before it.
 
 
 class Counts(NamedTuple):
@@ -44,14 +44,14 @@ class Counts(NamedTuple):
 class Structure(NamedTuple):
     order: Indices
     places: Indices  # The inverse of `order`.
-    panels: Integers  # One row of fields for each, and a last row that ends them.
-    panel_of: Indices  # For each eliminated column.
+    supernodes: Integers  # One row of fields for each, and a last row that ends them.
+    supernode_of: Indices  # For each eliminated column.
     rows: Indices
-    # For each panel, the earlier ones that have rows in its columns, and the first such row of
+    # For each supernode, the earlier ones that have rows in its columns, and the first such row of
     # each.
     sources: Indices
     offsets: Indices
-    work: Floats  # The multiply-adds that each panel takes.
+    work: Floats  # The multiply-adds that each supernode takes.
 
 
 def count(G: SparseDD, order: Indices, cut: int, most_entries: float, most_terms: float) -> Counts:
@@ -82,18 +82,20 @@ def count_affordable(G: SparseDD, order: Indices, most_terms: float = math.inf) 
 def analyse(G: SparseDD, counts: Counts) -> Structure:
     """Lay out the factor in a postorder of its tree, for the same fill and better locality."""
     n, cut = len(counts.order), counts.cut
-    order, places, panel_of = np.empty((3, n), np.uint32)
-    panels = np.empty((cut + 1, 6), np.int64)
+    order, places, supernode_of = np.empty((3, n), np.uint32)
+    supernodes = np.empty((cut + 1, 6), np.int64)
     size = _partition(
-        counts.order, counts.parent, counts.below, cut, order, places, panel_of, panels
+        counts.order, counts.parent, counts.below, cut, order, places, supernode_of, supernodes
     )
-    panels = panels[: size + 1].copy()
-    rows, sources, offsets = np.empty((3, panels[size, ROWS]), np.uint32)
+    supernodes = supernodes[: size + 1].copy()
+    rows, sources, offsets = np.empty((3, supernodes[size, ROWS]), np.uint32)
     work = np.zeros(size)
-    _fill(G.starts, G.columns, order, places, panel_of, panels, rows, sources, offsets, work)
-    used = slice(panels[size, UPDATES])
+    _fill(
+        G.starts, G.columns, order, places, supernode_of, supernodes, rows, sources, offsets, work
+    )
+    used = slice(supernodes[size, UPDATES])
     return Structure(
-        order, places, panels, panel_of[:cut], rows, sources[used], offsets[used], work
+        order, places, supernodes, supernode_of[:cut], rows, sources[used], offsets[used], work
     )
 
 
@@ -139,10 +141,10 @@ def _partition(
     cut: int,
     order: OutIndex,
     places: OutIndex,
-    panel_of: OutIndex,
-    panels: OutInts2,
+    supernode_of: OutIndex,
+    supernodes: OutInts2,
 ) -> int:
-    """Number the tree in postorder and group its chains into panels. Return their number."""
+    """Number the tree in postorder and group its chains into supernodes. Return their number."""
     n = len(order)
     sizes, ends, was = np.empty(n, np.uint32), np.empty(n, np.uint32), np.empty(n, np.uint32)
     for j in range(n):
@@ -163,23 +165,28 @@ def _partition(
     while first < cut:
         stop, entries = first + 1, below[was[first]] + 1
         while stop < min(cut, first + WIDEST) and parent[was[stop - 1]] == was[stop]:
-            # A longer panel is faster, so it may hold some zeros.
+            # A longer supernode is faster, so it may hold some zeros.
             width, entries = stop + 1 - first, entries + below[was[stop]] + 1
             block = width * below[was[stop]] + width * (width + 1) // 2
             if 8 * (block - entries) > entries + 8 * 12:
                 break
             stop += 1
         for j in range(first, stop):
-            panel_of[j] = size
+            supernode_of[j] = size
         height = stop - first + below[was[stop - 1]]
         strips = (height + WIDTH - 1) // WIDTH + 1
-        panel = panels[size]
-        panel[FIRST], panel[HEIGHT], panel[ROWS], panel[VALUES] = first, height, rows, values
-        panel[LOWEST] = panel_of[stop - sizes[was[stop - 1]]]
+        supernode = supernodes[size]
+        supernode[FIRST], supernode[HEIGHT], supernode[ROWS], supernode[VALUES] = (
+            first,
+            height,
+            rows,
+            values,
+        )
+        supernode[LOWEST] = supernode_of[stop - sizes[was[stop - 1]]]
         rows, values = rows + WIDTH * strips, values + STRIP * strips * (stop - first)
         size, first = size + 1, stop
-    panels[size, FIRST], panels[size, ROWS], panels[size, VALUES] = cut, rows, values
-    panels[size, HEIGHT] = panels[size, LOWEST] = 0
+    supernodes[size, FIRST], supernodes[size, ROWS], supernodes[size, VALUES] = cut, rows, values
+    supernodes[size, HEIGHT] = supernodes[size, LOWEST] = 0
     return size
 
 
@@ -189,53 +196,57 @@ def _fill(
     columns: InIndex,
     order: InIndex,
     places: InIndex,
-    panel_of: InIndex,
-    panels: OutInts2,
+    supernode_of: InIndex,
+    supernodes: OutInts2,
     rows: OutIndex,
     sources: OutIndex,
     offsets: OutIndex,
     work: Out1,
 ) -> None:
-    """List the panels' rows and updates, by the walk of `_count` on the tree of panels."""
+    """List the supernodes' rows and updates, by the walk of `_count` on the tree of supernodes."""
     n, size = len(order), len(work)
-    cut, n_updates = panels[size, FIRST], 0
-    filled = np.empty(size, np.int64)  # Where each panel's next row goes.
+    cut, n_updates = supernodes[size, FIRST], 0
+    filled = np.empty(size, np.int64)  # Where each supernode's next row goes.
     visitor, found = np.empty(size, np.uint32), np.empty(size, np.uint32)
     for s in range(size):
-        at, stop = panels[s, ROWS], panels[s + 1, ROWS]
-        for j in range(panels[s, FIRST], panels[s + 1, FIRST]):
+        at, stop = supernodes[s, ROWS], supernodes[s + 1, ROWS]
+        for j in range(supernodes[s, FIRST], supernodes[s + 1, FIRST]):
             rows[at], at = j, at + 1
         filled[s], visitor[s] = at, n
-        for q in range(panels[s, ROWS] + panels[s, HEIGHT], stop):
+        for q in range(supernodes[s, ROWS] + supernodes[s, HEIGHT], stop):
             rows[q] = n + max(0, q + WIDTH + 1 - stop)
     for i in range(n):
-        target = panel_of[i] if i < cut else size
-        first, count = panels[target, FIRST], 0
+        target = supernode_of[i] if i < cut else size
+        first, count = supernodes[target, FIRST], 0
         if i == first:
-            panels[target, UPDATES] = n_updates
+            supernodes[target, UPDATES] = n_updates
         if i < cut:
-            work[target] += (i + 1 - first) * (panels[target, HEIGHT] + _UPDATE_OVERHEAD)
+            work[target] += (i + 1 - first) * (supernodes[target, HEIGHT] + _UPDATE_OVERHEAD)
         for p in range(np.uint64(starts[order[i]]), np.uint64(starts[order[i] + 1])):
             j = places[columns[p]]
-            if j < first and visitor[panel_of[j]] != i:
-                visitor[panel_of[j]], found[count] = i, panel_of[j]
+            if j < first and visitor[supernode_of[j]] != i:
+                visitor[supernode_of[j]], found[count] = i, supernode_of[j]
                 count += 1
-        # A long row goes through all the panels in order, which the cache takes far better.
+        # A long row goes through all the supernodes in order, which the cache takes far better.
         is_long, turn = _LONG_SHARE * count > target, 0
         while turn < (target if is_long else count):
             s, turn = turn if is_long else signed(found[turn]), turn + 1
             if visitor[s] != i:
                 continue
-            at, top, width = filled[s], panels[s, ROWS], panels[s + 1, FIRST] - panels[s, FIRST]
+            at, top, width = (
+                filled[s],
+                supernodes[s, ROWS],
+                supernodes[s + 1, FIRST] - supernodes[s, FIRST],
+            )
             rows[at], filled[s] = i, at + 1
             if i < cut:
-                length = top + panels[s, HEIGHT] - at
+                length = top + supernodes[s, HEIGHT] - at
                 work[target] += (width + 4) * length + _UPDATE_OVERHEAD
                 if rows[at - 1] < first:
                     sources[n_updates], offsets[n_updates] = s, at - top
                     n_updates += 1
             j = rows[top + width]  # The parent's column.
-            if j < first and visitor[panel_of[j]] != i:
-                visitor[panel_of[j]], found[count] = i, panel_of[j]
+            if j < first and visitor[supernode_of[j]] != i:
+                visitor[supernode_of[j]], found[count] = i, supernode_of[j]
                 count += 1
-    panels[size, UPDATES] = n_updates
+    supernodes[size, UPDATES] = n_updates

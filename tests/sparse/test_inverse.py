@@ -79,7 +79,7 @@ def test_fractions_with_dropped_deferred_and_nearly_dependent_columns(seed, doub
 
 @pytest.mark.parametrize("is_split", [False, True])
 @pytest.mark.parametrize(("n", "m", "entries"), [(1, 2, 1), (150, 190, 2), (331, 700, 4)])
-def test_lapack_on_forests_and_wide_panels(n, m, entries, is_split, monkeypatch):
+def test_lapack_on_forests_and_wide_supernodes(n, m, entries, is_split, monkeypatch):
     if is_split:
         monkeypatch.setattr(inverse, "_SHARED", 2000)
         monkeypatch.setattr(threads, "thread_count", lambda work: 3)
@@ -90,7 +90,7 @@ def test_lapack_on_forests_and_wide_panels(n, m, entries, is_split, monkeypatch)
     X = normalised(X)
     G = DD.of(X.T @ X)  # Exact, for these small integers.
     L = factor(G, np.argsort(np.count_nonzero(G.hi, axis=0), kind="stable"))
-    assert n < 300 or np.diff(L.structure.panels[:, structure.FIRST]).max() == structure.WIDEST
+    assert n < 300 or np.diff(L.structure.supernodes[:, structure.FIRST]).max() == structure.WIDEST
     kept, Z, expected = L.is_kept, SelectedInverse(L), np.zeros((n, n))
     assert kept.sum() == np.linalg.matrix_rank(X)
     expected[np.ix_(kept, kept)] = np.linalg.inv(G.hi[kept][:, kept])
