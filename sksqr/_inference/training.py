@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from .._input.data import check_length, check_target_shape, check_vectors, is_dask
-from .._input.dispatch import check_beside, sum_rows
+from .._input.dispatch import check_beside, map_rows, sum_rows
 from .._kernels.dd import DD
 from .._runtime.jit import Floats, Integers
 from .._solve.refinement import Problems
@@ -106,14 +106,12 @@ class Training:
     def leverages(self, hat: Hat) -> Any:
         """Return the leverages. Those of a Dask array are lazy, so its values go unchecked."""
         leverages = Leverages(self.estimates.moments.ones, self.estimates.exponents, hat)
-        if self.is_dask:
-            from .dask import lazy_leverages
-
-            if self.weights is None:
-                self._check_counts(m := self.estimates.moments.n_rows, m)
-            return lazy_leverages(leverages, self.X, self.weights)
-        self.tally(np.empty(0, np.int64))
-        return leverages(self.X, self.weights)
+        if not self.is_dask:
+            self.tally(np.empty(0, np.int64))
+        elif self.weights is None:
+            self._check_counts(m := self.estimates.moments.n_rows, m)
+        vectors = {"sample_weight": self.weights}
+        return map_rows(leverages, self.X, (), "The leverage", vectors, np.float64)
 
     def _check_counts(self, n_rows: int, total_weight: float) -> None:
         moments = self.estimates.moments

@@ -52,22 +52,30 @@ def open_rows(X: Any, y: Any, sample_weight: Any, ones: int, log: Log) -> Source
 
 
 def map_rows(
-    function: Callable[[Matrix], NDArray[Any]], X: Any, row_shape: tuple[int, ...], name: str
+    function: Callable[..., NDArray[Any]],
+    X: Any,
+    row_shape: tuple[int, ...],
+    name: str,
+    vectors: Mapping[str, Any] | None = None,
+    dtype: type | None = None,
 ) -> Any:
-    """Apply a function of rows to a checked matrix, or lazily to each chunk of a Dask array."""
-    dtype = output_dtype(X)
+    """Return function(X, *vectors) for a checked matrix, or lazily for each chunk of a Dask array.
 
-    def apply(rows: Matrix) -> NDArray[Any]:
+    The vectors are as for `sum_rows`. The result has X's precision, unless a `dtype` is given.
+    """
+    vectors, dtype = vectors or {}, dtype or output_dtype(X)
+
+    def apply(rows: Matrix, *beside: Any) -> NDArray[Any]:
         size = math.prod(row_shape)
         way_out = "Pass the rows in batches, or as a Dask array."
         memory.require_dense_output(name, rows.shape[0], size, np.dtype(dtype).itemsize, way_out)
-        return function(rows).astype(dtype, copy=False).reshape(rows.shape[0], *row_shape)
+        return function(rows, *beside).astype(dtype, copy=False).reshape(rows.shape[0], *row_shape)
 
     if is_dask(X):
         from .._rows.dask import map_chunks
 
-        return map_chunks(lambda chunk: apply(_check_chunk(chunk)), X, row_shape, dtype)
-    return apply(X)
+        return map_chunks(partial(_on_checked, apply), X, vectors, row_shape, dtype)
+    return apply(X, *_computed(vectors))
 
 
 def sum_rows(
@@ -82,9 +90,11 @@ def sum_rows(
         from .._rows.dask import Chunks
 
         return Chunks(X, vectors, log).sum(partial(_on_checked, function))
-    return function(
-        X, *(array.compute() if is_dask(array) else array for array in vectors.values())
-    )
+    return function(X, *_computed(vectors))
+
+
+def _computed(vectors: Mapping[str, Any]) -> list[Any]:
+    return [array.compute() if is_dask(array) else array for array in vectors.values()]
 
 
 def _on_checked(function: Callable[..., Any], X: Any, *vectors: Any) -> Any:

@@ -92,7 +92,7 @@ class SparseBlock:
         return self._multiply(V, len(self.starts) - 1, transposed=False)
 
     def gram_times(self, V: Operand) -> DD:
-        if V.V.shape[1] == 1:  # Padding one column to a vector would triple the time.
+        if V.V.shape[1] == 1:  # Padding one column to a vector slows a `QRFactor` solve by a fifth.
             out = np.zeros((self.width, 2))
             vector.gram_times(*self._arrays, self._weights, V.pairs, out)
             return DD(out.T[:, :, None])

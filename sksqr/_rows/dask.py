@@ -48,15 +48,24 @@ def by_rows(X: Any, min_columns: int, check: Callable[[Any], Any]) -> Any:
 
 
 def map_chunks(
-    function: Callable[[Any], Any], X: Any, row_shape: tuple[int, ...], dtype: type
+    function: Callable[..., Any],
+    X: Any,
+    vectors: Mapping[str, Any],
+    row_shape: tuple[int, ...],
+    dtype: type,
 ) -> Any:
-    """Return the lazy array of function(chunk), whose rows have the shape given."""
+    """Return the lazy array of function(chunk, *vectors), whose rows have the shape given.
+
+    The vectors are as for `aligned_chunks`, with at most one dimension.
+    """
+    X, arrays = _aligned(X, vectors)
+    shared = dask.delayed(function, pure=False)  # One copy of the model for each worker.
+    arguments = [shared, None, X, "ij"]
+    for array in arrays:
+        arguments += [array, "i" * array.ndim if isinstance(array, da.Array) else None]
     axes = dict(zip("klm", row_shape, strict=False))
     meta: Any = np.empty((0,) * (1 + len(axes)), dtype)
-    shared = dask.delayed(function, pure=False)  # One copy of the model for each worker.
-    return da.blockwise(
-        _apply, "i" + "".join(axes), shared, None, X, "ij", new_axes=axes, meta=meta
-    )
+    return da.blockwise(_apply, "i" + "".join(axes), *arguments, new_axes=axes, meta=meta)
 
 
 def aligned_chunks(X: Any, vectors: Mapping[str, Any]) -> list[tuple[Any, ...]]:
@@ -65,9 +74,13 @@ def aligned_chunks(X: Any, vectors: Mapping[str, Any]) -> list[tuple[Any, ...]]:
     X is chunked by rows alone. A vector is a NumPy or Dask array of one or two dimensions, or a
     number or None for every chunk. Chunks of unknown size are measured, which computes them.
     """
+    return _paired(*_aligned(X, vectors))
+
+
+def _aligned(X: Any, vectors: Mapping[str, Any]) -> tuple[Any, list[Any]]:
     if any(map(np.ndim, vectors.values())):
         X = _with_known_sizes(X)
-    return _paired(X, [_chunked_like(X, array, name) for name, array in vectors.items()])
+    return X, [_chunked_like(X, array, name) for name, array in vectors.items()]
 
 
 class Chunks:
@@ -226,9 +239,9 @@ def _add(add: Callable[..., Any], *results: Any) -> Any:
         return mismatches[0] if mismatches else functools.reduce(add, results)
 
 
-def _apply(function: Callable[[Any], Any], chunks: Sequence[Any]) -> Any:
+def _apply(function: Callable[..., Any], chunks: Sequence[Any], *vectors: Any) -> Any:
     with threads.serial():
-        return function(chunks[0])
+        return function(chunks[0], *vectors)
 
 
 def _join(chunks: Sequence[Any], check: Callable[[Any], Any]) -> Any:

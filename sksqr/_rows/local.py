@@ -1,8 +1,6 @@
-"""Sweeps over rows in memory. Each thread sums its own span, and the sums merge in order."""
+"""The source of rows that are in memory: their dense moments, residuals and products."""
 
-import functools
 import math
-import operator
 from typing import Any
 
 import numpy as np
@@ -11,24 +9,22 @@ from scipy import sparse
 
 from .._kernels.dd import DD, column_dots
 from .._kernels.lanes import aligned
-from .._kernels.loading import empty_survey
 from .._kernels.product import mirror
 from .._runtime import threads
 from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.log import SILENT, Log
 from . import Residuals
-from .blocks import GramSum, Operand
+from .blocks import Block, GramSum, Operand
 from .moments import (
-    MAX_EXPONENT,
     Moments,
     check_no_underflow,
+    clipped,
     exponents_of,
     largest_entries,
-    merge_surveys,
     needs_scaling,
     powers_of_two,
 )
-from .reader import Matrix, Reader, as_doubles, is_single_precision, output_dtype
+from .reader import Matrix, Reader, Span, as_doubles, output_dtype
 from .routes import Multiplier, for_compensated, for_gram
 from .targets import FEW_TARGETS, TargetSums, sum_targets
 
@@ -61,7 +57,7 @@ class LocalRows:
         n = cross.shape[0]
         diagonal = np.concatenate([G.hi.diagonal()[:n], squares.hi])
         check_no_underflow(diagonal, survey)
-        final = _clipped(exponents + exponents_of(np.sqrt(diagonal)))
+        final = clipped(exponents + exponents_of(np.sqrt(diagonal)))
         scale, gram = powers_of_two(exponents - final), aligned(2, n, n)
         mirror(G.parts, scale[:n], gram)
         return Moments(
@@ -70,12 +66,7 @@ class LocalRows:
             squares=squares.parts * scale[n:] * scale[n:],
             exponents=final,
             survey=survey,
-            n_rows=reader.n_weighted_rows,
-            total_weight=reader.total_weight,
-            ones=reader.ones,
-            n_features=reader.n_features,
-            single_precision=is_single_precision(reader.X),
-            least_weight=reader.least_weight,
+            **reader.statistics(),
         )
 
     def entry_exponents(self, survey: Floats) -> Integers:
@@ -84,7 +75,7 @@ class LocalRows:
         largest[: self.reader.ones] = 1.0
         heaviest = 1.0 if weights is None else weights.max(initial=0.0)
         exponents: Integers = (exponents_of(largest) + math.frexp(heaviest)[1] // 2) * (largest > 0)
-        return _clipped(exponents)
+        return clipped(exponents)
 
     def _products(self, exponents: Integers) -> tuple[DD, TargetSums]:
         """Return the design's Gram matrix as `_gram` does, the rest, and every column's survey."""
@@ -94,23 +85,20 @@ class LocalRows:
             G, survey = self._gram(reader, exponents)
             y = slice(n, reader.width)
             return G, TargetSums(G[:n, y], DD(G.parts.diagonal(0, 1, 2)[:, y]), survey)
-        design = Reader(reader.X, None, reader.weights, reader.ones)
+        design = reader.without_targets()
         G, survey = self._gram(design, exponents[:n])
         sums = sum_targets(design, reader.y, np.arange(reader.width - n), exponents)
         return G, sums._replace(survey=np.hstack([survey, sums.survey]))
 
     def _gram(self, reader: Reader, exponents: Integers) -> tuple[DD, Floats]:
         """Return the upper triangle of the scaled Gram matrix, padded, and the survey."""
-        scale = powers_of_two(-exponents)
 
-        def sweep(span: range) -> tuple[DD, Floats]:
-            gram, survey = GramSum(reader.width), empty_survey(reader.width)
-            for rows in reader.slices(span):
-                for_gram(reader.block(rows, scale, survey)).add_gram(gram)
-                advance(rows.stop - rows.start)
-            return gram.finish(), survey
+        def of_span(span: Span) -> DD:
+            gram = GramSum(reader.width)
+            for _, block in span.blocks():
+                for_gram(block).add_gram(gram)
+            return gram.finish()
 
-        advance = self.log.counter(reader.n_rows)
         work = reader.entries**2 / max(reader.n_rows, 1)
         room = max(3, int(_BYTES_FOR_SUMS / (32 * reader.width**2)))
         count = threads.thread_count(work)
@@ -118,13 +106,11 @@ class LocalRows:
             # Wide dense blocks can share one sum, because their product is threaded itself.
             count = 1 if reader.entries > reader.n_rows * reader.width / 4 else min(count, room)
         spare = min(_SPANS_PER_THREAD, room // count, int(work / count / (100 * reader.width**2)))
-        at_once = count * max(1, spare) if count > 1 else 1
-        spans = reader.spans(at_once * (reader.n_rows // (at_once * _ROWS_PER_SPAN) + 1))
-        sums: list[tuple[DD, Floats]] = []
-        for first in range(0, len(spans), at_once):
-            sums += threads.run(sweep, spans[first : first + at_once], count)
-            sums = [functools.reduce(lambda a, b: (a[0] + b[0], merge_surveys(a[1], b[1])), sums)]
-        return sums[0]
+        spare = max(spare, 1) if count > 1 else 1
+        rounds = reader.n_rows // (count * spare * _ROWS_PER_SPAN) + 1
+        return reader.fold(
+            of_span, exponents, count, spans_per_thread=spare, rounds=rounds, log=self.log
+        )
 
     def residuals(
         self, Z: DD, exponents: Integers, targets: Integers | None, weighted: bool = True
@@ -145,25 +131,18 @@ class LocalRows:
         return Residuals(GV[:n], np.abs(column_dots(V, GV)))
 
     def gram_times(self, V: DD, exponents: Integers) -> DD:
-        reader = self.reader
-        if V.shape[0] < reader.width:
-            reader = Reader(reader.X, None, reader.weights, reader.ones)
+        reader = self.reader if V.shape[0] == self.reader.width else self.reader.without_targets()
         return self._gram_times(reader, V, exponents)
 
     def _gram_times(self, reader: Reader, V: DD, exponents: Integers) -> DD:
-        scale, operand = powers_of_two(-exponents), Operand(V)
+        operand, outputs = Operand(V), V.shape[1]
 
-        def sweep(span: range) -> DD:
-            total, survey = DD.zeros(*V.shape), empty_survey(reader.width)
-            for rows in reader.slices(span, V.shape[1]):
-                block = for_compensated(reader.block(rows, scale, survey), V.shape[1])
-                total += block.gram_times(operand)
-                advance(rows.stop - rows.start)
-            return total
+        def of_span(span: Span) -> DD:
+            blocks = (for_compensated(block, outputs) for _, block in span.blocks(outputs))
+            return sum((block.gram_times(operand) for block in blocks), DD.zeros(*V.shape))
 
-        advance = self.log.counter(reader.n_rows)
-        count = threads.thread_count(8 * reader.entries * V.shape[1])
-        return functools.reduce(operator.add, threads.run(sweep, reader.spans(count), count))
+        count = threads.thread_count(8 * reader.entries * outputs)
+        return reader.fold(of_span, exponents, count, log=self.log)[0]
 
     def times(
         self,
@@ -177,34 +156,28 @@ class LocalRows:
 
         Each block adds to `bounds` a bound on the squared norms of its rows of the result.
         """
-        reader, scale = self.reader, powers_of_two(-exponents)
+        reader = self.reader
         out: NDArray[Any] = np.empty((reader.n_rows, T.shape[1]), dtype)
         multiplier = Multiplier.of(T, compensated)
         is_direct = dtype is np.float64
 
-        def sweep(span: range) -> None:
-            survey = empty_survey(reader.width)
-            for rows in reader.slices(span, len(multiplier.hard) if is_direct else T.shape[1]):
-                target = out[rows] if is_direct else np.empty(out[rows].shape)
-                bound = multiplier.apply(reader.block(rows, scale, survey), target)
-                if bounds is not None:
-                    bounds.append(bound)
-                if not is_direct:
-                    out[rows] = target
-            if (largest_entries(survey) / _LARGEST_SCALED > 1 / scale).any():
-                raise ValueError(
-                    f"X has entries over {_LARGEST_SCALED:.0e} times the norm that their column "
-                    "had in fit, so the result would overflow. Use the same units as in fit."
-                )
+        def write(rows: slice, block: Block) -> None:
+            target = out[rows] if is_direct else np.empty(out[rows].shape)
+            bound = multiplier.apply(block, target)
+            if bounds is not None:
+                bounds.append(bound)
+            if not is_direct:
+                out[rows] = target
 
         count = threads.thread_count(reader.entries * T.shape[1] / 2)
-        # These spans cost no merge, so there can be many.
-        threads.run(sweep, reader.spans(1 + 32 * (count - 1)), count)
+        outputs = len(multiplier.hard) if is_direct else T.shape[1]
+        survey = reader.map(write, exponents, count, outputs)
+        if (largest_entries(survey) / _LARGEST_SCALED > powers_of_two(exponents)).any():
+            raise ValueError(
+                f"X has entries over {_LARGEST_SCALED:.0e} times the norm that their column "
+                "had in fit, so the result would overflow. Use the same units as in fit."
+            )
         return out
-
-
-def _clipped(exponents: Integers) -> Integers:
-    return np.minimum(np.maximum(exponents, -MAX_EXPONENT), MAX_EXPONENT)
 
 
 def affine_map(X: Matrix, M: Floats, offset: Floats, name: str = "X") -> NDArray[Any]:
@@ -217,7 +190,9 @@ def affine_map(X: Matrix, M: Floats, offset: Floats, name: str = "X") -> NDArray
             return whole
     reader = Reader(X, name=name)
     out: NDArray[Any] = np.empty((reader.n_rows, M.shape[1]), output_dtype(X))
-    scale, survey = np.ones(reader.width), empty_survey(reader.width)
-    for rows in reader.slices(range(reader.n_rows), M.shape[1]):
-        out[rows] = reader.block(rows, scale, survey).matrix() @ M + offset
+
+    def write(rows: slice, block: Block) -> None:
+        out[rows] = block.matrix() @ M + offset
+
+    reader.map(write, np.zeros(reader.width, np.int64), n_threads=1, outputs=M.shape[1])
     return out

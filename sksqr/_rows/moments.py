@@ -1,5 +1,6 @@
 """All that one look at the rows yields. Moments add, which is how batches and chunks combine."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
@@ -8,7 +9,7 @@ import numpy as np
 from .._kernels.dd import DD
 from .._kernels.loading import COUNT, GREATEST, LEAST
 from .._kernels.powers import ldexp
-from .._runtime.jit import Floats, Integers
+from .._runtime.jit import Floats, Integers, Mask
 
 MAX_EXPONENT = 1022  # Both 2**e and 2**-e are normal doubles up to here.
 # Entries between 2**-200 and 2**200 need no scaling: their squares' low words stay normal.
@@ -23,6 +24,10 @@ def powers_of_two(exponents: Integers) -> Floats:
 def exponents_of(values: Floats) -> Integers:
     """Return each e that brings |value| / 2**e into [0.5, 1), or 0 for a zero."""
     return np.frexp(values)[1].astype(np.int64)
+
+
+def clipped(exponents: Integers) -> Integers:
+    return np.minimum(np.maximum(exponents, -MAX_EXPONENT), MAX_EXPONENT)
 
 
 def merge_surveys(a: Floats, b: Floats) -> Floats:
@@ -76,18 +81,54 @@ class Statistics:
     def n_targets(self) -> int:
         return len(self.exponents) - self.n_design
 
-    def statistics(self, other: "Statistics | None" = None, **changes: Any) -> dict[str, Any]:
-        """Return this class's fields, for these rows and any others of the same exponents."""
-        values = {field.name: getattr(self, field.name) for field in fields(Statistics)} | changes
-        if other is None:
-            return values
-        return values | {
-            "survey": merge_surveys(self.survey, other.survey),
-            "n_rows": self.n_rows + other.n_rows,
-            "total_weight": self.total_weight + other.total_weight,
-            "least_weight": min(self.least_weight, other.least_weight),
-            "single_precision": self.single_precision or other.single_precision,
-        }
+    def statistics(self, **changes: Any) -> dict[str, Any]:
+        """Return this class's fields, with some of them changed."""
+        return {field.name: getattr(self, field.name) for field in fields(Statistics)} | changes
+
+    def normalising_exponents(self, squares: Floats) -> Integers:
+        """Return the exponents that give columns of these squared norms a norm just below 1."""
+        return clipped(self.exponents + exponents_of(np.sqrt(squares)))
+
+
+class Additive(Statistics, ABC):
+    """Moments that add. Two of them first agree on the larger exponent for each column."""
+
+    def __add__(self, other: Self) -> Self:
+        a, b = self.at_least(other._binding_exponents()), other.at_least(self._binding_exponents())
+        return replace(
+            a,
+            **a._added_products(b),
+            survey=merge_surveys(a.survey, b.survey),
+            n_rows=a.n_rows + b.n_rows,
+            total_weight=a.total_weight + b.total_weight,
+            least_weight=min(a.least_weight, b.least_weight),
+            single_precision=a.single_precision or b.single_precision,
+        )
+
+    def at_least(self, exponents: Integers) -> Self:
+        """Return the same moments with no column's exponent below the one given."""
+        raised = np.maximum(self._binding_exponents(), exponents)
+        raised[raised < -MAX_EXPONENT] = 0
+        if np.array_equal(raised, self.exponents):
+            return self
+        scale = powers_of_two(np.minimum(self.exponents - raised, 0))
+        return replace(self, **self._scaled_products(scale), exponents=raised)
+
+    def _binding_exponents(self) -> Integers:
+        """Return the exponents, but one below every other for a column that is all zero so far."""
+        return np.where(self._is_filled(), self.exponents, -MAX_EXPONENT - 1)
+
+    @abstractmethod
+    def _is_filled(self) -> Mask:
+        """Mark the columns that have a non-zero."""
+
+    @abstractmethod
+    def _scaled_products(self, scale: Floats) -> dict[str, Any]:
+        """Return the fields that hold products, after the columns are multiplied by `scale`."""
+
+    @abstractmethod
+    def _added_products(self, other: Self) -> dict[str, Any]:
+        """Return those fields for these rows and others that have the same exponents."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,44 +140,35 @@ class Products(Statistics):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Moments(Products):
+class Moments(Products, Additive):
     gram: Floats  # The products of [1, X] with itself.
 
     def __sizeof__(self) -> int:
         """Tell Dask what these cost to keep and to send."""
         return sum(getattr(value, "nbytes", 0) for value in vars(self).values())
 
-    def at_least(self, exponents: Integers) -> Self:
-        """Return the same moments with no column's exponent below the one given."""
-        raised = np.maximum(self._binding_exponents(), exponents)
-        raised[raised < -MAX_EXPONENT] = 0
-        if np.array_equal(raised, self.exponents):
-            return self
-        scale = powers_of_two(np.minimum(self.exponents - raised, 0))
-        design, targets = scale[: self.n_design], scale[self.n_design :]
-        return replace(
-            self,
-            gram=self.gram * np.outer(design, design),
-            cross=self.cross * np.outer(design, targets),
-            squares=self.squares * targets**2,
-            exponents=raised,
-        )
-
-    def __add__(self, other: "Moments") -> "Moments":
-        a, b = self.at_least(other._binding_exponents()), other.at_least(self._binding_exponents())
-        total = Moments(
-            gram=(DD(a.gram) + DD(b.gram)).parts,
-            cross=(DD(a.cross) + DD(b.cross)).parts,
-            squares=(DD(a.squares) + DD(b.squares)).parts,
-            **a.statistics(b),
-        )
-        # Keep the norms below 1, however many batches come.
-        excess = np.maximum(exponents_of(np.sqrt(total._diagonal())), 0)
-        return total.at_least(np.minimum(a.exponents + excess, MAX_EXPONENT))
+    def __add__(self, other: Self) -> Self:
+        """Add, and keep the norms below 1 however many batches come."""
+        total = super().__add__(other)
+        return total.at_least(total.normalising_exponents(total._diagonal()))
 
     def _diagonal(self) -> Floats:
         return np.concatenate([self.gram[0].diagonal(), self.squares[0]])
 
-    def _binding_exponents(self) -> Integers:
-        """Return the exponents, but one below every other for a column that is all zero so far."""
-        return np.where(self._diagonal() > 0, self.exponents, -MAX_EXPONENT - 1)
+    def _is_filled(self) -> Mask:
+        return self._diagonal() > 0
+
+    def _scaled_products(self, scale: Floats) -> dict[str, Any]:
+        design, targets = scale[: self.n_design], scale[self.n_design :]
+        return {
+            "gram": self.gram * np.outer(design, design),
+            "cross": self.cross * np.outer(design, targets),
+            "squares": self.squares * targets**2,
+        }
+
+    def _added_products(self, other: Self) -> dict[str, Any]:
+        return {
+            "gram": (DD(self.gram) + DD(other.gram)).parts,
+            "cross": (DD(self.cross) + DD(other.cross)).parts,
+            "squares": (DD(self.squares) + DD(other.squares)).parts,
+        }

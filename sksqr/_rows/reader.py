@@ -1,8 +1,14 @@
-"""Cut a CSR or dense matrix into blocks of [1, X, y], without changing or copying it all."""
+"""Pass over [1, X, y] in blocks, without changing or copying all of X.
 
+The rows are cut into spans, which threads share out, and each span into blocks that fit the cache.
+`Reader.fold` adds up a result for each span, and `Reader.map` visits each block.
+"""
+
+import operator
 import sys
-from collections.abc import Iterator
-from typing import Any, NoReturn, TypeAlias
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NoReturn, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,14 +17,19 @@ from scipy import sparse
 from .._kernels import loading
 from .._kernels.product import PANEL, PANELS_AT_ONCE
 from .._runtime import threads
-from .._runtime.jit import Floats
+from .._runtime.jit import Floats, Integers
+from .._runtime.log import SILENT, Log
 from .blocks import Block, DenseBlock, SparseBlock, unit_weights
-from .moments import exponents_of, powers_of_two
+from .moments import exponents_of, merge_surveys, powers_of_two
 
+Value = TypeVar("Value")
 Matrix: TypeAlias = Any  # A CSR matrix of valid structure, or a 2-D array, of any real dtype.
 
 # Entries in a block: enough to hide the interpreter's overhead, few enough to stay in cache.
 _BLOCK_ENTRIES = 2**17
+# A map has no sums to merge, so it can have many spans, and a faster core takes more of them.
+_MAPPED_SPANS_PER_THREAD = 32
+_ENTRIES_PER_COLUMN = 100  # But each span surveys every column, which this many entries repay.
 
 # glibc keeps freed memory only up to twice the largest array freed so far. Until one the size of
 # several blocks has been, each block would fault its pages in anew, at half the speed.
@@ -44,6 +55,30 @@ def as_doubles(values: NDArray[Any]) -> Floats:
     return doubles if doubles.flags.aligned else doubles.copy()
 
 
+@dataclass
+class Span:
+    """Consecutive rows, which one thread loads with the columns times `scale`."""
+
+    reader: "Reader"
+    rows: range
+    scale: Floats
+    survey: Floats  # Of the rows loaded so far.
+    advance: Callable[[int], None]  # Reports progress.
+
+    def blocks(
+        self, outputs: int = 1, most_rows: int = sys.maxsize
+    ) -> Iterator[tuple[slice, Block]]:
+        """Yield each block after its rows of X. The cache has room for `outputs` results a row."""
+        for rows in self.reader.slices(self.rows, outputs, most_rows):
+            yield rows, self.reader.block(rows, self.scale, self.survey)
+            self.advance(rows.stop - rows.start)
+
+    def whole(self) -> Block:
+        """Load all the rows as one block."""
+        self.advance(len(self.rows))
+        return self.reader.block(slice(self.rows.start, self.rows.stop), self.scale, self.survey)
+
+
 class Reader:
     """The rows of [1, X, y] and their weights."""
 
@@ -64,19 +99,79 @@ class Reader:
         self.entries = stored + self.n_rows * (self.width - self.n_features)
 
     @property
-    def n_weighted_rows(self) -> int:
-        return self.n_rows if self.weights is None else int(np.count_nonzero(self.weights))
-
-    @property
     def total_weight(self) -> float:
         return float(self.n_rows if self.weights is None else self.weights.sum())
 
-    @property
-    def least_weight(self) -> float:
-        """The least positive weight, or infinity if there is none."""
+    def statistics(self) -> dict[str, Any]:
+        """Return the fields of `Statistics` that take no pass over X."""
         if self.weights is None:
-            return 1.0 if self.n_rows else np.inf
-        return float(self.weights.min(where=self.weights > 0, initial=np.inf))
+            count, least = self.n_rows, 1.0 if self.n_rows else np.inf
+        else:
+            count = int(np.count_nonzero(self.weights))
+            least = float(self.weights.min(where=self.weights > 0, initial=np.inf))
+        return {
+            "n_rows": count,
+            "total_weight": self.total_weight,
+            "least_weight": least,
+            "ones": self.ones,
+            "n_features": self.n_features,
+            "single_precision": is_single_precision(self.X),
+        }
+
+    def without_targets(self) -> "Reader":
+        return Reader(self.X, None, self.weights, self.ones, self.name)
+
+    def fold(
+        self,
+        of_span: Callable[[Span], Value],
+        exponents: Integers,
+        n_threads: int,
+        *,
+        add: Callable[[Value, Value], Value] = operator.add,
+        spans_per_thread: int = 1,
+        rounds: int = 1,
+        log: Log = SILENT,
+    ) -> tuple[Value, Floats]:
+        """Return the sum of a function of each span, and the survey of the columns.
+
+        Column j is divided by 2**exponents[j]. The sum is taken in the order of the rows, so a
+        given number of threads always gives the same bits. Each of the `rounds` is added in before
+        the next begins, which bounds the results that are in memory at once.
+        """
+        scale, advance = powers_of_two(-exponents[: self.width]), log.counter(self.n_rows)
+
+        def read(rows: range) -> tuple[Value, Floats]:
+            span = Span(self, rows, scale, loading.empty_survey(self.width), advance)
+            return of_span(span), span.survey
+
+        at_once = n_threads * spans_per_thread if n_threads > 1 else 1
+        spans = self.spans(at_once * rounds)
+        sums: list[tuple[Value, Floats]] = []
+        for first in range(0, len(spans), at_once):
+            sums += threads.run(read, spans[first : first + at_once], n_threads)
+            while len(sums) > 1:
+                sums[:2] = [(add(sums[0][0], sums[1][0]), merge_surveys(sums[0][1], sums[1][1]))]
+        return sums[0]
+
+    def map(
+        self,
+        write: Callable[[slice, Block], None],
+        exponents: Integers,
+        n_threads: int,
+        outputs: int = 1,
+        most_rows: int = sys.maxsize,
+    ) -> Floats:
+        """Call write(rows, block) for each of `Span.blocks`, in any order. Return the survey."""
+
+        def of_span(span: Span) -> None:
+            for rows, block in span.blocks(outputs, most_rows):
+                write(rows, block)
+
+        repaid = self.entries // (n_threads * _ENTRIES_PER_COLUMN * max(self.width, 1))
+        count = min(max(repaid, 1), _MAPPED_SPANS_PER_THREAD)
+        return self.fold(
+            of_span, exponents, n_threads, add=lambda *_: None, spans_per_thread=count
+        )[1]
 
     def spans(self, count: int) -> list[range]:
         """Split the rows into `count` runs with equally many entries."""

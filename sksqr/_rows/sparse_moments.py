@@ -1,30 +1,21 @@
-"""Moments whose Gram matrix is sparse, and the sweep over rows in memory that forms them."""
+"""Moments whose Gram matrix is sparse, and the pass over rows in memory that forms them."""
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from .._kernels import csr
 from .._kernels.csr import NONE, SparseDD
 from .._kernels.dd import DD
-from .._kernels.loading import COUNT, empty_survey
+from .._kernels.loading import COUNT
 from .._runtime import threads
-from .._runtime.jit import Floats, Integers
+from .._runtime.jit import Floats, Integers, Mask
 from .blocks import Block, SparseBlock
 from .local import LocalRows
-from .moments import (
-    MAX_EXPONENT,
-    Moments,
-    Statistics,
-    check_no_underflow,
-    exponents_of,
-    merge_surveys,
-    needs_scaling,
-    powers_of_two,
-)
-from .reader import Reader, is_single_precision
+from .moments import Additive, Moments, check_no_underflow, needs_scaling, powers_of_two
+from .reader import Span
 
 # Each block has a Gram matrix of its own, so larger ones mean fewer merges but more cache misses.
 _BLOCK_ENTRIES = 2**20
@@ -33,7 +24,7 @@ _WORK_PER_ENTRY = 30  # In the multiply-adds of `threads.thread_count`.
 
 
 @dataclass(frozen=True, kw_only=True)
-class SparseMoments(Statistics):
+class SparseMoments(Additive):
     """The weighted Gram matrix of A = [1, X, y] is the whole of `upper`, plus UᵀU for `long_rows`.
 
     A row of k entries fills a k×k block of the Gram matrix, so it can be cheaper to keep the row.
@@ -87,78 +78,70 @@ class SparseMoments(Statistics):
             **self.statistics(exponents=exponents),
         )
 
-    def normalising_exponents(self, squares: Floats) -> Integers:
-        """Return the exponents that give columns of these squared norms a norm just below 1."""
-        return (self.exponents + exponents_of(np.sqrt(squares))).clip(-MAX_EXPONENT, MAX_EXPONENT)
-
-    def __add__(self, other: "SparseMoments") -> "SparseMoments":
-        exponents = np.maximum(self._binding_exponents(), other._binding_exponents())
-        exponents[exponents < -MAX_EXPONENT] = 0
-        a, b = self._with_exponents(exponents), other._with_exponents(exponents)
-        return SparseMoments(
-            upper=csr.total([a.upper, b.upper]),
-            long_rows=csr.stack([a.long_rows, b.long_rows], len(exponents)),
-            **a.statistics(b),
-        )
-
-    def _binding_exponents(self) -> Integers:
-        """Return the exponents, but one below every other for a column that is all zero so far."""
-        is_filled = self.survey[COUNT] > 0
+    def _is_filled(self) -> Mask:
+        is_filled: Mask = self.survey[COUNT] > 0
         is_filled[: self.ones] = self.n_rows > 0  # The survey may leave out the ones.
-        return np.where(is_filled, self.exponents, -MAX_EXPONENT - 1)
+        return is_filled
 
-    def _with_exponents(self, exponents: Integers) -> "SparseMoments":
-        if np.array_equal(exponents, self.exponents):
-            return self
+    def _scaled_products(self, scale: Floats) -> dict[str, Any]:
         G, U = self.upper, self.long_rows
-        scale = powers_of_two(np.minimum(self.exponents - exponents, 0))
-        upper = G.scaled(np.repeat(scale, G.lengths)).scaled(scale[G.columns])
-        return replace(self, upper=upper, long_rows=U.scaled(scale[U.columns]), exponents=exponents)
+        return {
+            "upper": G.scaled(np.repeat(scale, G.lengths)).scaled(scale[G.columns]),
+            "long_rows": U.scaled(scale[U.columns]),
+        }
+
+    def _added_products(self, other: Self) -> dict[str, Any]:
+        return {
+            "upper": csr.total([self.upper, other.upper]),
+            "long_rows": csr.stack([self.long_rows, other.long_rows], len(self.exponents)),
+        }
 
 
 def sparse_moments(rows: LocalRows, longest: float = math.inf) -> SparseMoments:
     """Read the rows once. Keep those with over `longest` entries out of the Gram matrix."""
     reader = rows.reader
     rows.log.say(f"reading {reader.n_rows:,} rows")
-    moments = _sweep(rows, np.zeros(reader.width, np.int64), longest)
+    moments = _read(rows, np.zeros(reader.width, np.int64), longest)
     if needs_scaling(exponents := rows.entry_exponents(moments.survey)):
-        moments = _sweep(rows, exponents, longest)
+        moments = _read(rows, exponents, longest)
     if reader.weights is not None:
         check_no_underflow(moments.squares().hi, moments.survey)
     return moments
 
 
-def _sweep(rows: LocalRows, exponents: Integers, longest: float) -> SparseMoments:
-    reader, scale = rows.reader, powers_of_two(-exponents)
-    n_design, advance = reader.ones + reader.n_features, rows.log.counter(reader.n_rows)
+class _Pieces(NamedTuple):
+    """The Gram matrices and the long rows of some spans, not yet put together."""
 
-    def read(span: range) -> tuple[SparseDD, SparseDD, Floats]:
-        survey = empty_survey(reader.width)
-        block = reader.block(slice(span.start, span.stop), scale, survey)
-        A, weights, U = _split(block, longest)
-        advance(len(span))
-        return A.gram(weights, n_design), U, survey
+    grams: list[SparseDD]
+    long_rows: list[SparseDD]
+
+
+def _read(rows: LocalRows, exponents: Integers, longest: float) -> SparseMoments:
+    reader = rows.reader
+    size = max(_BLOCK_ENTRIES, _ENTRIES_PER_COLUMN * reader.width * reader.is_sparse)
+
+    def of_span(span: Span) -> _Pieces:
+        A, weights, U = _split(span.whole(), longest)
+        return _Pieces([A.gram(weights, reader.ones + reader.n_features)], [U])
+
+    def add(a: _Pieces, b: _Pieces) -> _Pieces:
+        grams = a.grams + b.grams
+        # Merge once the newcomers outweigh the sum, so that each entry is merged only a few times.
+        if sum(len(G.hi) for G in grams[1:]) > max(len(grams[0].hi), 8 * size):
+            grams = [csr.total(grams)]
+        return _Pieces(grams, a.long_rows + b.long_rows)
 
     count = threads.thread_count(
         _WORK_PER_ENTRY * (reader.entries - _ENTRIES_PER_COLUMN * reader.width)
     )
-    size = max(_BLOCK_ENTRIES, _ENTRIES_PER_COLUMN * reader.width * reader.is_sparse)
-    spans = reader.spans(count * (reader.entries // (count * size) + 1))
-    grams: list[SparseDD] = []
-    long_rows: list[SparseDD] = []
-    survey = empty_survey(reader.width)
-    for first in range(0, len(spans), count):
-        for G, U, more in threads.run(read, spans[first : first + count], count):
-            grams, long_rows, survey = [*grams, G], [*long_rows, U], merge_surveys(survey, more)
-        # Merge once the newcomers outweigh the sum, so that each entry is merged only a few times.
-        if sum(len(G.hi) for G in grams[1:]) > max(len(grams[0].hi), 8 * size):
-            grams = [csr.total(grams)]
+    rounds = reader.entries // (count * size) + 1
+    pieces, survey = reader.fold(of_span, exponents, count, add=add, rounds=rounds, log=rows.log)
     return SparseMoments(
-        upper=csr.total(grams),
-        long_rows=csr.stack(long_rows, reader.width),
+        upper=csr.total(pieces.grams),
+        long_rows=csr.stack(pieces.long_rows, reader.width),
         exponents=exponents,
         survey=survey,
-        **_statistics(reader),
+        **reader.statistics(),
     )
 
 
@@ -179,14 +162,3 @@ def _split(block: Block, longest: float) -> tuple[SparseDD, Floats, SparseDD]:
         root = (root + DD.of(weights[is_long]) / root).scaled(np.array(0.5))  # A Newton step.
         U, weights = U.with_values(U.values * root[U.rows]), weights[~is_long]
     return A.take(np.flatnonzero(~is_long)), weights, U
-
-
-def _statistics(reader: Reader) -> dict[str, Any]:
-    return {
-        "n_rows": reader.n_weighted_rows,
-        "total_weight": reader.total_weight,
-        "least_weight": reader.least_weight,
-        "ones": reader.ones,
-        "n_features": reader.n_features,
-        "single_precision": is_single_precision(reader.X),
-    }

@@ -1,7 +1,6 @@
 """Many targets, read beside [1, X]. As more of its columns they would cost their square."""
 
 import functools
-import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -11,9 +10,9 @@ from .._kernels.dd import DD, as_slice, dots
 from .._kernels.loading import empty_survey
 from .._runtime import threads
 from .._runtime.jit import Floats, Integers
-from .blocks import DenseBlock, Operand, weighted
+from .blocks import Block, DenseBlock, Operand, weighted
 from .moments import merge_surveys, powers_of_two
-from .reader import Reader
+from .reader import Reader, Span
 from .routes import for_compensated
 
 # Up to this many targets are faster as columns of the same block.
@@ -42,33 +41,35 @@ def sum_targets(
     size = min(max(_GROUP_ENTRIES // n, _LEAST_GROUP), _LARGEST_GROUP)
     groups = [slice(first, first + size) for first in range(0, len(targets), size)]
 
-    def sweep(task: tuple[slice, range]) -> TargetSums:
-        group, span = task
+    def of_group(group: slice) -> TargetSums:
         some = targets[group]
         columns, y_scale = as_slice(some), scale[n + some]
         operand = None if Z is None else Operand(Z[:, group])
 
-        def of_block(rows: slice) -> TargetSums:
-            block = for_compensated(design.block(rows, scale[:n], empty_survey(n)), len(some))
+        def of_block(rows: slice, block: Block) -> TargetSums:
+            block = for_compensated(block, len(some))
             weights = None if design.weights is None else design.weights[rows]
             reader, survey = Reader(y[rows, columns], None, weights), empty_survey(len(some))
             Y = reader.block(slice(0, reader.n_rows), y_scale, survey)
             assert isinstance(Y, DenseBlock)
-            r = (
-                Y.values[None]
-                if operand is None
-                else (DD.of(Y.values) - block.times(operand)).parts
-            )
+            r = Y.values[None]
+            if operand is not None:
+                r = (DD.of(Y.values) - block.times(operand)).parts
             wr = weighted(r, Y.weights)
             return TargetSums(block.transposed_times(wr), dots(r, wr), survey)
 
-        slices = design.slices(span, len(some), _ROWS_PER_SUM if Z is None else len(span))
-        return _sum_in_pairs(map(of_block, slices if span else [slice(0, 0)]))
+        def of_span(span: Span) -> TargetSums:
+            if not span.rows:
+                return of_block(slice(0, 0), span.whole())
+            blocks = span.blocks(len(some), _ROWS_PER_SUM if Z is None else len(span.rows))
+            return _sum_in_pairs(of_block(rows, block) for rows, block in blocks)
 
+        return design.fold(of_span, exponents, for_rows, add=TargetSums.plus)[0]
+
+    # Threads share out the groups if there are enough of them, and otherwise each group's rows.
     count = threads.thread_count(4 * design.entries * len(targets))
-    spans = design.spans(-(-count // len(groups)))
-    sums = threads.run(sweep, list(itertools.product(groups, spans)), count)
-    totals = [_sum_in_pairs(sums[i : i + len(spans)]) for i in range(0, len(sums), len(spans))]
+    for_groups, for_rows = (count, 1) if len(groups) >= count else (1, count)
+    totals = threads.run(of_group, groups, for_groups)
     return TargetSums(
         DD(np.concatenate([total.cross.parts for total in totals], axis=2)),
         DD(np.hstack([total.squares.parts for total in totals])),
