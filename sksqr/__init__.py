@@ -3,6 +3,7 @@
 from . import datasets, inference, linalg
 from ._estimators.regressor import QRLeastSquares
 from ._estimators.transformer import ShiftedCholeskyQR
+from ._runtime.pickling import unpickler as _unpickler
 from ._runtime.warn import ExtrapolationWarning
 
 __all__ = [
@@ -15,6 +16,4 @@ __all__ = [
 ]
 __version__ = "0.1.0"
 
-# Pickles name their classes by module, and only the public names are here to stay.
-QRLeastSquares.__module__ = ShiftedCholeskyQR.__module__ = __name__
-ExtrapolationWarning.__module__ = __name__
+unpickle = _unpickler(__name__)  # Stored models name it.

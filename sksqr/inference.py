@@ -13,8 +13,8 @@ from ._estimators.regressor import QRLeastSquares
 from ._estimators.transformer import ShiftedCholeskyQR
 from ._inference import ties
 from ._inference.design import Design
-from ._inference.errors import COV_TYPES, errors, hat_of
-from ._inference.estimates import Estimates
+from ._inference.errors import COV_TYPES, errors, leverage_of
+from ._inference.estimates import Estimates, refuse_penalty
 from ._inference.report import report
 from ._inference.table import Summary
 from ._inference.training import Training
@@ -153,7 +153,7 @@ def leverage(model: Any, X: Any, sample_weight: Any = None) -> Any:
     """
     design, estimates = _open(model)
     training = Training(design, estimates, X, None, sample_weight)
-    return training.leverages(hat_of(estimates, near_one=False))
+    return training.leverages(leverage_of(estimates, near_one=False))
 
 
 def aliases(model: Any) -> dict[str, dict[str, float]]:
@@ -178,9 +178,11 @@ def aliases(model: Any) -> dict[str, dict[str, float]]:
     {'x1': {'intercept': 32.0, 'x0': 1.8}}
     """
     design = Design(model, QRLeastSquares, ShiftedCholeskyQR)
-    if isinstance(design.estimator, ShiftedCholeskyQR):
-        return ties.combinations(*ties.null_of_transformer(design.estimator), design.names)
-    return ties.combinations(*ties.null_of_regressor(Estimates(design.estimator)), design.names)
+    if isinstance(design.estimator, QRLeastSquares):
+        return ties.combinations(Estimates(design.estimator).fit, design.names)
+    if design.estimator._fit.options.alpha:
+        refuse_penalty("reg_covar", design.estimator.reg_covar or "more than 0")
+    return ties.combinations(design.estimator._fit, design.names)
 
 
 def _open(model: Any) -> tuple[Design, Estimates]:

@@ -12,18 +12,20 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from ._cholesky_qr.cholesky import CholeskyBreakdownError, cholesky
-from ._cholesky_qr.gram import Gram
-from ._cholesky_qr.shift import Rule, shift_for
+from ._cholesky_qr.shift import Rule, entries_of, shift_for, sizes_of
 from ._estimators.transformer import ShiftedCholeskyQR
 from ._input.data import check_matrix
-from ._input.dispatch import check_input, make_source
+from ._input.dispatch import check_input, open_rows
 from ._input.parameters import check_shift
-from ._linalg.lstsq import LstsqResult, lstsq
+from ._linalg.lstsq import LstsqResult as LstsqResult
+from ._linalg.lstsq import lstsq
 from ._linalg.qr_factor import QRFactor, qr_factor
+from ._rows.gram import dense_gram
 from ._rows.reader import as_doubles, output_dtype, refuse_non_finite
 from ._runtime import memory
 from ._runtime.jit import Floats
 from ._runtime.log import SILENT
+from ._runtime.pickling import unpickler
 
 __all__ = [
     "CholeskyBreakdownError",
@@ -38,8 +40,7 @@ __all__ = [
     "shifted_cholesky_qr3",
 ]
 
-# Pickles name their classes by module, and only the public names are here to stay.
-QRFactor.__module__ = LstsqResult.__module__ = __name__
+unpickle = unpickler(__name__)  # Stored factors name it.
 
 
 def qr(X: Any, *, shift: Rule = "min", tol: float | None = None) -> tuple[Any, Any]:
@@ -96,8 +97,11 @@ def compute_shift(X: Any, rule: Rule = "min") -> float:
     True
     """
     check_shift(rule, "rule")
-    moments = make_source(check_input(X), None, None, 0, SILENT).moments()
-    sizes, unit = Gram(moments, None).sizes()
+    X = check_input(X)
+    memory.require_dense_factor(X.shape[1])
+    moments = open_rows(X, None, None, 0, SILENT).moments()
+    gram = dense_gram(moments)
+    sizes, unit = sizes_of(gram, gram.G.hi, entries_of(moments, None))
     try:
         return math.ldexp(shift_for(rule, sizes), 2 * unit * isinstance(rule, str))
     except OverflowError:

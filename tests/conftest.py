@@ -1,3 +1,4 @@
+import contextlib
 import os
 
 import numpy as np
@@ -14,6 +15,21 @@ def layout(request):
     from exact import dense
 
     return dense if request.param == "dense" else sparse.csr_array
+
+
+@pytest.fixture
+def force():
+    """Return a function that forces fields of `sksqr._solve.route.Route` until the test ends."""
+    from sksqr._solve.route import forcing
+
+    with contextlib.ExitStack() as stack:
+        yield lambda **choices: stack.enter_context(forcing(**choices))
+
+
+@pytest.fixture
+def eliminate(force):
+    """Send even the smallest matrix down the sparse route."""
+    force(longest_row=np.inf)
 
 
 @pytest.fixture

@@ -24,6 +24,7 @@ from sksqr._rows.reader import Reader
 from sksqr._runtime import threads
 from sksqr._runtime.log import SILENT
 from sksqr._solve import reading
+from sksqr._solve.options import Options
 
 import measure
 import workloads
@@ -86,10 +87,10 @@ def costs_of_a_chunk(load):
         return open_rows(check_input(X), y, None, 1, SILENT)
 
     with threads.serial():
-        earlier = reading.read(rows(), 0.0, False)
+        earlier = reading.read(rows(), Options())
         Z = DD.of(np.ones((earlier.n_design, 1)))
         calls = [
-            lambda: reading.add(earlier, reading.read(rows(), 0.0, False)),
+            lambda: reading.add(earlier, reading.read(rows(), Options())),
             lambda: rows().residuals(Z, earlier.exponents, np.arange(1)),
         ]
         calls[1]()  # Load its kernels.

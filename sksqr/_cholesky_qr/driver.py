@@ -8,12 +8,13 @@ from .._kernels.dd import DD, as_slice, submatrix
 from .._kernels.norms import column_squares
 from .._kernels.powers import ldexp
 from .._kernels.product import negligible
+from .._rows.gram import Gram, LinearMap
 from .._rows.moments import exponents_of, powers_of_two
 from .._runtime.jit import Floats, Integers
 from .._runtime.log import Log
 from .cholesky import CholeskyBreakdownError, inverse_cholesky
-from .gram import Gram
-from .shift import Rule, safe_shift, shift_for
+from .dense import centred, gram_of_product, mend_by_rows, scaled_means
+from .shift import Entries, Rule, safe_shift, shift_for, sizes_of
 
 _PAPER_PASSES = 3
 _MAX_PASSES = 12  # κ = 1e14 takes four.
@@ -23,15 +24,24 @@ _NEAR_IDENTITY = 0.5
 _OVERWHELMING_EXPONENT = 200
 
 
-def shifted_cholesky_qr(gram: Gram, kept: Integers, rule: Rule, log: Log) -> tuple[DD, float, int]:
+def shifted_cholesky_qr(
+    gram: Gram[DD],
+    by_rows: LinearMap | None,
+    kept: Integers,
+    rule: Rule,
+    entries: Entries,
+    log: Log,
+) -> tuple[DD, float, int]:
     """Run the paper's algorithm on the kept columns, carrying T = R⁻¹ in place of Q and R.
 
+    `by_rows` multiplies by the Gram matrix as Aᵀ(A·V), if the rows can be read again.
     Returns T in the scaled units of `gram`, the first pass's shift, and the number of passes.
     """
-    s, T, shortest = _shifted_pass(gram, kept, rule)  # YᵀY = XᵀX + sI,  T = Y⁻¹
+    s, T, shortest = _shifted_pass(gram, kept, rule, entries)  # YᵀY = XᵀX + sI,  T = Y⁻¹
     log.say(f"pass 1: shift {s:.3g}")
     for n_passes in range(2, _MAX_PASSES + 1):
-        G, distance = _gram_of_product(gram, T, kept, shortest, n_passes, log)  # G = WᵀW, W = X·T
+        # G = WᵀW,  W = X·T
+        G, distance = _next_gram(gram, by_rows, T, kept, shortest, n_passes, log)
         T, shortest = _divide_by_factor(T, G)  # ZᵀZ = G,  T ← T·Z⁻¹
         if distance <= _NEAR_IDENTITY:  # Q = X·T,  R = T⁻¹
             return T, s, n_passes
@@ -41,11 +51,15 @@ def shifted_cholesky_qr(gram: Gram, kept: Integers, rule: Rule, log: Log) -> tup
     )
 
 
-def _shifted_pass(gram: Gram, kept: Integers, rule: Rule) -> tuple[float, DD, float]:
+def _shifted_pass(
+    gram: Gram[DD], kept: Integers, rule: Rule, entries: Entries
+) -> tuple[float, DD, float]:
     """Return the shift added, T and `_shortest`. With ones in front, T also takes means out."""
     ones, features = gram.ones, kept[gram.ones :]
-    G = submatrix(gram.of_features, among := features - ones, among)
-    sizes, unit = gram.sizes()
+    everyone = np.arange(ones, gram.width)
+    whole = centred(gram, everyone, everyone).hi
+    G = submatrix(whole, among := features - ones, among)
+    sizes, unit = sizes_of(gram, whole, entries)
     s = shift_for(rule, sizes)
     while True:
         # In scaled units, sI is a diagonal matrix whose entries can lie far apart.
@@ -61,18 +75,24 @@ def _shifted_pass(gram: Gram, kept: Integers, rule: Rule) -> tuple[float, DD, fl
     T.hi[ones:, ones:] = Y_inverse
     if ones:
         T.hi[0, 0] = gram.G.hi[0, 0] ** -0.5
-        T[:1, 1:] = -(gram.means[:, as_slice(features)] @ T[1:, 1:])
+        T[:1, 1:] = -(scaled_means(gram)[:, as_slice(features)] @ T[1:, 1:])
     return float(s), T, _shortest(T.hi[ones:, ones:], shifts)
 
 
-def _gram_of_product(
-    gram: Gram, T: DD, kept: Integers, shortest: float, n_passes: int, log: Log
+def _next_gram(
+    gram: Gram[DD],
+    by_rows: LinearMap | None,
+    T: DD,
+    kept: Integers,
+    shortest: float,
+    n_passes: int,
+    log: Log,
 ) -> tuple[Floats, float]:
     """Return W's Gram matrix and its distance from I. Only a last pass needs every digit."""
-    G = gram.of_product(T, kept, shortest)
+    G = gram_of_product(gram, T, kept, shortest)
     distance = _distance(G)
     may_be_last = distance <= _NEAR_IDENTITY or n_passes > _PAPER_PASSES
-    if may_be_last and (n_hard := gram.mend_by_rows(G, T, kept)):
+    if may_be_last and by_rows and (n_hard := mend_by_rows(gram, by_rows, G, T, kept)):
         log.say(f"pass {n_passes}: took {n_hard} hard columns from the rows")
         distance = _distance(G)
     log.say(f"pass {n_passes}: distance from orthonormal {distance:.2g}")

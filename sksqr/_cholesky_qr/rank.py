@@ -7,16 +7,12 @@ j is dependent when ‖X·v‖ ≤ tol·‖D·v‖. Neither units nor the number
 import numpy as np
 
 from .._kernels.arithmetic import UNIT_ROUNDOFF
+from .._kernels.dd import DD, column_dots
 from .._kernels.elimination import Sweep, half_solve, sweep
+from .._rows.gram import WORST_NOISE, Gram, LinearMap
 from .._runtime.jit import Floats, Integers
-from .gram import WORST_NOISE, Gram
+from .dense import embedded
 
-# Data rounded to doubles cannot tell smaller ratios from zero; the factor of 90 leaves room for
-# entries that took several roundings. The float32 default is five of its roundings.
-_DEFAULT_TOL = 1e-14
-_SINGLE_PRECISION_TOL = 3e-7
-# Ratios below this are lost in the Gram matrix's own noise.
-_LEAST_TOL = 5e-15
 # Plain doubles resolve ratios above this, even for thousands of columns.
 _CLEARLY_INDEPENDENT = 1e-5
 # That all these probes understate a column's ‖D·v‖ by this factor has odds of about 1e-12.
@@ -28,22 +24,16 @@ _REPRODUCED = 10
 _PIVOT_THRESHOLD = 0.37
 
 
-def tolerance(tol: float | None, single_precision: bool) -> float:
-    if tol is None:
-        return _SINGLE_PRECISION_TOL if single_precision else _DEFAULT_TOL
-    return max(float(tol), _LEAST_TOL)
-
-
-def independent_columns(gram: Gram, tol: float) -> Integers:
-    """Return the kept columns of [1, X], in order."""
-    columns = gram.norms[: gram.features.stop].nonzero()[0]
+def independent_columns(gram: Gram[DD], by_rows: LinearMap | None) -> Integers:
+    """Return the kept columns, in order. `by_rows` is as for the driver."""
+    columns, tol = gram.norms.nonzero()[0], gram.tol
     G = gram.G.submatrix(columns, columns)
 
     if _is_clearly_independent(G.hi, gram.norms[columns], tol):
         return columns
 
     in_order = sweep(G, tol, np.zeros(len(columns)), gram.norms[columns])
-    if _is_reproduced(gram, columns, in_order, _REPRODUCED * tol):
+    if _is_reproduced(gram, by_rows, columns, in_order):
         return columns[in_order.kept]
     return _pivot(gram, columns, tol)
 
@@ -56,23 +46,25 @@ def _is_clearly_independent(G: Floats, norms: Floats, tol: float) -> bool:
     return found is not None and bool(np.abs(found).max(initial=0.0) < 1 / least)
 
 
-def _is_reproduced(gram: Gram, columns: Integers, result: Sweep, allowed: float) -> bool:
+def _is_reproduced(
+    gram: Gram[DD], by_rows: LinearMap | None, columns: Integers, result: Sweep
+) -> bool:
     """Check ‖X·v‖ against the dropped column's own norm, which can be far below ‖D·v‖."""
     dropped = ~result.kept
-    bounds: Floats = allowed * gram.norms[columns[dropped]]
+    bounds: Floats = _REPRODUCED * gram.tol * gram.norms[columns[dropped]]
     residuals, growths = result.residuals[dropped], result.growths[dropped]
     uncertain = 2 * WORST_NOISE**0.5 * growths
     if (residuals - uncertain > bounds).any():
         return False
     unsure = np.flatnonzero(residuals + uncertain > bounds)
-    if gram.rows is None or not len(unsure):
+    if by_rows is None or not len(unsure):
         # G cannot resolve these, so assume that the data is dependent only up to its rounding.
         return bool((UNIT_ROUNDOFF / 4 * growths <= bounds).all())
-    V = gram.embed(result.dropped[unsure].T, columns)
-    return bool((gram.norms_by_rows(V) <= bounds[unsure]).all())
+    V = embedded(result.dropped[unsure].T, columns, gram.width)
+    return bool((np.sqrt(np.abs(column_dots(V, by_rows(V)))) <= bounds[unsure]).all())
 
 
-def _pivot(gram: Gram, columns: Integers, tol: float) -> Integers:
+def _pivot(gram: Gram[DD], columns: Integers, tol: float) -> Integers:
     """Admit columns in rounds, the most independent first, and in order within each round."""
     kept, waiting = columns[: gram.ones], columns[gram.ones :]
     best = 1.0

@@ -2,8 +2,8 @@
 
 import contextlib
 import functools
-import math
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 from sklearn import get_config
@@ -12,28 +12,27 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
-from .._cholesky_qr.gram import WORST_NOISE
 from .._cholesky_qr.shift import Rule
 from .._input import parameters
 from .._input.data import is_dask
 from .._input.dispatch import check_input
-from .._rows import Source
-from .._rows.moments import Moments, Statistics
+from .._rows.moments import Statistics
+from .._runtime.lazy import cached_property
 from .._runtime.log import Log
-from .._runtime.warn import warn
-from .storage import FORMAT_VERSION, load_moments, store_moments
+from .._runtime.pickling import PickledPublicly
+from .storage import FORMAT_VERSION, State, load_fit, load_moments, store_fit, store_moments
 
-# Up to this amplification, the Gram matrix alone gives the usual 13 to 14 digits.
-_ONE_LOOK_LIMIT = 1e8
+_is_on_display = ContextVar("is_on_display", default=False)
 
 
-class FactorEstimator(BaseEstimator):  # type: ignore[misc]
-    """An estimator built on the Shifted CholeskyQR factorisation of [1, X]."""
+class FactorEstimator(PickledPublicly, BaseEstimator):  # type: ignore[misc]
+    """An estimator that keeps the moments of its rows as `_moments`, and their `Fit` as `_fit`."""
+
+    _fitted_state: tuple[str, ...] = ("_moments", "_fit")  # The private part of it.
 
     shift: Rule
     tol: float | None
     verbose: int
-    _moments: Any  # `Moments`, or for the regressor those of either layout.
 
     def __init_subclass__(cls, **options: Any) -> None:
         """Get in before `set_output`, which wraps the same methods in the same way."""
@@ -49,13 +48,41 @@ class FactorEstimator(BaseEstimator):  # type: ignore[misc]
     def __sklearn_is_fitted__(self) -> bool:
         return "shift_" in vars(self)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __dir__(self) -> list[str]:
+        """List the attributes. scikit-learn's own method reads each, which would compute it."""
+        names = []
+        for name in object.__dir__(self):
+            if name in vars(self) or not isinstance(
+                getattr(type(self), name, None), cached_property
+            ):
+                is_listed = hasattr(self, name)
+            else:
+                is_listed = name[0] != "_" and self._offers(name) and not _is_on_display.get()
+            if is_listed:
+                names.append(name)
+        return names
+
+    def _offers(self, name: str) -> bool:
+        """Whether reading this attribute, which is not computed yet, would give a value."""
+        return self.__sklearn_is_fitted__()
+
+    def _get_fitted_attr_html(self, *arguments: Any, **options: Any) -> Any:
+        """A notebook shows the value of all that `dir` lists, so list only what is computed."""
+        token = _is_on_display.set(True)
+        try:
+            return super()._get_fitted_attr_html(*arguments, **options)
+        finally:
+            _is_on_display.reset(token)
+
+    def __getstate__(self) -> State:
         state = {**vars(self), "_format_version": FORMAT_VERSION}
         if "_moments" in state:
             state["_moments"] = store_moments(state["_moments"])
+        if "_fit" in state:
+            state["_fit"] = store_fit(state["_fit"])
         return state
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         state = dict(state)
         version = state.pop("_format_version", None)
         if version not in range(1, FORMAT_VERSION + 1):
@@ -64,15 +91,23 @@ class FactorEstimator(BaseEstimator):  # type: ignore[misc]
                 f"release of sksqr reads versions up to {FORMAT_VERSION}. A newer format needs "
                 "a newer release: upgrade sksqr, or fit the model again."
             )
+        if version < FORMAT_VERSION:
+            state = self._upgraded(state, version)
         if "_moments" in state:
-            state["_moments"] = load_moments(state["_moments"], version)
+            state["_moments"] = load_moments(state["_moments"])
+        if "_fit" in state:
+            state["_fit"] = load_fit(state["_fit"], state["_moments"])
         self.__dict__.update(state)
+
+    @staticmethod
+    def _upgraded(state: State, version: int) -> State:
+        """Return the state of an earlier format in today's."""
+        return state
 
     def _check_parameters(self) -> None:
         parameters.check_shift(self.shift)
         parameters.check_verbose(self.verbose)
-        if self.tol is not None:
-            parameters.check_number("tol", self.tol, below=1, also="None or ")
+        parameters.check_tol(self.tol)
 
     @contextlib.contextmanager
     def _fitting(self, *, afresh: bool) -> Iterator[Log]:
@@ -82,7 +117,7 @@ class FactorEstimator(BaseEstimator):  # type: ignore[misc]
         try:
             if afresh:
                 for name in before:
-                    if name.endswith("_") or name in ("_moments", "_factor", "_pending"):
+                    if name.endswith("_") or name in self._fitted_state:
                         delattr(self, name)
             yield Log(self.verbose, type(self).__name__)
         except BaseException:
@@ -111,14 +146,6 @@ class FactorEstimator(BaseEstimator):  # type: ignore[misc]
             validate_data(self, checked, "no_validation", reset=False, skip_check_array=True)
         return checked
 
-    def _add_moments(self, moments: Moments, rows: Source) -> Source | None:
-        """Add to the earlier rows' moments. Return the source of all, if they can be read again."""
-        earlier = vars(self).get("_moments")
-        if earlier is not None:
-            check_continues(earlier, moments)
-        self._moments = moments if earlier is None else earlier + moments
-        return rows if earlier is None or not earlier.n_rows else None
-
 
 def _computed_for_frames(method: Callable[..., Any]) -> Callable[..., Any]:
     """Compute a lazy result if `set_output` asks for a frame, which cannot be lazy."""
@@ -133,18 +160,6 @@ def _computed_for_frames(method: Callable[..., Any]) -> Callable[..., Any]:
         return Q.compute(optimize_graph=False) if is_frame else Q
 
     return computed
-
-
-def check_one_look(amplification: float) -> None:
-    """Warn if a factor this ill-conditioned needed the rows, which could not be read again."""
-    if amplification > _ONE_LOOK_LIMIT:
-        # A power of ten, so that Python shows the warning once rather than for every batch.
-        error = 10.0 ** min(math.ceil(math.log10(WORST_NOISE * amplification**2)), 0)
-        warn(
-            "partial_fit sees each row once, which is not enough for columns this "
-            f"ill-conditioned: the relative error may reach {error:.0e}. Subtract large "
-            "offsets from the columns, or use fit, on a Dask array if need be."
-        )
 
 
 def check_has_rows(n_rows: int) -> None:

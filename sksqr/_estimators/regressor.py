@@ -1,6 +1,7 @@
 """The regressor: least squares and ridge regression."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,13 +14,17 @@ from .._cholesky_qr.shift import Rule
 from .._input import parameters
 from .._input.data import check_target_shape, check_vectors, is_dask
 from .._input.dispatch import check_beside, map_rows, open_rows, sum_rows
+from .._rows.gram import AnyMoments
 from .._rows.local import affine_map
 from .._runtime.jit import Floats
-from .._solve import reading
-from .._solve.solver import MOST_COLUMNS_FOR_DIRECT, is_worth_iterating
-from . import storage
+from .._runtime.lazy import cached_property
+from .._runtime.log import Log
+from .._solve import plan, reading
+from .._solve.options import Options
+from .._solve.variances import mean_errors
+from . import storage, upgrades
 from .base import FactorEstimator, check_continues, check_has_rows
-from .results import Options, Pending, results, standard_errors
+from .results import Pending, Request, results, standard_errors
 from .score import scatter
 
 # Up to here a solve takes a few milliseconds, which is worth it for warnings at their batch.
@@ -32,34 +37,31 @@ def _needs_direct(what: str) -> str:
     )
 
 
-class _Result:
-    """A fitted attribute. This is reached only while the estimator holds no value of its own."""
+class _Result(cached_property[Any]):
+    """A fitted attribute. This is reached only while the estimator holds no value of its own.
+
+    Reading one solves for any batches that wait. One with a method is computed at its first read.
+    """
+
+    def __init__(
+        self, method: Callable[["QRLeastSquares"], Any] | None = None, needs_factor: bool = False
+    ) -> None:
+        self.compute, self.needs_factor = method, needs_factor
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 
-    def __get__(self, model: "QRLeastSquares | None", owner: type | None = None) -> Any:
+    def __get__(self, model: Any, owner: type | None = None) -> Any:
         if model is None:
             return self
         model._settle()
-        return vars(model)[self.name] if self.name in vars(model) else self.missing(model)
-
-    def missing(self, model: "QRLeastSquares") -> Any:
-        raise AttributeError(f"{type(model).__name__!r} object has no attribute {self.name!r}")
-
-
-class _FromFactor(_Result):
-    """One that only a factor gives. Some wait to be computed until they are read."""
-
-    def __init__(self, compute: Callable[["QRLeastSquares"], Any] | None = None) -> None:
-        self.compute = compute
-
-    def missing(self, model: "QRLeastSquares") -> Any:
-        if "solver_" not in vars(model):
-            return super().missing(model)
-        if self.compute is None or not model._is_factored:
+        if self.name in (state := vars(model)):
+            return state[self.name]
+        if self.needs_factor and state.get("method_") == "iteration":
             raise AttributeError(_needs_direct(self.name))
-        return model.__dict__.setdefault(self.name, self.compute(model))
+        if self.compute is None or "_fit" not in state:
+            raise AttributeError(f"{type(model).__name__!r} object has no attribute {self.name!r}")
+        return state.setdefault(self.name, self.compute(model))
 
 
 class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type: ignore[misc]
@@ -98,6 +100,8 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
         0.0 without `fit_intercept`.
     solver_ : {"direct", "iterative"}
         The solver that `solver` chose, or "direct" if a factor had to take over from iterating.
+    method_ : {"shifted_cholesky", "elimination", "iteration"}
+        What really ran.
     n_iter_ : int
         The steps of refinement, or of conjugate gradients in all.
     shift_ : float
@@ -127,21 +131,26 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
     (array([0.282843]), 3)
     """
 
+    _public_module = "sksqr"
+    _fitted_state = ("_moments", "_fit", "_pending")
+    _upgraded = staticmethod(upgrades.regressor)
+
     coef_ = _Result()
     intercept_ = _Result()
     solver_ = _Result()
+    method_ = _Result()
     n_iter_ = _Result()
     shift_ = _Result()
     _moments = _Result()
-    _factor = _Result()
-    rank_ = _FromFactor()
-    n_passes_ = _FromFactor()
-    df_resid_ = _FromFactor()
-    residual_std_ = _FromFactor()
-    support_ = _FromFactor(lambda self: self._factor.kept[self._moments.ones :].copy())
-    condition_ = _FromFactor(lambda self: self._factor.condition)
-    coef_stderr_ = _FromFactor(lambda self: self._standard_errors()[0])
-    intercept_stderr_ = _FromFactor(lambda self: self._standard_errors()[1])
+    _fit = _Result()
+    rank_ = _Result(needs_factor=True)
+    n_passes_ = _Result(needs_factor=True)
+    df_resid_ = _Result(needs_factor=True)
+    residual_std_ = _Result(needs_factor=True)
+    support_ = _Result(lambda self: self._fit.support[self._moments.ones :].copy(), True)
+    condition_ = _Result(lambda self: self._fit.condition, True)
+    coef_stderr_ = _Result(lambda self: self._standard_errors()[0], True)
+    intercept_stderr_ = _Result(lambda self: self._standard_errors()[1], True)
 
     def __init__(
         self,
@@ -174,11 +183,11 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
         """
         with self._fitting(afresh=True) as log:
             X, y = self._check_X(X), self._check_y(y)
-            options = self._options(X, y, self._choose_solver(X))
+            request = self._request(X, y, self._choose_solver(X), log)
             rows = open_rows(X, y, sample_weight, int(self.fit_intercept), log)
-            moments = reading.read(rows, float(options.alphas.min()), options.may_iterate)
+            moments = reading.read(rows, request.options)
             check_has_rows(moments.n_rows)
-            self.__dict__.update(results(moments, rows, options, log))
+            self.__dict__.update(results(moments, rows, request))
         return self
 
     def _can_stream(self) -> bool:
@@ -194,27 +203,27 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
         Past 100 columns the solve waits until a result is read, and then uses the parameters as
         they were at this call. It always factors, so `solver="iterative"` rules it out.
         """
-        if "solver_" in vars(self) and not self._is_factored:
+        if vars(self).get("method_") == "iteration":
             raise ValueError(_needs_direct("To continue from fit, partial_fit"))
         with self._fitting(afresh=False) as log:
             X, y = self._check_X(X, min_rows=0), self._check_y(y)
-            options = self._options(X, y, "direct")
+            request = self._request(X, y, "direct", log)
             rows = open_rows(X, y, sample_weight, int(self.fit_intercept), log)
-            batch = reading.read(rows, float(options.alphas.min()), False)
-            earlier, options = self._take_earlier(options)
+            batch = reading.read(rows, request.options)
+            earlier, request = self._take_earlier(request)
             for part in earlier:
                 check_continues(part, batch)
             parts, n = reading.extended(earlier, batch), batch.n_features
             is_first = not any(part.n_rows for part in earlier)
             # A first batch may be the whole problem. While at hand, it gets the accuracy of `fit`.
-            is_whole = is_first and n <= min(batch.n_rows, MOST_COLUMNS_FOR_DIRECT)
+            is_whole = is_first and n <= min(batch.n_rows, plan.MOST_COLUMNS_FOR_DIRECT)
             if is_first and not batch.n_rows:
                 self._moments = batch
             elif is_whole or n <= _MOST_COLUMNS_FOR_EAGER:
                 source = rows if is_first else None
-                self.__dict__.update(results(reading.total(parts), source, options, log))
+                self.__dict__.update(results(reading.total(parts), source, request))
             else:
-                self._pending = Pending(parts, options)
+                self._pending = Pending(parts, request)
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
@@ -231,17 +240,16 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
         means = map_rows(lambda rows: affine_map(rows, coef, intercept), X, shape, name)
         if not return_std:
             return means
-        if not self._is_factored:
+        if self.method_ == "iteration":
             raise ValueError(_needs_direct("return_std=True"))
         if np.isnan(self.df_resid_):
             raise ValueError(
                 "return_std=True needs alpha=0: a penalty biases the predictions, so their "
                 "classical standard errors have no meaning."
             )
-        variances, sigma = self._factor.variances, np.atleast_1d(self.residual_std_)
-        return means, map_rows(
-            lambda rows: np.outer(variances.of_rows(rows), sigma), X, shape, name
-        )
+        errors = partial(mean_errors, self._fit.factor, self._fit.options.min_norm)
+        sigma = np.atleast_1d(self.residual_std_)
+        return means, map_rows(lambda rows: np.outer(errors(rows), sigma), X, shape, name)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return R², as scikit-learn's regressors do."""
@@ -262,51 +270,51 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
     def __sklearn_is_fitted__(self) -> bool:
         return "_pending" in vars(self) or super().__sklearn_is_fitted__()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def _offers(self, name: str) -> bool:
+        is_iterated = vars(self).get("method_") == "iteration"
+        return super()._offers(name) and not (
+            is_iterated and getattr(type(self), name).needs_factor
+        )
+
+    def __getstate__(self) -> storage.State:
         state = super().__getstate__()
         pending = state.pop("_pending", None)
-        if "_factor" in state:
-            state["_factor"] = storage.store_fitted(state["_factor"])
-        elif pending is not None:
-            parts = [storage.store_moments(part) for part in pending.parts]
-            state["_pending"] = {"parts": parts, "options": pending.options._asdict()}
+        if pending is not None and "_fit" not in state:  # Another thread may just have solved.
+            state["_pending"] = {
+                "parts": [storage.store_moments(part) for part in pending.parts],
+                "options": storage.store_options(pending.request.options),
+                "alphas": pending.request.alphas,
+                "is_flat": pending.request.is_flat,
+            }
         return state
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: storage.State) -> None:
         super().__setstate__(state)
-        version = state["_format_version"]
-        if pending := state.get("_pending"):
-            parts = [storage.load_moments(part, version) for part in pending["parts"]]
-            self._pending = Pending(parts, Options(**pending["options"]))
-        elif "_factor" in state and version > 1:
-            self._factor = storage.load_fitted(state["_factor"], self._moments)
-        elif "_factor" in state:
-            self._factor = storage.migrate_fitted(state, self._moments)
+        if stored := vars(self).get("_pending"):
+            options = storage.load_options(stored["options"])
+            request = Request(options, stored["alphas"], stored["is_flat"])
+            self._pending = Pending(list(map(storage.load_moments, stored["parts"])), request)
 
     def _settle(self) -> None:
         """Solve for the batches that wait. Other threads see either all of the results or none."""
         state = self.__dict__
         if (pending := state.get("_pending")) is not None:
-            found = pending.results(type(self).__name__)
+            found = pending.results()
             if state.get("_pending") is pending:
                 state.update({name: state.get(name, value) for name, value in found.items()})
                 state.pop("_pending", None)
 
-    def _take_earlier(self, options: Options) -> tuple[list[reading.AnyMoments], Options]:
-        """Remove what earlier rows gave. Return their moments, and options that keep y's shape."""
+    def _take_earlier(self, request: Request) -> tuple[list[AnyMoments], Request]:
+        """Remove the earlier rows' results. Return their moments, and a request with y's shape."""
         state = self.__dict__
         parts = [state["_moments"]] if "_moments" in state else []
         if (pending := state.pop("_pending", None)) is not None:
-            parts, options = pending.parts, options._replace(is_flat=pending.options.is_flat)
+            parts, request = pending.parts, request._replace(is_flat=pending.request.is_flat)
         elif "coef_" in state:
-            options = options._replace(is_flat=np.ndim(state["coef_"]) == 1)
+            request = request._replace(is_flat=np.ndim(state["coef_"]) == 1)
         for name in [name for name in state if isinstance(getattr(type(self), name, 0), _Result)]:
             del state[name]
-        return parts, options
-
-    @property
-    def _is_factored(self) -> bool:
-        return hasattr(self, "_factor") and self._factor.is_factored
+        return parts, request
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
@@ -331,14 +339,11 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
             raise ValueError(_needs_direct("A Dask array"))
         if self.solver != "auto":
             return self.solver
-        is_large = not is_dask(X) and is_worth_iterating(X.shape, sparse.issparse(X))
-        return "iterative" if is_large and not self._needs_factor else "direct"
+        if is_dask(X) or self.solution == "basic" or self.tol is not None:
+            return "direct"
+        return plan.default_solver(X.shape, sparse.issparse(X))
 
-    @property
-    def _needs_factor(self) -> bool:
-        return self.solution == "basic" or self.tol is not None
-
-    def _options(self, X: Any, y: Any, solver: str) -> Options:
+    def _request(self, X: Any, y: Any, solver: str, log: Log) -> Request:
         alphas = np.array(self.alpha, np.float64, ndmin=1)
         n_targets = y.shape[1] if y.ndim == 2 else 1
         if len(alphas) not in (1, n_targets):
@@ -346,17 +351,16 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
                 f"alpha has {len(alphas)} values, but y has {n_targets} targets. Pass one value, "
                 "or one for each target."
             )
-        return Options(
-            alphas=alphas if len(alphas) == n_targets else alphas.repeat(n_targets),
+        options = Options(
+            alpha=float(alphas.min()),
             tol=self.tol,
             shift=self.shift,
             min_norm=self.solution == "min_norm",
             solver=solver,
-            may_iterate=solver == "iterative" and not self._needs_factor,
             is_sparse=sparse.issparse(X),
-            is_flat=y.ndim == 1,
-            verbose=self.verbose,
+            log=log,
         )
+        return Request(options, np.resize(alphas, n_targets), is_flat=y.ndim == 1)
 
     def _standard_errors(self) -> tuple[Floats, Any]:
-        return standard_errors(self._factor, self.residual_std_, self.df_resid_)
+        return standard_errors(self._fit, self.residual_std_, self.df_resid_)

@@ -2,111 +2,94 @@
 
 import os
 import threading
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._cholesky_qr.rank import tolerance
-from .._cholesky_qr.shift import Rule
 from .._kernels.powers import ldexp
 from .._rows import Source
+from .._rows.gram import AnyMoments
 from .._runtime.jit import Floats
-from .._runtime.log import SILENT, Log
-from .._runtime.warn import warn
 from .._solve import reading
-from .._solve.factor import Settings
-from .._solve.fitted import Fitted
-from .._solve.reading import AnyMoments
-from .._solve.refinement import Factored
-from .._solve.solver import Request, solve
-from .base import check_one_look
+from .._solve.fit import Fit, fit
+from .._solve.options import Options
+from .._solve.variances import coefficient_errors
 
 
-class Options(NamedTuple):
-    """What one call asks of the solver. These fields are part of the stored format."""
+class Request(NamedTuple):
+    """One call's options, and what the regressor adds to the solver's."""
 
+    options: Options  # With the least alpha.
     alphas: Floats  # One for each target.
-    tol: float | None
-    shift: Rule
-    min_norm: bool
-    solver: str
-    may_iterate: bool
-    is_sparse: bool  # Whether X came as a sparse matrix.
     is_flat: bool  # Whether y came as a vector.
-    verbose: int
 
 
 class Pending:
-    """A stream's moments, in `reading.extended`'s parts, and the options of its last batch."""
+    """A stream's moments, in `reading.extended`'s parts, and the request of its last batch."""
 
-    def __init__(self, parts: list[AnyMoments], options: Options) -> None:
-        self.parts, self.options = parts, options
+    def __init__(self, parts: list[AnyMoments], request: Request) -> None:
+        self.parts, self.request = parts, request
         self._results: dict[str, Any] = {}
         self._locks: dict[int, threading.Lock] = {}  # A forked child must not wait on its parent's.
 
-    def results(self, name: str) -> dict[str, Any]:
+    def results(self) -> dict[str, Any]:
         """Solve once, however many threads ask. After an error, the next to ask tries again."""
         with self._locks.setdefault(os.getpid(), threading.Lock()):
             if not self._results:
-                log = Log(self.options.verbose, name)
-                self._results = results(reading.total(self.parts), None, self.options, log)
+                self._results = results(reading.total(self.parts), None, self.request)
             return self._results
 
 
-def results(moments: AnyMoments, rows: Source | None, options: Options, log: Log) -> dict[str, Any]:
+def results(moments: AnyMoments, rows: Source | None, request: Request) -> dict[str, Any]:
     """Solve, and return the attributes by name. `rows` is None if they cannot be read again."""
-    alphas, tol = options.alphas, tolerance(options.tol, moments.single_precision)
+    options, alphas, is_flat = request
     coefficients, n_steps = np.empty((moments.n_design, len(alphas))), 0
     for alpha in sorted(set(alphas.tolist()), reverse=True):  # The attributes describe the last.
-        settings, targets = (
-            Settings(tol, alpha, options.shift, log),
-            np.flatnonzero(alphas == alpha),
-        )
-        request = Request(settings, options.min_norm, options.is_sparse, options.may_iterate)
-        solver, found = solve(moments, rows, targets, request)
-        coefficients[:, targets], n_steps = found.coefficients, n_steps + found.n_steps
-        for message in found.warnings:
-            warn(message)
+        targets = np.flatnonzero(alphas == alpha)
+        found, solution = fit(moments, rows, replace(options, alpha=alpha), targets)
+        solution.warn()
+        coefficients[:, targets], n_steps = solution.coefficients, n_steps + solution.n_steps
 
-    factor, request = solver.factor, request._replace(settings=settings._replace(log=SILENT))
-    is_factored = isinstance(factor.accuracy, Factored)
-    coef, intercept = _split(coefficients, moments.ones, options.is_flat, 0.0)
+    coef, intercept = as_coef_and_intercept(coefficients, moments.ones, is_flat, 0.0)
+    has_taken_over = solution.is_fallback and found.rank is not None
     attributes = {
         "coef_": coef,
         "intercept_": intercept,
-        "solver_": "direct" if solver.has_taken_over else options.solver,
+        "solver_": "direct" if has_taken_over else options.solver,
+        "method_": found.method,
         "n_iter_": n_steps,
-        "shift_": factor.shift,
+        "shift_": solution.shift,
         "_moments": moments,
-        "_factor": Fitted(moments, request, solver.exponents, is_factored, lambda: factor),
+        "_fit": found,
     }
-    if not is_factored:
+    if found.rank is None:
         return attributes
-    if rows is None:
-        check_one_look(factor.accuracy.amplification)
-    rank = int(np.count_nonzero(factor.kept))
     # Weights are precisions here, as in weighted least squares: each row is one observation.
-    df = np.nan if alphas.any() else moments.n_rows - rank
-    sigma = found.residual_norms / df**0.5 if df > 0 else np.full(len(alphas), np.nan)
+    df = np.nan if alphas.any() else moments.n_rows - found.rank
+    sigma = solution.residual_norms / df**0.5 if df > 0 else np.full(len(alphas), np.nan)
     return attributes | {
-        "rank_": rank - moments.ones,
-        "n_passes_": factor.n_passes,
+        "rank_": found.rank - moments.ones,
+        "n_passes_": solution.n_passes,
         "df_resid_": df,
-        "residual_std_": float(sigma[0]) if options.is_flat else sigma,
+        "residual_std_": float(sigma[0]) if is_flat else sigma,
     }
 
 
-def standard_errors(fitted: Fitted, sigma: float | Floats, df: float) -> tuple[Floats, Any]:
+def standard_errors(found: Fit, sigma: float | Floats, df: float) -> tuple[Floats, Any]:
     """Return those of `coef_` and of `intercept_`."""
-    exponents = fitted.exponents
-    spreads = fitted.variances.of_columns if df > 0 else np.full(len(exponents), np.nan)
     fractions, powers = np.frexp(np.atleast_1d(sigma))
-    with np.errstate(over="ignore"):
-        stderr = ldexp(np.outer(spreads, fractions), powers - exponents[:, None])
-    return _split(stderr, fitted.moments.ones, np.ndim(sigma) == 0, np.nan)
+    stderr = np.full((found.moments.n_design, len(powers)), np.nan)
+    if df > 0:
+        units = powers - found.factor.gram.exponents[:, None]
+        with np.errstate(over="ignore"):
+            stderr = ldexp(np.outer(coefficient_errors(found), fractions), units)
+    return as_coef_and_intercept(stderr, found.moments.ones, np.ndim(sigma) == 0, np.nan)
 
 
-def _split(values: Floats, ones: int, is_flat: bool, absent: float) -> tuple[Floats, Any]:
+def as_coef_and_intercept(
+    values: Floats, ones: int, is_flat: bool, absent: float
+) -> tuple[Floats, Any]:
     """Shape values for the columns of [1, X] as `coef_` and `intercept_`."""
     slopes = values[ones:].T.copy()
     if not ones:

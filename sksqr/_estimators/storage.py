@@ -1,6 +1,7 @@
 """The stored format: fitted state as dicts of plain arrays and numbers, and back.
 
-A change to its meaning needs a new FORMAT_VERSION, a migration and a new fixture in tests/stored.
+Every key is spelled out here, so no field's name elsewhere is part of the format. A change to what
+a key means needs a new FORMAT_VERSION, a step in `upgrades.py` and a new fixture in tests/stored.
 """
 
 import functools
@@ -9,25 +10,23 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._cholesky_qr.gram import Gram
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
+from .._rows.gram import AnyMoments, Gram, dense_gram, sparse_gram
 from .._rows.moments import Moments
 from .._rows.sparse_moments import SparseMoments
 from .._runtime.jit import Floats
-from .._runtime.log import SILENT
-from .._solve.factor import Factor, Settings, from_dense_T
-from .._solve.fitted import Fitted
+from .._runtime.log import SILENT, Log
+from .._solve.factor import Factor
+from .._solve.fit import Fit, fit
 from .._solve.null_space import NullSpace
-from .._solve.reading import AnyMoments
-from .._solve.refinement import Factored, Problems
-from .._solve.solver import Request, solve
+from .._solve.options import Options
+from .._solve.refinement import ErrorBound
 from .._sparse.cholesky import SparseCholesky
 from .._sparse.definite import SparseInverse
-from .._sparse.gram import SparseGram
 from .._sparse.structure import analyse, count
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 State: TypeAlias = dict[str, Any]
 
@@ -74,13 +73,13 @@ def store_moments(moments: AnyMoments) -> State:
     return state | {"upper": upper, "long_rows": U}
 
 
-def load_moments(state: State, version: int) -> AnyMoments:
+def load_moments(state: State) -> AnyMoments:
     statistics: State = dict(  # noqa: C408
         exponents=state["exponents"],
         survey=state["survey"],
         n_rows=state["n_rows"],
         total_weight=state["total_weight"],
-        least_weight=state["least_weight"] if version > 1 else 0.0,
+        least_weight=state["least_weight"],
         ones=state["ones"],
         n_features=state["n_features"],
         single_precision=state["single_precision"],
@@ -88,88 +87,96 @@ def load_moments(state: State, version: int) -> AnyMoments:
     if "upper" in state:
         upper, U = _load_sparse(state["upper"]), _load_sparse(state["long_rows"])
         return SparseMoments(upper=upper, long_rows=U, **statistics)
-    if version == 1:  # One Gram matrix held the targets too.
-        whole, n = state["gram"], state["ones"] + state["n_features"]
-        gram, cross = np.ascontiguousarray(whole[:, :n, :n]), whole[:, :n, n:].copy()
-        squares = whole.diagonal(0, 1, 2)[:, n:].copy()
-    else:
-        half, cross, squares = unpacked(state["gram"]), state["cross"], state["squares"]
-        gram = half + np.triu(half, 1).swapaxes(1, 2)
-    return Moments(gram=gram, cross=cross, squares=squares, **statistics)
+    half = unpacked(state["gram"])
+    gram = half + np.triu(half, 1).swapaxes(1, 2)
+    return Moments(gram=gram, cross=state["cross"], squares=state["squares"], **statistics)
 
 
-def store_request(request: Request) -> State:
-    settings = request.settings
+def store_options(options: Options) -> State:
     return {
-        "tol": settings.tol,
-        "alpha": settings.alpha,
-        "shift": settings.shift,
-        "min_norm": request.min_norm,
-        "is_sparse": request.is_sparse,
-        "may_iterate": request.may_iterate,
+        "alpha": options.alpha,
+        "tol": options.tol,
+        "shift": options.shift,
+        "min_norm": options.min_norm,
+        "solver": options.solver,
+        "is_sparse": options.is_sparse,
+        "verbose": options.log.verbose,
     }
 
 
-def load_request(state: State) -> Request:
-    settings = Settings(state["tol"], state["alpha"], state["shift"])
-    return Request(settings, state["min_norm"], state["is_sparse"], state["may_iterate"])
+def load_options(state: State) -> Options:
+    return Options(
+        alpha=state["alpha"],
+        tol=state["tol"],
+        shift=state["shift"],
+        min_norm=state["min_norm"],
+        solver=state["solver"],
+        is_sparse=state["is_sparse"],
+        log=Log(state["verbose"]),
+    )
 
 
-def store_fitted(fitted: Fitted) -> State:
-    """Store all but the moments. Of a sparse factor, only the decisions that repeat it are kept."""
-    state: State = {"request": store_request(fitted.request), "exponents": fitted.exponents}
-    if not fitted.is_factored:
-        return state
-    factor, null = fitted.factor, fitted.factor.null
-    assert isinstance(factor.accuracy, Factored)
-    state |= {
+def store_fit(fit: Fit) -> State:
+    """Store all but the moments. An iteration stores no factor, and is repeated if need be."""
+    factor = None if fit.rank is None else _store_factor(fit.factor)
+    options = store_options(fit.options)
+    return {"options": options, "method": fit.method, "rank": fit.rank, "factor": factor}
+
+
+def load_fit(state: State, moments: AnyMoments) -> Fit:
+    options = load_options(state["options"])
+    make = functools.partial(_load_factor, state, moments, options)
+    return Fit(moments, options, state["method"], state["rank"], make)
+
+
+def _store_factor(factor: Factor) -> State:
+    """Of a sparse Cholesky factor, store only the decisions from which it is computed again."""
+    null, bound = factor.null, factor.bound
+    state = {
         "T": packed(factor.T.parts),
         "kept": factor.kept,
-        "accuracy": factor.accuracy._asdict(),
-        "null": {"free": null.free, "residuals": null.residuals, "norms": null.norms},
+        "is_in_order": factor.is_in_order,
+        "shift": factor.shift,
+        "n_passes": factor.n_passes,
+        "sensitivities": bound.sensitivities,
+        "amplification": bound.amplification,
+        "rate": bound.rate,
         "null_vectors": _store_sparse(null.vectors),
+        "free": null.free,
+        "residuals": null.residuals,
+        "removed": null.removed,
     }
     if isinstance(factor.leading, SparseInverse):
-        L = factor.leading.triangle
+        L = factor.leading.cholesky
         state["order"], state["verdicts"] = L.structure.order, L.verdicts[L.structure.places]
         state["has_long_rows"] = factor.leading.U.height > 0
     return state
 
 
-def load_fitted(state: State, moments: AnyMoments) -> Fitted:
-    request = load_request(state["request"])
-    make = functools.partial(_load_factor, state, moments, request)
-    return Fitted(moments, request, state["exponents"], "T" in state, make)
-
-
-def _load_factor(state: State, moments: AnyMoments, request: Request) -> Factor:
-    if "T" not in state:
-        return solve(moments, None, np.arange(1), request)[0].factor
-    settings, leading = request.settings, None
+def _load_factor(stored: State, moments: AnyMoments, options: Options) -> Factor:
+    if (state := stored["factor"]) is None:
+        return fit(moments, None, options, np.arange(1))[0].factor
+    gram: Gram[Any]
     if "order" in state:
         sparse = SparseMoments.of(moments)
-        gram = SparseGram(sparse if state["has_long_rows"] else sparse.folded(), settings.alpha)
-        counts = count(gram.G, state["order"], len(gram.norms), math.inf, math.inf)
-        L = SparseCholesky.of(
-            gram.G, gram.norms, analyse(gram.G, counts), state["verdicts"], (0, 0), SILENT
-        )
+        sparse = sparse if state["has_long_rows"] else sparse.folded()
+        gram = sparse_gram(sparse, options.alpha, options.tol)
+        layout = analyse(gram.G, count(gram.G, state["order"], gram.width, math.inf, math.inf))
+        L = SparseCholesky.of(gram.G, gram.norms, layout, state["verdicts"], (0, 0), SILENT)
         leading = SparseInverse(L, gram.U)
-    null = NullSpace(_load_sparse(state["null_vectors"]), tol=settings.tol, **state["null"])
-    T, accuracy = DD(unpacked(state["T"])), Factored(**state["accuracy"])
-    return Factor(leading, T, null, state["kept"], accuracy)
-
-
-def migrate_fitted(model: State, moments: Moments) -> Fitted:
-    """Take over a regressor's dense factor of format 1, which had T but not all the null space."""
-    old, support = model["_factor"], model["support_"]
-    # The parameters may have been set anew since the fit, so trust its results instead.
-    alpha = float(model["alpha"]) if np.isnan(model["df_resid_"]) else 0.0
-    min_norm = bool(old["null_space"].shape[1] > 0 or support.all())
-
-    def make() -> Factor:
-        kept = np.append(np.ones(moments.ones, np.bool_), support)
-        problems = Problems(Gram(moments, None, alpha), None)
-        return from_dense_T(problems, DD(old["T"]), kept, old["tol"])
-
-    request = Request(Settings(old["tol"], alpha, model["shift"]), min_norm, False, False)
-    return Fitted(moments, request, old["exponents"], True, make)
+    else:
+        assert isinstance(moments, Moments)
+        gram, leading = dense_gram(moments, options.alpha, options.tol), None
+    vectors, free = _load_sparse(state["null_vectors"]), state["free"]
+    return Factor(
+        method=stored["method"],
+        gram=gram,
+        leading=leading,
+        T=DD(unpacked(state["T"])),
+        kept=state["kept"],
+        null=NullSpace(vectors, free, state["residuals"], gram.norms, gram.tol, state["removed"]),
+        bound=ErrorBound(state["sensitivities"], state["amplification"], state["rate"]),
+        is_in_order=state["is_in_order"],
+        shift=state["shift"],
+        n_passes=state["n_passes"],
+    )

@@ -1,7 +1,6 @@
 """The transformer: X ↦ Q."""
 
 import math
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,28 +8,29 @@ from numpy.typing import NDArray
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 
-from .._cholesky_qr.factorisation import Factorisation, condition, r_factor, unscaled
-from .._cholesky_qr.gram import Gram
+from .._cholesky_qr.dense import column_means
 from .._cholesky_qr.shift import Rule
 from .._input import parameters
 from .._input.data import check_vectors, is_dask
-from .._input.dispatch import check_input, make_source, map_rows
-from .._kernels.dd import DD
-from .._kernels.loading import COUNT
-from .._kernels.powers import ldexp
-from .._rows.local import LocalRows, affine_map
-from .._rows.moments import Moments, exponents_of
-from .._rows.reader import Matrix, Reader, output_dtype
-from .._runtime.jit import Floats, Mask
+from .._input.dispatch import check_input, map_rows, open_rows
+from .._rows.local import affine_map
+from .._rows.moments import Statistics
+from .._rows.reader import Matrix, output_dtype
+from .._runtime import memory
+from .._runtime.jit import Floats
 from .._runtime.lazy import cached_property
 from .._runtime.log import Log
 from .._runtime.warn import warn
-from .base import FactorEstimator, check_has_rows, check_one_look
+from .._solve.basis import DenseBasis
+from .._solve.diagnosis import one_look
+from .._solve.fit import Fit, factorise
+from .._solve.options import Options
+from . import upgrades
+from .base import FactorEstimator, check_continues, check_has_rows
 from .extrapolation import ExtrapolationCheck
-from .storage import packed, unpacked
+from .storage import State
 
 _NAMES_SHOWN = 50
-_COMPUTED_WHEN_READ = ("R_", "condition_")
 _R_MAY_OVERFLOW = 1000  # The exponent of a column's norm. Then `fit` itself must find out.
 
 
@@ -106,7 +106,12 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
            [0. , 1. ]])
     """
 
-    _factor: dict[str, Any]
+    _public_module = "sksqr"
+    _fitted_state = ("_moments", "_fit", "_scale", "_basis")
+    _upgraded = staticmethod(upgrades.transformer)
+
+    _fit: Fit
+    _scale: float  # The norm of Q's columns.
 
     def __init__(
         self,
@@ -138,7 +143,7 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
             A weight of 2 equals the row twice, so Qᵀ·diag(sample_weight)·Q = I.
         """
         with self._fitting(afresh=True) as log:
-            self._fit(self._check_X(X), sample_weight, log, is_batch=False)
+            self._add_rows(self._check_X(X), sample_weight, log, is_batch=False)
         return self
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
@@ -147,14 +152,14 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         Takes the arguments of `fit`. A batch may be empty. A refused batch changes nothing.
         """
         with self._fitting(afresh=False) as log:
-            self._fit(self._check_X(X, min_rows=0), sample_weight, log, is_batch=True)
+            self._add_rows(self._check_X(X, min_rows=0), sample_weight, log, is_batch=True)
         return self
 
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
         """Return `fit(X, y, sample_weight).transform(X)`, checking X only once."""
         with self._fitting(afresh=True) as log:
             X = self._check_X(X)
-            self._fit(X, sample_weight, log, is_batch=False)
+            self._add_rows(X, sample_weight, log, is_batch=False)
             return self._transform(X)
 
     def transform(self, X: Any) -> Any:
@@ -199,25 +204,22 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         if coef.ndim not in (1, 2):
             raise ValueError(f"coef must be 1D or 2D, got shape {coef.shape}.")
         self._check_rank("coef", coef.shape[-1])
-        features = slice(-self.n_features_in_, None)
-        fractions, size = np.atleast_2d(coef), exponents_of(np.abs(coef).max(initial=0.0))
-        scaled = DD.of(ldexp(fractions, -size)) @ DD(self._factor["T"])[features].T
-        result = unscaled(scaled.hi, size - self._factor["exponents"][features], "A coefficient")
-        return result.reshape(*coef.shape[:-1], -1)
+        return self._basis.coefficients_on_X(np.atleast_2d(coef)).reshape(*coef.shape[:-1], -1)
 
     @cached_property
     def R_(self) -> Floats:
-        return r_factor(*self._fitted_parts())
+        return self._basis.R()
 
     @cached_property
     def condition_(self) -> float:
-        return condition(*self._fitted_parts())
-
-    def _fitted_parts(self) -> tuple[Gram, DD, Mask, float]:
         self._check_fitted()
-        assert isinstance(self._moments, Moments)
-        gram = Gram(self._moments, None, self._factor["penalty"])
-        return gram, DD(self._factor["T"]), self.support_, self._factor["root"]
+        return self._fit.condition
+
+    @cached_property
+    def _basis(self) -> DenseBasis:
+        """A fit sets it. A stored model makes it again when it is first needed."""
+        self._check_fitted()
+        return DenseBasis(self._fit.factor, self._scale)
 
     @property
     def _n_features_out(self) -> int:
@@ -229,26 +231,9 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         state = super().__getstate__()
-        if "_factor" in state:
-            state["_factor"] = self._factor | {"T": packed(self._factor["T"])}
-            if "root" in self._factor:  # A model from format 1 cannot compute them again.
-                state = {name: state[name] for name in state if name not in _COMPUTED_WHEN_READ}
-        return state
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"reg_covar": 0.0, **state})
-        if state["_format_version"] > 1 and "_factor" in state:
-            self._factor = self._factor | {"T": unpacked(state["_factor"]["T"])}
-        if state["_format_version"] == 1 and "_moments" in state:
-            # Format 1 did not record the least weight. Unless it was 1, `transform` cannot warn.
-            m, counts = self._moments.total_weight, self._moments.survey[COUNT]
-            is_unweighted = m == self._moments.n_rows and (counts == counts.round()).all()
-            self._moments = replace(self._moments, least_weight=float(is_unweighted))
-            if "_factor" in state:
-                root = math.sqrt(max(m - 1, 1)) if self.whiten else 1.0
-                self._factor = {**self._factor, "longest": root if is_unweighted else math.inf}
+        return {name: state[name] for name in state if name not in ("R_", "_basis")}
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
@@ -259,56 +244,56 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
             "on_rank_deficient", self.on_rank_deficient, ("drop", "warn", "raise")
         )
 
-    def _fit(self, X: Any, sample_weight: Any, log: Log, *, is_batch: bool) -> None:
-        ones = int(self.with_mean)
-        rows = make_source(X, None, sample_weight, ones, log)
-        source, moments = self._add_moments(rows.moments(), rows), self._moments
-        assert isinstance(moments, Moments)
+    def _add_rows(self, X: Any, sample_weight: Any, log: Log, *, is_batch: bool) -> None:
+        memory.require_dense_factor(X.shape[1])
+        rows = open_rows(X, None, sample_weight, int(self.with_mean), log)
+        moments, earlier = rows.moments(), vars(self).get("_moments")
+        if earlier is not None:
+            check_continues(earlier, moments)
+            moments = earlier + moments
+        self._moments = moments
         if is_batch and not moments.n_rows:
             return
         check_has_rows(moments.n_rows)
         divisor = _covariance_divisor(moments, is_batch) if self.whiten or self.reg_covar else 1.0
         if (penalty := float(self.reg_covar) * divisor) == math.inf:
             raise ValueError("reg_covar·(m − 1) overflows float64. Rescale X or sample_weight.")
-        gram = Gram(moments, source, penalty)
-        factor = Factorisation(gram, self.shift, 0.0 if self.reg_covar else self.tol, log)
-        if source is None:
-            check_one_look(float(factor.amplification.max(initial=0)))
-        self.rank_, self.support_ = factor.rank, factor.support
-        self.shift_, self.n_passes_ = factor.shift, factor.n_passes
-        self._report_dependent_columns()
-        T = factor.T[:, ones:]
-        if len(factor.dropped):
-            T = gram.embed(T, factor.kept)
-        if (root := math.sqrt(divisor) if self.whiten else 1.0) != 1:
-            T = T * DD.of(np.array([[root]]))
-        self.mean_ = gram.mean_values() if ones else np.zeros(self.n_features_in_)
-        # Q = ([1, X] / 2**exponents)·T, where the ones are present only under with_mean.
-        self._factor = {
-            "T": T.parts,
-            "exponents": gram.exponents,
-            "compensated": factor.needs_compensation[ones:],
-            "longest": root / math.sqrt(moments.least_weight) if moments.least_weight else math.inf,
-            "root": root,
-            "penalty": penalty,
-        }
-        for name in _COMPUTED_WHEN_READ:
+        options = Options(
+            alpha=penalty,
+            tol=0.0 if self.reg_covar else self.tol,
+            shift=self.shift,
+            min_norm=False,
+            solver="shifted_cholesky",
+            log=log,
+        )
+        has_all_rows = earlier is None or not earlier.n_rows
+        factor = factorise(moments, rows if has_all_rows else None, options)
+        if not has_all_rows and (message := one_look(factor)):
+            warn(message)
+
+        for name in ("R_", "condition_"):
             self.__dict__.pop(name, None)
-        if gram.exponents.max() > _R_MAY_OVERFLOW:
-            self.R_ = r_factor(gram, T, factor.support, root)
+        self._fit = Fit.of(moments, options, factor)
+        self._scale = math.sqrt(divisor) if self.whiten else 1.0
+        self._basis = DenseBasis(factor, self._scale)
+        self.rank_, self.support_ = factor.rank - moments.ones, factor.kept[moments.ones :].copy()
+        self.shift_, self.n_passes_ = factor.shift, factor.n_passes
+        self.mean_ = column_means(factor.gram) if moments.ones else np.zeros(moments.n_features)
+        self._report_dependent_columns()
+        if factor.gram.exponents.max() > _R_MAY_OVERFLOW:
+            self.R_ = self._basis.R()
 
     def _transform(self, X: Any) -> Any:
-        T, exponents, compensated = (self._factor[k] for k in ("T", "exponents", "compensated"))
-        ones, dtype = len(exponents) - self.n_features_in_, output_dtype(X)
-        check = ExtrapolationCheck(self._factor["longest"], by_chunks=is_dask(X))
+        basis, dtype, least_weight = self._basis, output_dtype(X), self._moments.least_weight
+        longest = self._scale / math.sqrt(least_weight) if least_weight else math.inf
+        check = ExtrapolationCheck(longest, by_chunks=is_dask(X))
 
-        def times_T(rows: Matrix) -> NDArray[Any]:
-            reader, bounds = Reader(rows, ones=ones), [0.0]
-            Q = LocalRows(reader).times(DD(T), compensated, exponents, dtype, bounds)
-            check(Q, max(bounds))
+        def rows_of_Q(rows: Matrix) -> NDArray[Any]:
+            Q, bound = basis.rows_of_Q(rows, dtype)
+            check(Q, bound)
             return Q
 
-        return map_rows(times_T, X, (self.rank_,), "Q")
+        return map_rows(rows_of_Q, X, (self.rank_,), "Q")
 
     def _check_rank(self, name: str, columns: int) -> None:
         if columns != self.rank_:
@@ -334,7 +319,7 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         warn(message, UserWarning)
 
 
-def _covariance_divisor(moments: Moments, is_batch: bool) -> float:
+def _covariance_divisor(moments: Statistics, is_batch: bool) -> float:
     """Return m − 1, or 1 for a single row and for a stream that has not got further."""
     m = moments.total_weight
     if m > 1 + math.sqrt(math.ulp(1.0)):  # Weights meant to sum to 1 can round to a little more.

@@ -6,11 +6,13 @@ import numpy as np
 
 from .._runtime import memory
 from .._runtime.jit import Floats, Integers, Mask
+from .._solve.columns import batches
+from .._solve.iteration.krylov import USE_DIRECT
+from .._solve.variances import Leverage
 from .estimates import Estimates
 from .groups import Clusters
-from .inverse import USE_DIRECT, Hat, IteratedInverse, batches
 from .nested import counted_coefficients
-from .sweep import products
+from .scores import products
 from .training import Training
 
 COV_TYPES = "classical", "HC0", "HC1", "HC2", "HC3", "cluster"
@@ -44,7 +46,7 @@ def errors(
         cause = f"The covariance matrix of {k:,} coefficients{each}"
         way_out = f"{_CHOOSE_FEWER} summary gives their errors without it."
         memory.require(float(_BYTES_PER_COVARIANCE) * t * k * k, cause, way_out)
-    places = np.flatnonzero(estimates.inverse.has_error[chosen] & (estimates.df_resid > 0))
+    places = np.flatnonzero(estimates.fit.has_variance[chosen] & (estimates.df_resid > 0))
     if kind == "classical":
         found = _classical(estimates, training, chosen[places], is_full)
     else:
@@ -59,15 +61,15 @@ def errors(
 def _classical(
     estimates: Estimates, training: Training | None, chosen: Integers, is_full: bool
 ) -> Errors:
-    inverse, df = estimates.inverse, estimates.df_resid
-    if is_full or isinstance(inverse, IteratedInverse):
-        _check_work(len(chosen), inverse.solve_work)
+    factor, df = estimates.factor, estimates.df_resid
+    if is_full or not factor.is_exact:  # Each column then takes a solve.
+        _check_work(len(chosen), factor.work)
     if training is not None:
         training.tally(chosen[:0])
     if not len(chosen):
         values = np.empty((0,) * (1 + is_full))
     else:
-        values = inverse.block(chosen) if is_full else inverse.spreads(chosen) ** 2
+        values = factor.inverse_block(chosen) if is_full else factor.inverse_diagonal(chosen)
     return Errors(np.multiply.outer(estimates.residual_squares / max(df, 1), values), df)
 
 
@@ -76,7 +78,7 @@ def _robust(
 ) -> Errors:
     moments, df, k = estimates.moments, estimates.df_resid, len(chosen)
     m, n, t = moments.n_rows, moments.n_design, moments.n_targets
-    _check_work(k, estimates.inverse.solve_work + _WORK_PER_ROW * m * t)
+    _check_work(k, estimates.factor.work + _WORK_PER_ROW * m * t)
     cells = training.most_cells
     if is_full:
         memory.require(
@@ -84,9 +86,11 @@ def _robust(
             f"The {kind} covariance matrix of {k:,} coefficients among {n:,}",
             _CHOOSE_FEWER,
         )
-    hat = hat_of(estimates, near_one=True) if kind in _POWERS and k else None
+    leverage = leverage_of(estimates, near_one=True) if kind in _POWERS and k else None
     pieces = [slice(None)] if is_full or not k else batches(k, max(n, cells * t))
-    tallies = (training.tally(chosen[some], is_full, hat, _POWERS.get(kind, 0)) for some in pieces)
+    tallies = (
+        training.tally(chosen[some], is_full, leverage, _POWERS.get(kind, 0)) for some in pieces
+    )
     if kind != "cluster":
         meat = np.concatenate([tally.meat for tally in tallies], axis=1)
         return Errors(meat * (m / max(df, 1)) if kind == "HC1" else meat, df)
@@ -114,14 +118,14 @@ def _between(clusters: Clusters, n_targets: int, is_full: bool) -> Floats:
     return sum(terms, np.zeros(()))
 
 
-def hat_of(estimates: Estimates, *, near_one: bool) -> Hat:
-    inverse, m = estimates.inverse, estimates.moments.n_rows
-    if isinstance(inverse, IteratedInverse) and m * inverse.solve_work > _MOST_WORK:
+def leverage_of(estimates: Estimates, *, near_one: bool) -> Leverage:
+    factor, m = estimates.factor, estimates.moments.n_rows
+    if not factor.is_exact and m * factor.work > _MOST_WORK:
         raise ValueError(
             f"This model was solved by iterating, so leverage would take a solve for each of its "
             f'{m:,} rows. {USE_DIRECT} For errors, "HC1" and "cluster" need no leverage.'
         )
-    return inverse.hat(near_one=near_one)
+    return Leverage(factor, near_one)
 
 
 def _check_work(count: int, each: float) -> None:

@@ -10,10 +10,10 @@ from .._kernels.loading import COUNT, GREATEST, LEAST
 from .._kernels.powers import ldexp
 from .._runtime.jit import Floats, Integers
 from .._runtime.lazy import cached_property
-from .._solve.factor import unit_vectors
-from .._solve.fitted import Fitted
-from .._solve.refinement import Problems
-from .inverse import USE_DIRECT, inverse_of
+from .._solve.columns import unit_vectors
+from .._solve.fit import Fit
+from .._solve.iteration.krylov import USE_DIRECT
+from .._solve.problem import Problem
 
 _SUM_ERROR = 1e-13  # Of a plain sum of weights, taken in another order.
 _CONSTANT = 1e-28  # A target with no more than this share of its squares about its mean.
@@ -30,24 +30,24 @@ def refuse_penalty(name: str, value: Any) -> None:
 class Estimates:
     def __init__(self, model: QRLeastSquares) -> None:
         self.model = model
-        fitted: Fitted | None = getattr(model, "_factor", None)
-        if fitted is not None and fitted.is_factored:
+        fit: Fit | None = getattr(model, "_fit", None)
+        if fit is not None and fit.rank is not None:
             is_penalised = bool(np.isnan(model.df_resid_))
-        else:  # The request has only the least of several alphas.
-            is_penalised = bool(np.any(model.alpha) or (fitted and fitted.request.settings.alpha))
+        else:  # The fit has only the least of several alphas.
+            is_penalised = bool(np.any(model.alpha) or (fit and fit.options.alpha))
         if is_penalised:
             refuse_penalty("alpha", model.alpha if np.any(model.alpha) else "more than 0")
-        if fitted is None:
+        if fit is None:
             raise ValueError(
                 "This model was stored by an earlier release, whose iterative solver kept only "
                 f"the coefficients. Fit it again. {USE_DIRECT}"
             )
-        self.fitted, self.moments, self.inverse = fitted, fitted.moments, inverse_of(fitted)
+        self.fit, self.moments, self.factor = fit, fit.moments, fit.factor
         self.is_flat = np.ndim(model.coef_) == 1
 
     @property
     def df_resid(self) -> int:
-        return self.moments.n_rows - self.inverse.rank
+        return self.moments.n_rows - self.factor.rank
 
     @cached_property
     def coef(self) -> Floats:
@@ -59,25 +59,27 @@ class Estimates:
     @property
     def exponents(self) -> Integers:
         """Those of [1, X, y]."""
-        return self.fitted.gram.moments.exponents
+        return np.append(self.factor.gram.exponents, self.factor.gram.targets.exponents)
 
     def units(self, chosen: Integers) -> Integers:
         """Return the exponents that unscale some coefficients, with a row for each target."""
         return self.exponents[self.moments.n_design :, None] - self.exponents[chosen]
 
     @cached_property
-    def _problems(self) -> Problems:
-        return Problems(self.fitted.gram, None, np.arange(self.moments.n_targets))
+    def _problem(self) -> Problem:
+        return Problem(self.factor.gram, None, np.arange(self.moments.n_targets))
 
     @cached_property
     def coefficients(self) -> DD:
         """Scaled, with a column for each target."""
         rounded = ldexp(self.coef, -self.units(np.arange(self.moments.n_design))).T
-        return self.inverse.refined(self._problems, DD.of(rounded))
+        Z = DD.of(rounded)
+        # A step gives rounded coefficients back the digits that small residuals need.
+        return Z - self.factor.solve(self._problem.gradient(Z)) if self.factor.is_exact else Z
 
     @cached_property
     def residual_squares(self) -> Floats:
-        if self.fitted.is_factored and self.df_resid > 0:  # The fit had the rows to go by.
+        if self.fit.rank is not None and self.df_resid > 0:  # The fit had the rows to go by.
             exponents = self.exponents[self.moments.n_design :]
             return ldexp(np.atleast_1d(self.model.residual_std_), -exponents) ** 2 * self.df_resid
         return self.squares_by_moments
@@ -85,7 +87,7 @@ class Estimates:
     @cached_property
     def squares_by_moments(self) -> Floats:
         """The residual sums of squares that `coefficients` leave in the training data."""
-        return self._problems.squares(self.coefficients, self._problems.gradient(self.coefficients))
+        return self._problem.squares(self.coefficients, self._problem.gradient(self.coefficients))
 
     @cached_property
     def constants(self) -> Integers:
@@ -99,11 +101,11 @@ class Estimates:
 
     def r_squared(self) -> Floats:
         """Compare with the mean if a column is constant, and otherwise with zero."""
-        gram = self.fitted.gram
-        total = DD(gram.moments.squares)
+        gram = self.factor.gram
+        total = gram.targets.squares
         if len(self.constants):
             j = self.constants[:1]
-            cross = DD(gram.moments.cross)[int(j[0])]
+            cross = gram.targets.cross[int(j[0])]
             total -= cross * cross / gram.times(unit_vectors(len(gram.norms), j))[int(j[0])]
-        varies = total.hi > _CONSTANT * gram.moments.squares[0]
+        varies = total.hi > _CONSTANT * gram.targets.squares.hi
         return 1 - self.residual_squares / np.where(varies, total.hi, np.nan)

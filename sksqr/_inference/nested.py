@@ -7,15 +7,13 @@ import numpy as np
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
 from .._kernels.powers import ldexp
+from .._rows.gram import AnyMoments
 from .._rows.moments import Moments
 from .._runtime.jit import Floats, Integers
-from .._solve.fitted import Fitted
-from .._solve.reading import AnyMoments
-from .._solve.refinement import Factored
-from .._solve.solver import solve
+from .._runtime.log import SILENT
+from .._solve.fit import fit
 from .estimates import Estimates
 from .groups import Clusters
-from .inverse import inverse_of
 
 _SPANNED = 1e-10  # Of the constant's squared norm, this much may be left over by plain sums.
 
@@ -25,13 +23,13 @@ def counted_coefficients(estimates: Estimates, clusters: Clusters) -> int:
 
     That does not depend on the columns' order, nor on which of them were dropped.
     """
-    nested, rank = np.flatnonzero(clusters.is_nested), estimates.inverse.rank
+    nested, rank = np.flatnonzero(clusters.is_nested), estimates.factor.rank
     if not len(nested):
         return rank
     # The constant, at norm 1, lies in their span if they explain all of it.
     sums = clusters.column_sums[nested] / estimates.moments.total_weight**0.5
     if any(_are_apart(homes[nested]) for homes in clusters.homes):
-        own, explained = len(nested), np.square(sums / estimates.fitted.gram.norms[nested]).sum()
+        own, explained = len(nested), np.square(sums / estimates.factor.gram.norms[nested]).sum()
     else:
         own, explained = _span(estimates, nested, sums)
     return max(rank - own, 0) + int(explained > 1 - _SPANNED)
@@ -45,12 +43,10 @@ def _are_apart(homes: Integers) -> bool:
 def _span(estimates: Estimates, columns: Integers, products: Floats) -> tuple[int, float]:
     """Return the rank of some columns, and what they explain of a vector with these products."""
     moments = _restricted(estimates.moments, columns)
-    request = estimates.fitted.request._replace(min_norm=True)
-    solver, _ = solve(moments, None, np.arange(1), request)
-    factor, is_factored = solver.factor, isinstance(solver.factor.accuracy, Factored)
-    inverse = inverse_of(Fitted(moments, request, solver.exponents, is_factored, lambda: factor))
-    b = ldexp(products, estimates.exponents[columns] - solver.exponents)[:, None]
-    return inverse.rank, float((b * inverse.solve(DD.of(b)).hi).sum())
+    options = replace(estimates.fit.options, min_norm=True, log=SILENT)
+    factor = fit(moments, None, options, np.arange(1))[0].factor
+    b = ldexp(products, estimates.exponents[columns] - factor.gram.exponents)[:, None]
+    return factor.rank, float((b * factor.solve(DD.of(b)).hi).sum())
 
 
 def _restricted(moments: AnyMoments, columns: Integers) -> AnyMoments:

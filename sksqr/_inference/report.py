@@ -9,11 +9,11 @@ from scipy import stats
 
 from .._kernels.powers import ldexp
 from .._runtime.jit import Floats, Integers
+from .._solve.iteration.krylov import USE_DIRECT
 from . import ties
 from .design import Design
 from .errors import Errors
 from .estimates import Estimates
-from .inverse import USE_DIRECT
 from .table import Summary, listed, shown_rows
 
 _ZERO = 1e-20  # A column's share of y below this is the arithmetic's noise.
@@ -57,7 +57,7 @@ def report(
         p=p,
         low=low,
         high=high,
-        identified=estimates.inverse.is_identified[chosen],
+        identified=estimates.factor.is_identified[chosen],
         level=level,
         n_rows=estimates.moments.n_rows,
         df_resid=estimates.df_resid,
@@ -69,10 +69,10 @@ def report(
 
 
 def _sizes(estimates: Estimates, r_squared: Floats) -> str:
-    moments, inverse = estimates.moments, estimates.inverse
-    most, least = ("at most ", "at least ") if inverse.is_bound else ("", "")
+    moments, factor = estimates.moments, estimates.factor
+    most, least = ("at most ", "at least ") if not factor.is_rank_known else ("", "")
     return (
-        f"{moments.n_rows:,} rows, rank {most}{inverse.rank - moments.ones:,}"
+        f"{moments.n_rows:,} rows, rank {most}{factor.rank - moments.ones:,}"
         f"{' plus the intercept' * moments.ones}, {least}{estimates.df_resid:,} residual degrees "
         f"of freedom, {'' if len(estimates.constants) else 'uncentred '}R² {listed(r_squared)}"
     )
@@ -88,13 +88,13 @@ def _kind(kind: str, found: Errors) -> str:
 
 
 def _caveats(estimates: Estimates, chosen: Integers, found: Errors) -> Iterator[str]:
-    inverse, has_error = estimates.inverse, ~np.isnan(found.values).all(axis=0)
-    if (has_error & ~inverse.is_identified[chosen]).any():
+    factor, has_error = estimates.factor, ~np.isnan(found.values).all(axis=0)
+    if (has_error & ~factor.is_identified[chosen]).any():
         yield (
             'Under solution="basic", the numbers of a coefficient that is not identified describe '
             "a contrast with the dropped columns, and change with the columns' order."
         )
-    if inverse.is_bound:
+    if not factor.is_rank_known:
         yield (
             "The model was solved by iterating, which did not find the rank. The degrees of "
             f"freedom are a lower bound, so the errors may be too large. {USE_DIRECT}"

@@ -7,18 +7,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._cholesky_qr.factorisation import unscaled
-from .._cholesky_qr.gram import Gram
-from .._cholesky_qr.rank import tolerance
-from .._estimators.transformer import ShiftedCholeskyQR
-from .._kernels.dd import DD
+from .._kernels.powers import unscaled
 from .._runtime.jit import Integers
-from .._solve.factor import from_dense_T, unit_vectors
-from .._solve.null_space import NullSpace
-from .._solve.refinement import Problems
+from .._solve.fit import Fit
+from .._solve.iteration.krylov import USE_DIRECT
 from .design import Design
-from .estimates import Estimates, refuse_penalty
-from .inverse import USE_DIRECT, IteratedInverse
+from .estimates import Estimates
 from .parts import PREFIX_END
 
 _LONGEST_RUN = 3  # More names in a row with one stem are given by the first and the last.
@@ -26,34 +20,14 @@ _MOST_RUNS = 6
 _CHEAP_REORDERING = 2e8  # Null vectors times their entries. Putting more in order can take minutes.
 
 
-def null_of_regressor(estimates: Estimates) -> tuple[NullSpace, Integers]:
-    """Return a null vector for each dropped column, and the exponents that scale the columns."""
-    if estimates.inverse.is_bound:
+def combinations(fit: Fit, names: Sequence[str]) -> dict[str, dict[str, float]]:
+    """Return for each dropped column the multiples of the kept ones that give it."""
+    if not fit.factor.is_rank_known:
         raise ValueError(
             "This model was solved by iterating, which did not find every dependent column. "
             + USE_DIRECT
         )
-    return estimates.fitted.null, estimates.fitted.exponents
-
-
-def null_of_transformer(model: ShiftedCholeskyQR) -> tuple[NullSpace, Integers]:
-    if model.reg_covar:
-        refuse_penalty("reg_covar", model.reg_covar)
-    T, moments = DD(model._factor["T"]), model._moments
-    gram = Gram(moments, None)
-    # The transformer keeps T without its column for the ones, and perhaps whitened.
-    if T.shape[1]:
-        T = T / DD.of(np.sqrt((T[:, :1].T @ gram.times(T[:, :1])).hi))
-    T = DD.of(np.eye(gram.width, gram.ones) / gram.norms[: gram.ones]).beside(T)
-    kept = np.append(np.ones(gram.ones, np.bool_), model.support_)
-    tol = tolerance(model.tol, moments.single_precision)
-    return from_dense_T(Problems(gram, None), T, kept, tol).null, gram.exponents
-
-
-def combinations(
-    null: NullSpace, exponents: Integers, names: Sequence[str]
-) -> dict[str, dict[str, float]]:
-    """Return for each free column the multiples of the others that give it."""
+    null, exponents = fit.dropped, fit.factor.gram.exponents
     if len(set(names)) < len(names):
         counts = Counter(names)
         names = [f"{name}[{j}]" if counts[name] > 1 else name for j, name in enumerate(names)]
@@ -80,7 +54,7 @@ def notes(
         )
     by_tie: dict[tuple[int, ...], dict[int, str]] = {}
     for j, label in zip(shown.tolist(), labels, strict=True):
-        if not estimates.inverse.is_identified[j]:
+        if not estimates.factor.is_identified[j]:
             by_tie.setdefault(tuple(_tie(estimates, j).tolist()), {})[j] = label
     for tie, members in by_tie.items():
         subject = _listed(np.array(list(members)), members)
@@ -98,19 +72,18 @@ def notes(
 
 def _tie(estimates: Estimates, j: int) -> Integers:
     """Return the columns of the shortest known null vector that moves column j."""
-    inverse, own = estimates.inverse, estimates.fitted.factor.null
-    # The vectors of `aliases` tend to mix fewer effects, but may have lost a faint tie.
+    factor, own = estimates.factor, estimates.factor.null
+    # The vectors of `aliases` tend to mix fewer effects, but may have lost a weak tie.
     is_cheap = len(own) * len(own.vectors.hi) <= _CHEAP_REORDERING
-    for null in [estimates.fitted.null, own] if is_cheap else [own]:
+    for null in [estimates.fit.dropped, own] if is_cheap else [own]:
         N, across = null.vectors, null.vectors.T
         if len(vectors := across.columns[across.starts[j] : across.starts[j + 1]]):
             i = vectors[N.lengths[vectors].argmin()]
             columns = np.sort(N.columns[N.starts[i] : N.starts[i + 1]]).astype(np.int64)
             break
     else:
-        assert isinstance(inverse, IteratedInverse)
-        columns = np.flatnonzero(inverse.null_parts(unit_vectors(N.width, np.array([j]))))
-    return columns[~inverse.is_identified[columns]]
+        columns = factor.tied_to(j)
+    return columns[~factor.is_identified[columns]]
 
 
 def _listed(columns: Integers, names: Sequence[str] | dict[int, str]) -> str:

@@ -1,6 +1,7 @@
 """The training data as the caller passes it again, and the checks that it is that data."""
 
 import math
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -9,13 +10,13 @@ from .._input.data import check_length, check_target_shape, check_vectors, is_da
 from .._input.dispatch import check_beside, map_rows, sum_rows
 from .._kernels.dd import DD
 from .._runtime.jit import Floats, Integers
-from .._solve.refinement import Problems
+from .._solve.problem import Problem
+from .._solve.variances import Leverage
 from .._sparse.elimination import probes
 from .design import Design
 from .estimates import Estimates
 from .groups import check_groups
-from .inverse import Hat
-from .sweep import Leverages, Sweep, Tally
+from .scores import Scores, Tally, leverages
 
 # A norm may differ from the fit's by this share of itself, as after a trip through float32,
 _SAME_NORM = 1e-6
@@ -68,25 +69,25 @@ class Training:
         self,
         chosen: Integers,
         is_full: bool = False,
-        hat: Hat | None = None,
+        leverage: Leverage | None = None,
         power: float = 0.0,
     ) -> Tally:
         """Read the rows once for some coefficients' scores, and refuse any but the fit's."""
         estimates, n = self.estimates, self.estimates.moments.n_design
-        Z = estimates.inverse.columns(chosen) if len(chosen) else DD.zeros(n, 0)
-        probe, problems = DD.of(probes(n)[:, :1]), Problems(estimates.fitted.gram, None)
+        Z = estimates.factor.inverse_columns(chosen) if len(chosen) else DD.zeros(n, 0)
+        probe, problem = DD.of(probes(n)[:, :1]), Problem(estimates.factor.gram)
         V, ones = Z.beside(probe), estimates.moments.ones
         coefficients = DD.zeros(n, 0) if self.y is None else estimates.coefficients
-        sweep = Sweep(ones, estimates.exponents, coefficients, V, is_full, hat, power)
+        scores = Scores(ones, estimates.exponents, coefficients, V, is_full, leverage, power)
         vectors = {"y": self.y, "sample_weight": self.weights}
         vectors |= dict(zip(("groups", "groups' second column"), self.groups, strict=False))
         with np.errstate(over="ignore", invalid="ignore"):  # Only other data could overflow.
-            tally: Tally = sum_rows(sweep, self.X, vectors)
+            tally: Tally = sum_rows(scores, self.X, vectors)
 
         self._check_counts(tally.n_rows, tally.total_weight)
         of_residuals, of_V = np.split(tally.squares, [coefficients.shape[1]])
         variances = Z.hi[chosen, np.arange(len(chosen))]
-        expected = np.append(variances, problems.squares(probe, problems.gradient(probe)))
+        expected = np.append(variances, problem.squares(probe, problem.gradient(probe)))
         if not _agree(of_V, expected, V).all():
             _refuse(
                 "X has as many rows as in the fit, but other values or other weights"
@@ -103,15 +104,16 @@ class Training:
                 )
         return tally
 
-    def leverages(self, hat: Hat) -> Any:
+    def leverages(self, leverage: Leverage) -> Any:
         """Return the leverages. Those of a Dask array are lazy, so its values go unchecked."""
-        leverages = Leverages(self.estimates.moments.ones, self.estimates.exponents, hat)
         if not self.is_dask:
             self.tally(np.empty(0, np.int64))
         elif self.weights is None:
             self._check_counts(m := self.estimates.moments.n_rows, m)
         vectors = {"sample_weight": self.weights}
-        return map_rows(leverages, self.X, (), "The leverage", vectors, np.float64)
+        return map_rows(
+            partial(leverages, leverage), self.X, (), "The leverage", vectors, np.float64
+        )
 
     def _check_counts(self, n_rows: int, total_weight: float) -> None:
         moments = self.estimates.moments

@@ -13,7 +13,6 @@ from .._rows.local import LocalRows
 from .._rows.reader import Matrix, output_dtype
 from .._runtime import memory
 from .._runtime.log import SILENT, Log
-from .._solve.reading import require_dense
 from .data import check_matrix, check_vectors, is_dask, make_reader
 
 
@@ -33,12 +32,6 @@ def check_beside(values: Any, name: str) -> Any:
     from .._rows.dask import by_rows
 
     return by_rows(values, 0, partial(_check_chunk, name=name)) if values.ndim == 2 else values
-
-
-def make_source(X: Any, y: Any, sample_weight: Any, ones: int, log: Log) -> Source:
-    """Return the rows of [1, X, y] for the paper's method, if its arrays will fit in memory."""
-    require_dense(X.shape[1], y.shape[1] if np.ndim(y) == 2 else 0)
-    return open_rows(X, y, sample_weight, ones, log)
 
 
 def open_rows(X: Any, y: Any, sample_weight: Any, ones: int, log: Log) -> Source:

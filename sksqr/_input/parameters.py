@@ -26,6 +26,12 @@ def check_number(name: str, value: Any, *, below: float = math.inf, also: str = 
         _refuse(name, value, also + kind)
 
 
+def check_tol(tol: float | None) -> float | None:
+    if tol is not None:
+        check_number("tol", tol, below=1, also="None or ")
+    return tol
+
+
 def check_shift(value: Any, name: str = "shift") -> None:
     if not (isinstance(value, str) and value in RULES):
         check_number(name, value, also=f"one of {', '.join(map(repr, RULES))} or ")

@@ -14,3 +14,12 @@ def ldexp(values: ArrayLike, exponents: ArrayLike) -> Floats:
     narrow = np.asarray(exponents).astype(np.int32, casting="same_kind", copy=False)
     result: Floats = np.ldexp(values, narrow)  # noqa: TID251
     return result
+
+
+def unscaled(values: Floats, exponents: ArrayLike, name: str) -> Floats:
+    """Return values·2**exponents, or say that float64 cannot hold the result called `name`."""
+    with np.errstate(over="ignore"):
+        result = ldexp(values, exponents)
+    if not np.isfinite(result).all():
+        raise ValueError(f"{name} would overflow float64. Rescale the data.")
+    return result

@@ -5,23 +5,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._cholesky_qr.rank import tolerance
 from .._input.data import check_vectors, is_dask
 from .._input.dispatch import check_input, open_rows
-from .._input.parameters import check_number
+from .._input.parameters import check_number, check_tol
 from .._kernels.dd import DD
 from .._kernels.powers import ldexp
 from .._rows import Source
-from .._rows.moments import MAX_EXPONENT, exponents_of, largest_entries
-from .._rows.reader import is_single_precision
+from .._rows.moments import MAX_EXPONENT, Statistics, exponents_of, largest_entries
 from .._runtime import memory
-from .._runtime.jit import Floats, Integers
+from .._runtime.jit import Floats
 from .._runtime.log import SILENT
-from .._runtime.warn import warn
-from .._solve import reading
-from .._solve.factor import Settings
-from .._solve.refinement import Factored
-from .._solve.solver import Request, is_worth_iterating, solve
+from .._runtime.pickling import unpickler
+from .._solve import plan, reading
+from .._solve.fit import fit
+from .._solve.options import Options
 
 
 class LstsqResult(NamedTuple):
@@ -30,6 +27,9 @@ class LstsqResult(NamedTuple):
     x: Floats
     residual_norm: Any
     rank: int | None
+
+    def __reduce__(self) -> Any:
+        return unpickler("sksqr.linalg"), ("LstsqResult", *self)
 
 
 def lstsq(X: Any, b: Any, *, alpha: float = 0.0, tol: float | None = None) -> LstsqResult:
@@ -68,35 +68,24 @@ def lstsq(X: Any, b: Any, *, alpha: float = 0.0, tol: float | None = None) -> Ls
     """
     check_number("alpha", alpha)
     X = check_input(X)
-    request = request_for(X, tol, float(alpha))
-    if tol is None and not is_dask(X):
-        request = request._replace(may_iterate=is_worth_iterating(X.shape, request.is_sparse))
+    is_sparse = sparse.issparse(X)
+    solver = "direct" if is_dask(X) else plan.default_solver(X.shape, is_sparse)
+    options = Options(alpha=float(alpha), tol=check_tol(tol), solver=solver, is_sparse=is_sparse)
     b = b if is_dask(b) and is_dask(X) else check_right_sides(b, X.shape[0])
     if b.ndim == 2 and not b.shape[1]:  # The rank is still to be found.
         rank = lstsq(X, np.zeros(len(b)), alpha=alpha, tol=tol).rank
         return LstsqResult(np.empty((X.shape[1], 0)), np.empty(0), rank)
 
     rows = open_rows(X, b, None, 0, SILENT)
-    moments = reading.read(rows, alpha, request.may_iterate)
-    solver, found = solve(moments, rows, np.arange(moments.n_targets), request)
-    for message in found.warnings:
-        warn(message)
-    x, norms, factor = found.coefficients, found.residual_norms, solver.factor
+    moments = reading.read(rows, options)
+    found, solution = fit(moments, rows, options, np.arange(moments.n_targets))
+    solution.warn()
+    x, norms = solution.coefficients, solution.residual_norms
     if alpha:  # The solver's residual includes the penalty.
-        sizes = largest_entries(moments.survey[:, moments.n_design :])
-        norms = _residual_norms(rows, x, solver.exponents, sizes)
-    rank = int(np.count_nonzero(factor.kept)) if isinstance(factor.accuracy, Factored) else None
-    return (
-        LstsqResult(x, norms, rank) if b.ndim == 2 else LstsqResult(x[:, 0], float(norms[0]), rank)
-    )
-
-
-def request_for(X: Any, tol: float | None, alpha: float = 0.0) -> Request:
-    """Check `tol`, and ask for least norm by a factor."""
-    if tol is not None:
-        check_number("tol", tol, below=1, also="None or ")
-    settings = Settings(tolerance(tol, is_single_precision(X)), alpha)
-    return Request(settings, min_norm=True, is_sparse=sparse.issparse(X), may_iterate=False)
+        norms = _residual_norms(rows, x, moments)
+    if b.ndim == 1:
+        return LstsqResult(x[:, 0], float(norms[0]), found.rank)
+    return LstsqResult(x, norms, found.rank)
 
 
 def check_right_sides(b: Any, n_rows: float) -> Floats:
@@ -116,9 +105,10 @@ def check_right_sides(b: Any, n_rows: float) -> Floats:
     return values
 
 
-def _residual_norms(rows: Source, x: Floats, exponents: Integers, sizes: Floats) -> Floats:
-    """Read ‖X·x − b‖ off the rows, given the exponents of X's columns and b's largest entries."""
-    units = exponents_of(sizes).clip(-MAX_EXPONENT, MAX_EXPONENT)
+def _residual_norms(rows: Source, x: Floats, statistics: Statistics) -> Floats:
+    """Read ‖X·x − b‖ off the rows, with each column scaled by its largest entry."""
+    sizes = exponents_of(largest_entries(statistics.survey)).clip(-MAX_EXPONENT, MAX_EXPONENT)
+    exponents, units = np.split(sizes, [statistics.n_design])
     Z = DD.of(ldexp(x, exponents[:, None] - units))
-    found = rows.residuals(Z, np.append(exponents, units), np.arange(len(units)))
+    found = rows.residuals(Z, sizes, np.arange(len(units)))
     return ldexp(np.sqrt(found.squares), units)

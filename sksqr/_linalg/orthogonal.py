@@ -12,26 +12,27 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import qr
 
-from .._cholesky_qr.factorisation import r_factor, unscaled
-from .._cholesky_qr.gram import Gram
-from .._cholesky_qr.rank import tolerance
 from .._kernels import csr
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD, column_dots
-from .._kernels.powers import ldexp
+from .._kernels.powers import ldexp, unscaled
 from .._rows.local import LocalRows
 from .._rows.reader import Matrix, Reader, as_doubles
+from .._rows.routes import Multiplier
 from .._rows.sparse_moments import SparseMoments
 from .._runtime import memory
 from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.lazy import cached_property
 from .._solve import reading
+from .._solve.basis import DenseBasis
+from .._solve.columns import batches
 from .._solve.factor import Factor
-from .._solve.later_targets import column_exponents, groups, with_targets
+from .._solve.fit import factorise
 from .._solve.null_space import UNSET, NullSpace
-from .._solve.refinement import AnyGram
-from .._solve.solver import Request, factorise, triangle_of
+from .._solve.options import Options
+from .._solve.problem import column_exponents, later_problem
+from .._sparse.definite import SparseInverse
 from .._sparse.elimination import KEPT, probes
 
 # If ‖WᵀW − I‖_F seems larger than this, it is corrected. The estimate can be ten times too low.
@@ -48,8 +49,9 @@ Entries: TypeAlias = tuple[Any, Any, Any]  # Values of R, their rows, and their 
 class Orthogonal:
     """Q·R = X[:, order], for a factor with no long rows kept aside. X has no column of ones."""
 
-    def __init__(self, X: Matrix, factor: Factor, gram: AnyGram) -> None:
-        self.X, self.factor, self.gram, self.L = X, factor, gram, triangle_of(factor)
+    def __init__(self, X: Matrix, factor: Factor) -> None:
+        self.X, self.factor, self.gram = X, factor, factor.gram
+        self.L = factor.leading.cholesky if isinstance(factor.leading, SparseInverse) else None
         self.rows = LocalRows(Reader(X))
         self.eliminated = np.empty(0, np.int64) if self.L is None else self.L.having(KEPT)
         self.core = np.setdiff1d(np.flatnonzero(factor.kept), self.eliminated)
@@ -63,7 +65,7 @@ class Orthogonal:
         if self._has_turn:
             V[self.cut :] = self._turn[0] @ V[self.cut :]
         Z, is_compensated = self._up(self._corrected(V)), np.ones(len(units), np.bool_)
-        QV = self.rows.times(Z, is_compensated, self.gram.exponents, np.float64)
+        QV = self.rows.times(Multiplier(Z, is_compensated), self.gram.exponents, np.float64)
         return unscaled(QV, units, "The product with Q")
 
     def transposed_times(self, B: Floats) -> Floats:
@@ -75,8 +77,7 @@ class Orthogonal:
 
     def R(self) -> Any:
         if self.L is None:
-            assert isinstance(self.gram, Gram)
-            R = r_factor(self.gram, self.factor.T, self.factor.kept, 1.0)
+            R = DenseBasis(self.factor).R()
             return sparse.csr_array(_without_noise(R[:, self.order]))
         parts = [self._from_L()]
         if self._has_turn:
@@ -133,9 +134,9 @@ class Orthogonal:
 
     def _along_W(self, B: Floats) -> Floats:
         """Return WᵀB."""
-        problems = with_targets(self.gram, self.X, B)
-        units = problems.gram.moments.exponents[len(self.order) :]
-        return unscaled(self._corrected(self._down(problems.cross).hi), units, "The product with Q")
+        problem = later_problem(self.gram, self.X, B)
+        units = problem.gram.targets.exponents
+        return unscaled(self._corrected(self._down(problem.cross).hi), units, "The product with Q")
 
     def _up(self, V: Floats) -> DD:
         """Return [L⁻ᵀ, T]·V."""
@@ -191,7 +192,7 @@ class Refactored:
     Columns that span X well are factored again, with any long rows folded in.
     """
 
-    def __init__(self, X: Matrix, null: NullSpace, request: Request) -> None:
+    def __init__(self, X: Matrix, null: NullSpace, options: Options) -> None:
         kept = np.ones(X.shape[1], np.bool_)
         if len(null):
             null = null.with_free_columns()
@@ -200,17 +201,16 @@ class Refactored:
             )
         columns = np.flatnonzero(kept)
         rows = LocalRows(Reader(X if kept.all() else X[:, columns]))
-        moments = reading.read(rows, 0.0, False)
+        moments = reading.read(rows, options)
         moments = moments.folded() if isinstance(moments, SparseMoments) else moments
         # They passed the rank test once, and must not fail it narrowly in another order.
-        settings = request.settings._replace(tol=tolerance(0.0, False))
-        factor, gram = factorise(moments, rows, request._replace(settings=settings))
+        factor = factorise(moments, rows, replace(options, tol=0.0))
         if not factor.kept.all():
             raise np.linalg.LinAlgError(
                 f"The rank of X is {len(columns):,} or {np.count_nonzero(factor.kept):,}, "
                 "depending on the order of its columns, so Q and R are not determined. Raise tol."
             )
-        self.inner = inner = Orthogonal(rows.reader.X, factor, gram)
+        self.inner = inner = Orthogonal(rows.reader.X, factor)
         self.X, self.rank = X, inner.rank
         self.order = np.append(columns[inner.order], np.flatnonzero(~kept))
         self.times, self.transposed_times = inner.times, inner.transposed_times
@@ -220,22 +220,22 @@ class Refactored:
         return _assembled(self, [(R.data, R.row, self.order[R.col])], self.order[self.rank :])
 
 
-def q_and_r(X: Matrix, factor: Factor, gram: AnyGram, request: Request) -> Orthogonal | Refactored:
+def q_and_r(X: Matrix, factor: Factor, options: Options) -> Orthogonal | Refactored:
     """Use the factor as it is if possible, or else factor some columns again."""
     if factor.leading is None:
-        return Orthogonal(X, factor, gram)
-    if triangle_of(factor) is not None and (Q := Orthogonal(X, factor, gram)).spans_X():
+        return Orthogonal(X, factor)
+    if not factor.gram.U.height and (Q := Orthogonal(X, factor)).spans_X():
         return Q
-    return Refactored(X, factor.null, request)
+    return Refactored(X, factor.null, options)
 
 
-def null_basis(factor: Factor, gram: AnyGram) -> Any:
+def null_basis(factor: Factor) -> Any:
     """Return the null vectors as the columns of a CSC matrix, each with a 1 in its free column."""
     null = factor.null
     if null.removed > null.tol:
-        null = _restored(factor, gram)
+        null = _restored(factor)
     null = null.with_free_columns() if len(null) else null
-    N, exponents = null.vectors, gram.exponents
+    N, exponents = null.vectors, factor.gram.exponents
     units = exponents[null.free].repeat(N.lengths) - exponents[N.columns]
     arrays = (
         unscaled(N.hi, units, "A null vector"),
@@ -247,10 +247,10 @@ def null_basis(factor: Factor, gram: AnyGram) -> Any:
     return basis
 
 
-def _restored(factor: Factor, gram: AnyGram) -> NullSpace:
+def _restored(factor: Factor) -> NullSpace:
     """Refine the null vectors that lost too much when they were cleaned for least norm."""
-    null, parts = factor.null, []
-    for group in groups(len(null), len(gram.norms)):
+    gram, null, parts = factor.gram, factor.null, []
+    for group in batches(len(null), len(gram.norms)):
         V = null.vectors.take(np.arange(len(null))[group]).dense().T
         GV = gram.times(V)
         is_rough = column_dots(V, GV) > (null.tol * null.growths[group]) ** 2
@@ -279,7 +279,7 @@ def _columns(X: Matrix, columns: Integers) -> Iterator[tuple[Integers, Floats]]:
     """Yield some of X's columns in dense groups. Those with nothing stored are left out."""
     if sparse.issparse(X) and len(columns):
         columns = columns[np.bincount(X.indices[: X.nnz], minlength=X.shape[1])[columns] > 0]
-    for group in groups(len(columns), max(X.shape)):
+    for group in batches(len(columns), max(X.shape)):
         B = X[:, columns[group]]
         yield columns[group], as_doubles(B.toarray() if sparse.issparse(B) else B)
 

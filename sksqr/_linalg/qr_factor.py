@@ -8,20 +8,25 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from .._estimators import storage
+from .._estimators import storage, upgrades
 from .._input.data import check_matrix, check_vectors, is_dask
+from .._input.parameters import check_tol
 from .._input.watched import Watched
 from .._rows.local import LocalRows
 from .._rows.reader import Reader
 from .._runtime import memory
 from .._runtime.jit import Floats, Integers
 from .._runtime.lazy import cached_property
+from .._runtime.pickling import PickledPublicly
 from .._runtime.warn import warn
 from .._solve import reading
-from .._solve.fitted import Fitted
-from .._solve.later_targets import groups, with_targets
-from .._solve.solver import Solver, factorise
-from .lstsq import check_right_sides, request_for
+from .._solve.columns import batches
+from .._solve.direct import with_null_vectors
+from .._solve.fit import Fit, factorise
+from .._solve.options import Options
+from .._solve.problem import Problem, later_problem
+from .._solve.solution import solve
+from .lstsq import check_right_sides
 from .orthogonal import Orthogonal, Refactored, null_basis, q_and_r
 
 _FORMAT_VERSION = 1  # Of a QRFactor's own state. The factor within it has the models' version.
@@ -59,12 +64,14 @@ def qr_factor(X: Any, *, tol: float | None = None) -> "QRFactor":
     return QRFactor(X, tol=tol)
 
 
-class QRFactor:
+class QRFactor(PickledPublicly):
     """A rank-revealing factorisation Q·R = X[:, order], as `qr_factor` returns it.
 
     It keeps a reference to X, and raises `ValueError` if it is used after X has changed. It can
     be used from several threads at once, and pickled, with X. All results are float64.
     """
+
+    _public_module = "sksqr.linalg"
 
     def __init__(self, X: Any, *, tol: float | None = None) -> None:
         if is_dask(X):
@@ -73,17 +80,19 @@ class QRFactor:
                 "or qr, which take Dask arrays."
             )
         X = check_matrix(X)
-        request, rows = request_for(X, tol), LocalRows(Reader(X))
+        options = Options(tol=check_tol(tol), is_sparse=sparse.issparse(X))
+        rows = LocalRows(Reader(X))
         with _advising("To solve without a factor, use sksqr.linalg.lstsq."):
-            moments = reading.read(rows, 0.0, False)
-            factor, gram = factorise(moments, rows, request)
+            moments = reading.read(rows, options)
+            factor = factorise(moments, rows, options)
+            factor = with_null_vectors(factor, Problem(factor.gram, rows))
         self._X, self._shape = Watched(X), (rows.reader.n_rows, rows.reader.n_features)
-        self._fitted = Fitted(moments, request, gram.exponents, True, lambda: factor)
+        self._fit = Fit.of(moments, options, factor)
 
     @property
     def rank(self) -> int:
         """The number of columns kept."""
-        return int(np.count_nonzero(self._fitted.factor.kept))
+        return self._fit.factor.rank
 
     @property
     def order(self) -> Integers:
@@ -113,10 +122,11 @@ class QRFactor:
         ndarray of shape (n,) or (n, k)
         """
         b, X = check_right_sides(b, self._shape[0]), self._X.unchanged()
-        warnings: list[str] = []
+        fit, warnings = self._fit, list[str]()
 
         def solve_group(B: Floats) -> Floats:
-            found = self._solver.solve(with_targets(self._fitted.gram, X, B))
+            problem = later_problem(fit.factor.gram, X, B)
+            found = solve(fit.factor, problem, fit.moments, fit.options)
             warnings.extend(found.warnings)
             return found.coefficients
 
@@ -130,7 +140,7 @@ class QRFactor:
 
         It is sparse and not orthonormal. Each column has a 1 in a row where the others have 0.
         """
-        return null_basis(self._fitted.factor, self._fitted.gram)
+        return null_basis(self._fit.factor)
 
     def __repr__(self) -> str:
         return f"<QRFactor of a {self._shape[0]}×{self._shape[1]} matrix of rank {self.rank}>"
@@ -142,8 +152,8 @@ class QRFactor:
             "model_format_version": storage.FORMAT_VERSION,
             "X": (X.data, X.indices, X.indptr) if sparse.issparse(X) else X,
             "shape": self._shape,
-            "moments": storage.store_moments(self._fitted.moments),
-            "factor": storage.store_fitted(self._fitted),
+            "moments": storage.store_moments(self._fit.moments),
+            "factor": storage.store_fit(self._fit),
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -157,18 +167,14 @@ class QRFactor:
         X, self._shape = state["X"], state["shape"]
         X = sparse.csr_array(X, self._shape) if isinstance(X, tuple) else X
         self._X = Watched(check_matrix(X))
-        moments = storage.load_moments(state["moments"], inner)
-        self._fitted = storage.load_fitted(state["factor"], moments)
-
-    @cached_property
-    def _solver(self) -> Solver:
-        return Solver(self._fitted.factor, 0, self._fitted.exponents, min_norm=True)
+        stored = upgrades.fit_of_format_2(state["factor"]) if inner == 2 else state["factor"]
+        self._fit = storage.load_fit(stored, storage.load_moments(state["moments"]))
 
     @cached_property
     def _orthogonal(self) -> Orthogonal | Refactored:
-        X, fitted = self._X.unchanged(), self._fitted
+        X = self._X.unchanged()
         with _advising("Q, R and order need X's long rows in the factor, but solve does not."):
-            return q_and_r(X, fitted.factor, fitted.gram, fitted.request)
+            return q_and_r(X, self._fit.factor, self._fit.options)
 
 
 class _Q(LinearOperator):  # type: ignore[misc]
@@ -204,7 +210,7 @@ def _in_groups(function: Callable[[Floats], Floats], B: Any, height: int, name: 
     length, count = B.shape
     memory.require_dense_output(name, height, count, 8, "Pass the columns in groups.")
     out, B = np.empty((height, count)), B.tocsc() if sparse.issparse(B) else B
-    for group in groups(count, max(height, length)):
+    for group in batches(count, max(height, length)):
         out[:, group] = function(check_vectors(B[:, group], "vector"))
     return out
 

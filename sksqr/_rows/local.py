@@ -11,7 +11,7 @@ from .._kernels.dd import DD, column_dots
 from .._kernels.lanes import aligned
 from .._kernels.product import mirror
 from .._runtime import threads
-from .._runtime.jit import Floats, Integers, Mask
+from .._runtime.jit import Floats, Integers
 from .._runtime.log import SILENT, Log
 from . import Residuals
 from .blocks import Block, GramSum, Operand
@@ -146,19 +146,17 @@ class LocalRows:
 
     def times(
         self,
-        T: DD,
-        compensated: Mask,
+        multiplier: Multiplier,
         exponents: Integers,
         dtype: type,
         bounds: list[float] | None = None,
     ) -> NDArray[Any]:
-        """Return A·T rounded, using double-double for the columns marked `compensated`.
+        """Return A·T rounded, for the multiplier's T.
 
         Each block adds to `bounds` a bound on the squared norms of its rows of the result.
         """
         reader = self.reader
-        out: NDArray[Any] = np.empty((reader.n_rows, T.shape[1]), dtype)
-        multiplier = Multiplier.of(T, compensated)
+        out: NDArray[Any] = np.empty((reader.n_rows, multiplier.width), dtype)
         is_direct = dtype is np.float64
 
         def write(rows: slice, block: Block) -> None:
@@ -169,8 +167,8 @@ class LocalRows:
             if not is_direct:
                 out[rows] = target
 
-        count = threads.thread_count(reader.entries * T.shape[1] / 2)
-        outputs = len(multiplier.hard) if is_direct else T.shape[1]
+        count = threads.thread_count(reader.entries * multiplier.width / 2)
+        outputs = len(multiplier.hard) if is_direct else multiplier.width
         survey = reader.map(write, exponents, count, outputs)
         if (largest_entries(survey) / _LARGEST_SCALED > powers_of_two(exponents)).any():
             raise ValueError(

@@ -3,8 +3,6 @@
 The costs are rough fits to the benchmark's density sweep, in units of one sparse operation.
 """
 
-import weakref
-
 import numpy as np
 
 from .._kernels.dd import DD, as_slice
@@ -15,8 +13,6 @@ from .blocks import Block, Operand, SparseBlock
 
 # Past this many columns, the sparse kernels' scattered operands leave the cache.
 _CACHED_WIDTH = 600
-
-_multipliers: dict[int, "Multiplier"] = {}  # By the identity of a live array.
 
 
 def for_gram(block: Block) -> Block:
@@ -47,21 +43,9 @@ class Multiplier:
     """A matrix T to multiply blocks by, in double-double for the columns marked `compensated`."""
 
     def __init__(self, T: DD, compensated: Mask) -> None:
-        self.compensated, self.hard = compensated, np.flatnonzero(compensated)
+        self.width, self.hard = T.shape[1], np.flatnonzero(compensated)
         self.bands = Bands(T.hi, ~compensated)
         self.operand = Operand(DD(T.parts.take(self.hard, axis=2)))
-
-    @classmethod
-    def of(cls, T: DD, compensated: Mask) -> "Multiplier":
-        """Pack a fitted T once, and keep the result as long as T's array, which must not change.
-
-        The estimator does not hold it, and so stays plain arrays.
-        """
-        found = _multipliers.get(key := id(T.parts))
-        if found is None or not np.array_equal(found.compensated, compensated):
-            found = _multipliers[key] = cls(T, compensated)
-            weakref.finalize(T.parts, _multipliers.pop, key, None)
-        return found
 
     def apply(self, block: Block, out: Floats) -> float:
         """Write block·T, rounded, and return a bound on the squared norm of any row of it."""

@@ -1,1 +1,1 @@
-"""Least squares on any factor."""
+"""Least squares from moments. `fit.py` reads from top to bottom as one fit does."""

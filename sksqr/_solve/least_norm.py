@@ -11,16 +11,16 @@ from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.csr import SparseDD, diagonal_matrix
 from .._kernels.dd import DD
 from .._kernels.powers import ldexp
+from .._rows.gram import LinearMap
 from .._rows.moments import exponents_of, powers_of_two
 from .._runtime.jit import Floats, Integers
 from .._sparse.definite import MOST_LONG_ROWS, definite_inverse
 from .null_space import UNSET, NullSpace
-from .refinement import Solve
+from .refinement import refined_solve
 
 # Up to this ‖B‖_F², I + B·Bᵀ is conditioned well enough to be solved in doubles and refined.
 _LARGEST_SQUARES = 2.0**40
 _LARGEST_ENTRY_EXPONENT = 8  # Past that, columns are exchanged until no entry of B exceeds this.
-_MAX_STEPS = 10
 _ABSENT = -(2**15)  # Stands for the exponent of zero.
 _SMALL = 200  # A dense system of this size takes about as long as setting up a sparse one.
 _DENSE_SHARE = 0.05  # From this density on, dense products are the faster.
@@ -97,7 +97,7 @@ def _outer(A: Floats) -> Floats:
     return product
 
 
-def _solver(B: SparseDD, counts: Floats) -> Solve:
+def _solver(B: SparseDD, counts: Floats) -> LinearMap:
     """Return the map by (diag(counts) + B·Bᵀ)⁻¹, where each count is 0 or 1."""
     is_dense = len(B.hi) > _DENSE_SHARE * B.height * B.width or B.height * B.width < _SMALL**2
     if B.height > _SMALL and not is_dense:
@@ -109,14 +109,13 @@ def _solver(B: SparseDD, counts: Floats) -> Solve:
     T = lapack.dtrtri(R.T, lower=True)[0].T
     contraction = 10 * UNIT_ROUNDOFF * float(H.diagonal() @ np.einsum("ij,ij->i", T, T))
 
-    def solve(right: DD) -> DD:
-        z = step = DD.of(T @ (T.T @ right.hi))
-        for _ in range(_MAX_STEPS):
-            errors = contraction * np.abs(step.hi).max(axis=0)
-            if (errors <= UNIT_ROUNDOFF**1.5 * np.abs(z.hi).max(axis=0)).all():
-                break
-            step = DD.of(T @ (T.T @ (right - z.scaled(counts[:, None]) - B.times(B.T.times(z))).hi))
-            z += step
-        return z
+    def times(z: DD) -> DD:
+        return z.scaled(counts[:, None]) + B.times(B.T.times(z))
 
-    return solve
+    def solve_plainly(right: DD) -> DD:
+        return DD.of(T @ (T.T @ right.hi))
+
+    # A step leaves an error of `contraction` times itself.
+    return lambda right: refined_solve(
+        times, solve_plainly, right, UNIT_ROUNDOFF**1.5 / contraction
+    )[0]

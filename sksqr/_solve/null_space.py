@@ -1,33 +1,28 @@
-"""The null space of [1, X], as sparse vectors that can be measured, cleaned and exchanged."""
+"""The null space of [1, X], as sparse vectors whose free columns can be exchanged."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._kernels import csr
 from .._kernels.csr import NONE, SparseDD
-from .._kernels.dd import DD
+from .._rows.gram import Gram
 from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.lazy import cached_property
-from .._sparse.elimination import probes
-from .refinement import Problems
 
 UNSET = -1  # In place of a free column.
 # The kept columns must give a dropped one to within this many times tol, relative to its norm.
-_REPRODUCED = 10
+REPRODUCED = 10
+TOLERABLE_ROUGHNESS = 1000  # Past this many times, that is worth a warning.
 # Where a residual was not measured, take it for this share of tol: a quarter of a double's
 # rounding.
-_ASSUMED_SHARE = 1 / 300
-_HARMLESS_SHARE = 1 / 100  # A residual of this share of tol is one rounding of the data.
+ASSUMED_SHARE = 1 / 300
 # Entries below this share of their vector are the arithmetic's noise. Left in, they would tie
 # together columns of very different scale that have nothing to do with each other.
-_NOISE = 1e-22
-_FAINT = _ASSUMED_SHARE / _REPRODUCED  # Only a measured residual tells if such an entry counts.
+NOISE_SHARE = 1e-22
 _LEAST_SHARE = 1e-30  # Double-double cannot resolve less.
-_TERMS_FOR_MEASURING = 1e8  # Past this, vectors are measured in groups.
-_VECTORS_PER_PASS = 64
 _BLOCK = 64  # Vectors that are exchanged among themselves, before the others are updated.
 _BLOCK_THRESHOLD = 1e-2  # Of the best score. Below it, a vector outside the block may do better.
 
@@ -44,8 +39,12 @@ class NullSpace:
     removed: float = 0.0  # The largest share of a vector that cleaning took for noise.
 
     @classmethod
-    def of(cls, vectors: SparseDD, free: Integers, norms: Floats, tol: float) -> "NullSpace":
-        return cls(vectors, free, np.full(len(free), np.nan), norms, tol)
+    def of(cls, vectors: SparseDD, free: Integers, gram: Gram[Any]) -> "NullSpace":
+        return cls(vectors, free, np.full(len(free), np.nan), gram.norms, gram.tol)
+
+    @classmethod
+    def empty(cls, gram: Gram[Any]) -> "NullSpace":
+        return cls.of(SparseDD.empty(0, gram.width), np.empty(0, np.int64), gram)
 
     def __len__(self) -> int:
         return len(self.free)
@@ -85,12 +84,19 @@ class NullSpace:
         return np.divide(self._parts, growths, out=np.ones(len(growths)), where=growths > 0)
 
     @cached_property
+    def directions(self) -> SparseDD:
+        """The vectors at length 1, rounded."""
+        N = self.vectors
+        lengths = np.sqrt(N.row_sums(N.hi**2)).repeat(N.lengths)
+        return SparseDD(N.starts, N.columns, N.hi / lengths, NONE, N.width)
+
+    @cached_property
     def _own_and_largest(self) -> tuple[Floats, Floats]:
         """Each vector's entry of |D·v| in its free column, and its largest."""
         return self.norms[self.free], self.vectors.over_rows(np.maximum, self._parts, 0.0)
 
     @property
-    def _trust(self) -> Floats:
+    def free_shares(self) -> Floats:
         """The size of each vector's free column, relative to its largest.
 
         Where that is small, the kept columns were a poor choice, and noise runs along other null
@@ -102,7 +108,7 @@ class NullSpace:
 
     @property
     def _likely_residuals(self) -> Floats:
-        return np.where(np.isnan(self.residuals), _ASSUMED_SHARE * self.tol, self.residuals)
+        return np.where(np.isnan(self.residuals), ASSUMED_SHARE * self.tol, self.residuals)
 
     @property
     def error(self) -> float:
@@ -124,73 +130,14 @@ class NullSpace:
 
         That comes of keeping columns that are nearly dependent themselves.
         """
+        if not len(self):
+            return np.zeros(0, np.bool_)
         own, largest = self._own_and_largest
-        is_rough = self._likely_residuals * self.growths > _REPRODUCED * self.tol * own
-        return np.asarray(is_rough & (largest > _REPRODUCED * own) & (self.free != UNSET))
+        is_rough = self._likely_residuals * self.growths > REPRODUCED * self.tol * own
+        return np.asarray(is_rough & (largest > REPRODUCED * own) & (self.free != UNSET))
 
-    def cleaned(
-        self, problems: Problems, noise: float, bound: float, spreads: Callable[[], Floats]
-    ) -> "NullSpace":
-        """Remove the entries that fit only rounding: the arithmetic's `noise`, or the data's.
-
-        A residual e moves entry i by up to ‖e‖·spreads[i], which is below ‖e‖·bound. If column i is
-        ill-conditioned, so that its coefficient is huge too, least norm would follow that entry a
-        long way.
-        """
-        if problems.rows is not None:  # They show how much noise there really is.
-            noise = 0.0
-        floors = np.maximum(min(noise, _HARMLESS_SHARE * self.tol) * self._trust, _NOISE)
-        null = self._above(floors.repeat(self.vectors.lengths))
-        # Only small entries raise a question that the residuals must settle.
-        N, small = null.vectors, max(_FAINT, self.tol * bound)
-        if null.shares.min() > small:
-            return null
-        is_unsure = (N.over_rows(np.minimum, null.shares, 1.0) <= small) & (null.growths > 0)
-        if not len(unsure := np.flatnonzero(is_unsure)):
-            return null
-        residuals = np.zeros(len(null))
-        residuals[unsure] = (
-            self.tol / 10 if problems.rows is None else null._measure(problems, unsure)
-        )
-        if problems.rows is not None:
-            null = replace(null, residuals=null.residuals.copy())
-            null.residuals[unsure] = residuals[unsure]
-        if residuals.max() * bound < _NOISE:
-            return null
-        trust = null._trust
-        doubts = 3 * residuals[N.rows] * np.maximum(trust[N.rows] * spreads()[N.columns], 1.0)
-        doubts = np.minimum(doubts, self.tol**0.5)
-        # Noise goes without raising the residual. If that rises, some of what went was needed.
-        changed = np.unique(N.rows[null.shares <= doubts])
-        if len(changed):
-            after = null._above(doubts)._measure(problems, changed)
-            is_harmed = (
-                after > np.maximum(3 * residuals, _HARMLESS_SHARE * self.tol * trust)[changed]
-            )
-            doubts[np.isin(N.rows, changed[is_harmed])] = 0.0
-        return null._above(doubts)
-
-    def checked_for_exactness(self, problems: Problems) -> "NullSpace":
-        """Find whether the vectors not yet measured are exact, if entries are or may get faint.
-
-        Otherwise exchanges would pass over faint entries, and take their products for rounding.
-        """
-        if problems.rows is None or not len(self):
-            return self
-        # The vectors of dummies have only powers of two, whose differences are never faint.
-        may_cancel = len(self) > 1 and (np.abs(np.frexp(self.vectors.hi)[0]) != 0.5).any()
-        if not may_cancel and self.shares.min() > _FAINT:
-            return self
-        if not len(chosen := np.flatnonzero(np.isnan(self.residuals) & (self.growths > 0))):
-            return self
-        bound = self._measure(problems, chosen, 1)[0] * len(chosen) ** 0.5
-        if not bound < _ASSUMED_SHARE * self.tol / 1000:
-            return self
-        residuals = self.residuals.copy()
-        residuals[chosen] = bound
-        return replace(self, residuals=residuals)
-
-    def _above(self, least_shares: Floats | float) -> "NullSpace":
+    def above(self, least_shares: Floats | float) -> "NullSpace":
+        """Keep the entries with more than these shares, and those in the free columns."""
         N = self.vectors
         is_kept = self.shares > least_shares
         if is_kept.all():
@@ -198,29 +145,6 @@ class NullSpace:
         is_kept |= N.columns == self.free[N.rows]
         removed = float(self.shares.max(where=~is_kept, initial=self.removed))
         return replace(self, vectors=N.where(is_kept), removed=removed)
-
-    def mixtures(self, chosen: Integers, groups: Integers) -> DD:
-        """Return for each group, numbered from 0, a random sum of its normalised vectors."""
-        randoms = probes(len(chosen))[:, 0]
-        sizes = (randoms + np.sign(randoms)) / self.growths[chosen]
-        starts = np.searchsorted(groups, np.arange(groups[-1] + 2)).astype(np.uint32)
-        mixer = SparseDD(starts, chosen.astype(np.uint32), sizes, NONE, len(self))
-        return (mixer @ self.vectors).dense().T
-
-    def _measure(self, problems: Problems, chosen: Integers, most: int | None = None) -> Floats:
-        """Measure some residuals. Past `most`, or if it is costly, they share one in groups."""
-        affordable = max(int(_TERMS_FOR_MEASURING / (10 * problems.gram.moments.n_rows)), 8)
-        count = min(len(chosen), most or affordable)
-        groups, found = np.arange(len(chosen)) * count // len(chosen), []
-        for first in range(0, count, _VECTORS_PER_PASS):
-            some = (first <= groups) & (groups < first + _VECTORS_PER_PASS)
-            V = self.mixtures(chosen[some], groups[some] - first)
-            squares = np.einsum("i,ij,ij->j", self.norms**2, V.hi, V.hi)
-            if problems.rows is None:
-                found.append(np.sqrt(problems.squares(V, problems.gradient(V)) / squares))
-            else:
-                found.append(np.sqrt(problems.by_rows(V).squares / squares))
-        return np.concatenate(found)[groups]
 
     def in_callers_order(self) -> "NullSpace":
         """Free the last column that each vector reproduces, as a sweep in order would drop it.
@@ -230,7 +154,7 @@ class NullSpace:
 
         def lateness(null: NullSpace) -> Floats:
             N, free = null.vectors, null.free[null.vectors.rows]
-            least = np.maximum(null._likely_residuals / (_REPRODUCED * self.tol), self.tol)
+            least = np.maximum(null._likely_residuals / (REPRODUCED * self.tol), self.tol)
             is_wanted = (N.columns > free) & (null.shares > least[N.rows])
             if (null.shares[N.columns == free] < self.tol).any():
                 raise _Exploded
@@ -288,11 +212,12 @@ class NullSpace:
         places = places[np.unique(N.rows[places], return_index=True)[1]]  # One for each vector,
         places = places[np.argsort(-scores[places], kind="stable")]
         places = places[np.unique(N.columns[places], return_index=True)[1]]  # and each column.
-        lots, column_lots = np.zeros(len(self)), np.zeros(N.width)  # They settle which must wait.
-        lots[N.rows[places]] = column_lots[N.columns[places]] = 1 + rng.random(len(places))
-        own, other = lots[N.rows], column_lots[N.columns]
+        # Random priorities settle which of two that conflict must wait.
+        of_vectors, of_columns = np.zeros(len(self)), np.zeros(N.width)
+        of_vectors[N.rows[places]] = of_columns[N.columns[places]] = 1 + rng.random(len(places))
+        own, other = of_vectors[N.rows], of_columns[N.columns]
         waiting = np.minimum(own, other)[own != other]
-        return np.asarray(places[~np.isin(lots[N.rows[places]], waiting)])
+        return np.asarray(places[~np.isin(of_vectors[N.rows[places]], waiting)])
 
     def _exchanged_in_block(self, score: "Score", best: Floats) -> "NullSpace":
         """Exchange among the vectors of the best scores, and then update the others at once."""
@@ -327,11 +252,11 @@ class NullSpace:
         free[owners] = pivots
         inherited = hits.over_rows(np.maximum, self.residuals[owners][hits.columns], 0.0)
         null = replace(self, vectors=N, free=free, residuals=np.maximum(self.residuals, inherited))
-        floors = np.clip(10 * null._likely_residuals, _NOISE, self.tol / 10)
+        floors = np.clip(10 * null._likely_residuals, NOISE_SHARE, self.tol / 10)
         # A vector that took in a large multiple of another still needs its own entries in full.
         has_grown = ~is_owner & (null.growths > self.growths)
         floors[has_grown] *= self.growths[has_grown] / null.growths[has_grown]
-        return null._above(np.maximum(floors, _LEAST_SHARE)[N.rows])
+        return null.above(np.maximum(floors, _LEAST_SHARE)[N.rows])
 
 
 Score: TypeAlias = Callable[[NullSpace], Floats]  # A number for each entry.

@@ -1,103 +1,131 @@
-"""Choose from counted costs how to factor the Gram matrix, or what to do instead."""
+"""Choose from counted costs how to factor the Gram matrix, or what to try instead."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import TypeAlias
 
 import numpy as np
 
-from .._cholesky_qr.gram import Gram
+from .._kernels.csr import SparseDD
 from .._rows import Source
+from .._rows.gram import AnyMoments, Gram, sparse_gram
 from .._rows.moments import Moments
 from .._rows.sparse_moments import SparseMoments
 from .._runtime import memory
 from .._sparse.definite import most_long_rows
-from .._sparse.gram import SparseGram
 from .._sparse.ordering import Ordering, minimum_degree
 from .._sparse.structure import Counts, count_affordable
-from .eliminated import sparse_factor
-from .factor import Factor, Settings, dense_factor
-from .iterated import preconditioned, unpreconditioned
-from .krylov import Budget
-from .reading import SPARSE_SHARE, AnyMoments
-from .refinement import Problems
-from .rows_side import from_the_rows_side
+from .direct import by_cholesky_qr, by_elimination
+from .dual import by_dual
+from .factor import Factor
+from .iteration.krylov import Limits, Stalled
+from .iteration.preconditioned import by_iteration
+from .options import Options
+from .reading import SPARSE_SHARE
+from .route import forced
+
+# Makes a factor, with the help of the rows if they can be read again. It may raise `Stalled`.
+Method: TypeAlias = Callable[[Source | None, Options], Factor]
 
 # Up to here the paper's method on a dense G takes no longer than converting and eliminating it.
 _FEW_DENSE_COLUMNS = 250
-
+# Up to here even a dense factor takes a second or so and under 1 GB.
+MOST_COLUMNS_FOR_DIRECT = 2000
 # A factor gives the rank and standard errors, so it is worth this many multiply-adds, some seconds'
-# worth, and this many more for each entry of G. Past that the core is iterated.
+# worth, and this many more for each entry of G.
 _WORTH_FACTORING, _WORTH_PER_ENTRY = 2e10, 300
 _WORTH_RESCUING = 1e12  # Minutes, which beat an answer that did not converge.
 _PATIENCE = 30  # The search for an order may take this much longer if a factor is the only way.
-_STEPS = range(300, 5001)  # For one run of conjugate gradients.
+_FEWEST_STEPS, _MOST_STEPS = 300, 5000  # Allowed for one run of an iteration.
 _USUAL_STEPS_IN_ALL = 500  # For a fit under a penalty.
 _TERMS_PER_ENTRY = 10  # Multiply-adds of a factor that take as long as a step's work on one entry.
 
 
-class Attempt(NamedTuple):
-    problems: Problems
-    make: Callable[[], Factor]  # May raise `Stalled`.
-    counts: Counts | None = None  # For a sparse factor.
-    budget: Budget | None = None  # For conjugate gradients.
+def default_solver(shape: tuple[int, int], is_sparse: bool) -> str:
+    """Allow iterating if X is so large that its factor should not be formed at any cost."""
+    m, n = shape
+    return "iterative" if n > MOST_COLUMNS_FOR_DIRECT and (is_sparse or n > m) else "direct"
 
 
-def attempts(
-    moments: AnyMoments, rows: Source | None, settings: Settings, is_sparse: bool, may_iterate: bool
-) -> Iterator[Attempt]:
-    """Yield the ways to solve, in the order to try them. A factor cannot fail, so none follows."""
-    if isinstance(moments, Moments) and not _pays_to_eliminate(moments, is_sparse):
-        dense = Problems(Gram(moments, rows, settings.alpha), rows)
-        yield Attempt(dense, lambda: dense_factor(dense, settings))
-        return
-    moments, log = SparseMoments.of(moments), settings.log
-    U = moments.long_rows
-    has_all_rows = U.height > most_long_rows(moments.n_features)
-    has_all_rows |= may_iterate and not len(moments.upper.hi)
-    gram = SparseGram(
-        moments.folded() if has_all_rows and not may_iterate else moments, settings.alpha
-    )
+def plan(moments: AnyMoments, options: Options) -> list[Method]:
+    """Return the methods to try, in order. A factor cannot fall short, so it stands alone."""
+    if isinstance(moments, Moments) and not _pays_to_eliminate(moments, options):
+        return [partial(by_cholesky_qr, moments)]
+    moments, log = SparseMoments.of(moments), options.log
+    if not options.may_iterate:
+        has_too_many = moments.long_rows.height > most_long_rows(moments.n_features)
+        gram = _gram(moments.folded() if has_too_many else moments, options)
+        counts = count_affordable(gram.G, minimum_degree(gram.G, _PATIENCE, log).order)
+        return [partial(by_elimination, gram, counts)]
 
-    def exactly(gram: SparseGram, counts: Counts) -> Attempt:
-        log.say(
-            f"the sparse factor has {counts.entries:.1e} entries, and takes {counts.terms:.1e} "
-            "multiply-adds"
-        )
-        problems = Problems(gram, rows)
-        return Attempt(problems, lambda: sparse_factor(problems, counts, settings), counts)
-
-    if not may_iterate:
-        yield exactly(gram, count_affordable(gram.G, minimum_degree(gram.G, _PATIENCE, log).order))
-        return
-    ordering, worth = None, _WORTH_FACTORING + _WORTH_PER_ENTRY * len(gram.G.hi)
-    if not has_all_rows:
+    gram, ordering = _gram(moments, options), None
+    if not _is_held_as_rows(moments):
         ordering = minimum_degree(gram.G, 1, log)
-        if (counts := _count_within(gram, ordering, worth)) is not None:
-            yield exactly(gram, counts)
-            return
+        worth = _unless(forced().factor_work, _WORTH_FACTORING + _WORTH_PER_ENTRY * len(gram.G.hi))
+        if (within := _count_within(gram, ordering, worth)) is not None:
+            return [partial(by_elimination, gram, within)]
         log.say(f"a factor would take over {worth:.0e} multiply-adds, or too much memory")
-    yield from _iterations(gram, None if U.height else ordering, has_all_rows, settings)
-    if float(U.lengths.max(initial=0)) ** 3 / 6 > _WORTH_RESCUING and has_all_rows:
-        return  # The longest row alone would fill in too much.
+    return _without_a_cheap_factor(moments, gram, ordering, options)
+
+
+def _without_a_cheap_factor(
+    moments: SparseMoments, gram: Gram[SparseDD], ordering: Ordering | None, options: Options
+) -> list[Method]:
+    m, n, is_rows = gram.n_rows, gram.width, _is_held_as_rows(moments)
+    entries = len(gram.G.hi) + 2 * len(gram.U.hi)
+    # Iterating need not go on for longer than even a dense factor would take.
+    steps = (min(m, n) if is_rows else n) ** 3 / 6 / (_TERMS_PER_ENTRY * entries)
+    steps = int(np.clip(steps, _FEWEST_STEPS, _MOST_STEPS))
+    iterate = partial(by_iteration, gram, moments, None if gram.U.height else ordering)
+    methods: list[Method] = [partial(iterate, Limits(steps))]
+
+    most = _unless(forced().rescue_work, _WORTH_RESCUING)
+    if is_rows and m < n and m**3 / 6 <= most and 100.0 * m * m < memory.available():
+        # A penalty makes iterating quick. Without one it may fail, and a factor is worth more.
+        worth = _WORTH_FACTORING
+        if options.alpha:
+            worth = min(worth, _USUAL_STEPS_IN_ALL * _TERMS_PER_ENTRY * entries)
+        methods.insert(0 if m**3 / 6 <= worth else 1, partial(by_dual, gram))
+    # The longest row alone fills in a dense block.
+    if not is_rows or float(gram.U.lengths.max(initial=0)) ** 3 / 6 <= most:
+        methods.append(partial(_by_costly_factor, moments, most))
+    return [*methods, partial(iterate, Limits(steps, gives_up=False))]
+
+
+def _by_costly_factor(
+    moments: SparseMoments, most_terms: float, rows: Source | None, options: Options
+) -> Factor:
+    """Search longer for an order. That is costly too, so it waits until iterating has failed."""
     try:
-        gram = SparseGram(moments.folded(), settings.alpha) if has_all_rows else gram
+        gram = _gram(moments.folded() if _is_held_as_rows(moments) else moments, options)
     except MemoryError:
-        return
-    ordering = minimum_degree(gram.G, _PATIENCE, log)
-    if (counts := _count_within(gram, ordering, _WORTH_RESCUING)) is not None:
-        log.say("iterating fell short, so the factor takes over")
-        yield exactly(gram, counts)
+        raise Stalled from None
+    ordering = minimum_degree(gram.G, _PATIENCE, options.log)
+    counts = _count_within(gram, ordering, most_terms)
+    if counts is None:
+        raise Stalled
+    options.log.say("iterating fell short, so the factor takes over")
+    return by_elimination(gram, counts, rows, options)
 
 
-def _pays_to_eliminate(moments: Moments, is_sparse: bool) -> bool:
+def _pays_to_eliminate(moments: Moments, options: Options) -> bool:
     n = moments.n_features
-    if n <= _FEW_DENSE_COLUMNS:
+    if n <= _FEW_DENSE_COLUMNS or options.solver == "shifted_cholesky" or forced().is_dense:
         return False
-    return is_sparse or bool(np.count_nonzero(moments.gram[0]) < SPARSE_SHARE * n * n)
+    return options.is_sparse or bool(np.count_nonzero(moments.gram[0]) < SPARSE_SHARE * n * n)
 
 
-def _count_within(gram: SparseGram, ordering: Ordering, most_terms: float) -> Counts | None:
+def _is_held_as_rows(moments: SparseMoments) -> bool:
+    """Whether `reading` found XᵀX not worth forming."""
+    has_too_many = moments.long_rows.height > most_long_rows(moments.n_features)
+    return has_too_many or not len(moments.upper.hi)
+
+
+def _gram(moments: SparseMoments, options: Options) -> Gram[SparseDD]:
+    return sparse_gram(moments, options.alpha, options.tol)
+
+
+def _count_within(gram: Gram[SparseDD], ordering: Ordering, most_terms: float) -> Counts | None:
     try:
         counts = count_affordable(gram.G, ordering.order, most_terms)
     except MemoryError:
@@ -105,28 +133,5 @@ def _count_within(gram: SparseGram, ordering: Ordering, most_terms: float) -> Co
     return counts if counts.terms <= most_terms else None
 
 
-def _iterations(
-    gram: SparseGram, ordering: Ordering | None, has_all_rows: bool, settings: Settings
-) -> Iterator[Attempt]:
-    problems, n, m = Problems(gram, None), len(gram.norms), gram.moments.n_rows
-    # Iterating need not go on for longer than even a dense factor would take.
-    size = min(m, n) if has_all_rows else n
-    entries = len(gram.G.hi) + 2 * len(gram.U.hi)
-    steps = int(np.clip(size**3 / 6 / (_TERMS_PER_ENTRY * entries), _STEPS[0], _STEPS[-1]))
-
-    first, second = Budget(steps), Budget(steps)
-    has_rows_side = has_all_rows and m < n and m**3 / 6 <= _WORTH_RESCUING
-    has_rows_side = has_rows_side and 100.0 * m * m < memory.available()
-    by_rows = [Attempt(problems, lambda: from_the_rows_side(gram, settings))] * has_rows_side
-    # A penalty makes iterating quick. Without one it may fail, and a factor is worth more.
-    worth = _USUAL_STEPS_IN_ALL * _TERMS_PER_ENTRY * entries if settings.alpha else _WORTH_FACTORING
-    if m**3 / 6 <= min(worth, _WORTH_FACTORING):
-        yield from by_rows
-        by_rows = []
-    first.has_many_null_vectors = not settings.alpha and m < int(np.count_nonzero(gram.norms))
-    if not first.has_many_null_vectors:
-        by_diagonal = partial(preconditioned, gram, ordering, first, settings)
-        yield Attempt(problems, by_diagonal, budget=first)
-    if first.has_many_null_vectors:  # The attempt above may have found that out.
-        yield Attempt(problems, lambda: unpreconditioned(gram, second, settings), budget=second)
-    yield from by_rows
+def _unless(override: float | None, value: float) -> float:
+    return value if override is None else override

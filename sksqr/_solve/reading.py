@@ -2,12 +2,13 @@
 
 import functools
 import math
-from typing import TypeAlias, cast
+from typing import cast
 
 import numpy as np
 
 from .._kernels import csr
 from .._rows import Chunked, Source
+from .._rows.gram import AnyMoments
 from .._rows.local import LocalRows
 from .._rows.moments import Moments
 from .._rows.reader import Reader
@@ -15,8 +16,8 @@ from .._rows.sparse_moments import SparseMoments, sparse_moments
 from .._runtime import memory
 from .._runtime.jit import Floats
 from .._sparse.definite import LONG_ROW, MOST_LONG_ROWS, are_few_and_long, most_long_rows
-
-AnyMoments: TypeAlias = Moments | SparseMoments
+from .options import Options
+from .route import forced
 
 SPARSE_SHARE = 0.25  # A dense array's Gram matrix is eliminated if at most this full.
 # Up to here the paper's method on all of G takes about as long as setting up an elimination.
@@ -30,16 +31,19 @@ _WORTH_FORMING_IF_WIDE = 2e6
 _PART_RATIO = 2
 
 
-def read(rows: Source, alpha: float, may_iterate: bool) -> AnyMoments:
+def read(rows: Source, options: Options) -> AnyMoments:
     """Read the rows once, into the moments that are cheaper to form. Each chunk chooses its own."""
     if not isinstance(rows, LocalRows):
-        each = functools.partial(read, alpha=alpha, may_iterate=False)
+        each = functools.partial(read, options=Options(alpha=options.alpha))
         moments: AnyMoments = cast(Chunked, rows).sum(each, add)
         if isinstance(moments, Moments):  # The workers may have had more memory.
             require_dense(moments.n_features, moments.n_targets)
         return moments
-    reader = rows.reader
-    if (longest := _longest_in_sparse_gram(reader, alpha, may_iterate)) is not None:
+    reader, route = rows.reader, forced()
+    longest = route.longest_row
+    if longest is None and not route.is_dense:
+        longest = _longest_in_sparse_gram(reader, options.alpha, options.may_iterate)
+    if longest is not None:
         return sparse_moments(rows, longest)
     try:
         require_dense(reader.n_features, reader.y.shape[1])

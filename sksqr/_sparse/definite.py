@@ -15,6 +15,7 @@ from .._runtime.lazy import cached_property
 from .._runtime.log import SILENT
 from .cholesky import SparseCholesky
 from .elimination import OPEN
+from .inverse import SelectedInverse
 from .ordering import minimum_degree
 from .structure import analyse, count_affordable
 
@@ -41,36 +42,54 @@ class SparseInverse:
     By Woodbury's identity it is L⁻ᵀ·(I − W·(I + WᵀW)⁻¹·Wᵀ)·L⁻¹, with W = L⁻¹·Uᵀ.
     """
 
-    triangle: SparseCholesky
+    cholesky: SparseCholesky
     U: SparseDD
 
     @cached_property
-    def woodbury(self) -> tuple[DD, Callable[[DD], DD]]:
+    def _woodbury(self) -> tuple[DD, Callable[[DD], DD]]:
         """W, and the map by (I + WᵀW)⁻¹."""
         count, n = self.U.height, self.U.width
         cause = f"X has {count} long rows and {n:,} columns, so the fit"
         memory.require(100.0 * count * n, cause, 'Leave those rows out, or use solver="iterative".')
-        W = self.triangle.solve(self.U.dense().T, backward=False)
+        W = self.cholesky.solve(self.U.dense().T, backward=False)
         inner = W.T @ W + DD.of(np.eye(count))
         return W, _inverse(SparseDD.of(DD(np.triu(inner.parts))), SparseDD.empty(0, count))
 
     @cached_property
-    def images(self) -> DD:
-        """L⁻ᵀ·W"""
-        return self.triangle.solve(self.woodbury[0], forward=False)
+    def _selected(self) -> SelectedInverse:
+        return SelectedInverse(self.cholesky)
 
-    def lost(self, products: DD) -> DD:
-        """Return by how much the long rows lower aᵀ(L·Lᵀ)⁻¹a, given the rows aᵀ·`images`."""
-        return dots(products.T.parts, self.woodbury[1](products.T).parts)
+    @cached_property
+    def _images(self) -> DD:
+        """L⁻ᵀ·W"""
+        return self.cholesky.solve(self._woodbury[0], forward=False)
+
+    @property
+    def work(self) -> float:
+        """About the multiply-adds that a solve takes for one column."""
+        return len(self.cholesky.values)
 
     def solve(self, B: DD) -> DD:
         if not self.U.height:
-            return self.triangle.solve(B)
-        (W, inner), half = self.woodbury, self.triangle.solve(B, backward=False)
-        return self.triangle.solve(half - W @ inner(W.T @ half), forward=False)
+            return self.cholesky.solve(B)
+        (W, inner), half = self._woodbury, self.cholesky.solve(B, backward=False)
+        return self.cholesky.solve(half - W @ inner(W.T @ half), forward=False)
+
+    def diagonal(self) -> DD:
+        diagonal = self._selected.diagonal()
+        return diagonal - self._correction(self._images) if self.U.height else diagonal
+
+    def quadratic_forms(self, A: SparseDD) -> DD:
+        """Return aᵀ(L·Lᵀ + UᵀU)⁻¹a for each row a of A."""
+        forms = self._selected.quadratic_forms(A)
+        return forms - self._correction(A.times(self._images)) if self.U.height else forms
+
+    def _correction(self, products: DD) -> DD:
+        """Return by how much the long rows lower aᵀ(L·Lᵀ)⁻¹a, given the rows aᵀ·L⁻ᵀ·W."""
+        return dots(products.T.parts, self._woodbury[1](products.T).parts)
 
 
-def normalised(upper: SparseDD, squares: Floats) -> tuple[SparseDD, Floats]:
+def _normalised(upper: SparseDD, squares: Floats) -> tuple[SparseDD, Floats]:
     """Return a whole Gram matrix with norms below 1, and the factors that its columns took."""
     scale = powers_of_two(-exponents_of(np.sqrt(squares)))
     return upper.mirrored(scale, np.zeros(len(scale)))[0], scale
@@ -83,7 +102,7 @@ def definite_inverse(A: SparseDD) -> Callable[[DD], DD]:
 
 
 def _inverse(upper: SparseDD, U: SparseDD) -> Callable[[DD], DD]:
-    n, (G, scale) = upper.width, normalised(upper, upper.diagonal().hi)
+    n, (G, scale) = upper.width, _normalised(upper, upper.diagonal().hi)
     structure = analyse(G, count_affordable(G, minimum_degree(G, math.inf, SILENT).order))
     L = SparseCholesky.of(G, np.ones(n), structure, np.full(n, OPEN, np.uint32), (0.0, 0.0), SILENT)
     inverse = SparseInverse(L, U.scaled(scale[U.columns]))

@@ -7,7 +7,7 @@ from sklearn.compose import ColumnTransformer
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
-from sklearn.utils import estimator_checks
+from sklearn.utils import estimator_checks, estimator_html_repr
 
 from sksqr import QRLeastSquares, ShiftedCholeskyQR
 
@@ -53,6 +53,17 @@ def test_check_estimator(estimator):
 )
 def test_names_and_set_output(estimator, check):
     getattr(estimator_checks, check)(type(estimator).__name__, estimator)
+
+
+def test_listing_and_displaying_compute_nothing(rng):
+    X, y = random_sparse(rng, 300, 120, 0.05), rng.random(300)
+    waiting = QRLeastSquares().partial_fit(X[:50], y[:50])
+    for model in (ShiftedCholeskyQR().fit(X), QRLeastSquares().fit(X, y), waiting):
+        before = set(vars(model))
+        assert {"condition_", "fit", "n_features_in_"} <= set(dir(model))
+        assert type(model).__name__ in estimator_html_repr(make_pipeline(model))
+        assert set(vars(model)) == before
+    assert "coef_" not in dir(QRLeastSquares())
 
 
 def test_grid_search_in_worker_processes(rng):

@@ -1,5 +1,6 @@
 """Models stored by a release must load in every later one. Never rewrite a file in stored/."""
 
+import inspect
 import pickle
 import pickletools
 import warnings
@@ -12,6 +13,8 @@ from scipy import sparse
 from sklearn.base import clone
 
 from sksqr import QRLeastSquares, ShiftedCholeskyQR
+from sksqr.inference import summary
+from sksqr.linalg import LstsqResult, QRFactor
 
 from exact import relative_error
 
@@ -108,9 +111,57 @@ def test_format_2_loads_whole_and_resumes(name):
 
 def test_format_2_has_every_kind_of_factor():
     stored = pickle.loads((STORED / "format_2.pickle").read_bytes())
-    factors = [stored[name]._factor.factor for name in ("dense", "sparse", "core")]
+    factors = [stored[name]._fit.factor for name in ("dense", "sparse", "core")]
     kinds = [(factor.leading is not None, factor.T.shape[1] > 0) for factor in factors]
     assert kinds == [(False, True), (True, False), (True, True)]
+
+
+@pytest.fixture(scope="module")
+def routes():
+    """Objects of format 2 by the other routes, each with outputs that its release gave."""
+    return pickle.loads((STORED / "format_2_routes.pickle").read_bytes())
+
+
+def both_ways(stored):
+    """As it was loaded, and after a trip through today's format."""
+    return stored, pickle.loads(pickle.dumps(stored))
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        ("long rows", "elimination"),
+        ("penalised", "elimination"),
+        ("waiting", "elimination"),
+        ("iterated", "iteration"),
+        ("iterated on the rows", "iteration"),
+        ("wide", "iteration"),
+    ],
+)
+def test_format_2_regressors_repeat_their_outputs(routes, name, method):
+    stored, recorded = routes[name]
+    for model in both_ways(stored):
+        assert model.method_ == method
+        assert relative_error(model.coef_, recorded["coef"]) < 1e-15
+        if "stderr" in recorded:
+            assert summary(model, columns=[114]).stderr == pytest.approx(recorded["stderr"], 1e-9)
+
+
+def test_format_2_tables_factors_and_transformers_repeat_their_outputs(routes):
+    for table in both_ways(routes["table"][0]):
+        assert str(table) == routes["table"][1]["text"]
+    for name, m in ("factor with long rows", 262), ("factor with a core", 260):
+        for factor in both_ways(routes[name][0]):
+            assert relative_error(factor.solve(WIDE_Y[:m, 0]), routes[name][1]["x"]) < 1e-15
+    stored, recorded = routes["transformer"]
+    for model in both_ways(stored):
+        assert np.array_equal(model.transform(X), recorded["Q"])
+        assert relative_error(model.R_, recorded["R"]) < 1e-20
+
+
+@pytest.mark.parametrize("kind", [QRLeastSquares, ShiftedCholeskyQR, QRFactor, LstsqResult])
+def test_a_public_class_shows_its_source(kind):
+    assert f"class {kind.__name__}(" in inspect.getsource(kind)
 
 
 def test_a_stream_that_waits_names_nothing_private():
@@ -138,6 +189,6 @@ def test_a_dense_regressor_takes_17_n_squared_bytes(rng, dependent):
 
 def test_a_newer_format_is_refused():
     state = QRLeastSquares().fit(X, Y).__getstate__()
-    assert state["_format_version"] == 2
-    with pytest.raises(ValueError, match=r"format version 3.*upgrade sksqr"):
-        QRLeastSquares().__setstate__(state | {"_format_version": 3})
+    assert state["_format_version"] == 3
+    with pytest.raises(ValueError, match=r"format version 4.*upgrade sksqr"):
+        QRLeastSquares().__setstate__(state | {"_format_version": 4})

@@ -147,8 +147,8 @@ def assert_same_fit(model, whole):
 @pytest.fixture
 def solves(monkeypatch):
     """The moments of every solve so far."""
-    seen, solve = [], _results.solve
-    monkeypatch.setattr(_results, "solve", lambda *a: seen.append(a[0]) or solve(*a))
+    seen, solve = [], _results.fit
+    monkeypatch.setattr(_results, "fit", lambda *a: seen.append(a[0]) or solve(*a))
     return seen
 
 
@@ -236,13 +236,13 @@ def test_small_batches_share_one_solve_and_few_merges(solves, monkeypatch):
     assert not hasattr(model, "feature_names_in_")
     assert not solves
     assert model.predict(X).shape == y.shape
-    assert (model.rank_, len(solves)) == (model._factor.kept.sum() - 1, 1)
+    assert (model.rank_, len(solves)) == (model._fit.support.sum() - 1, 1)
     # Adding each batch to the sum of all before it would handle every entry 100 times.
     assert sum(len(G.hi) for G in merged) < 20 * len(model._moments.upper.hi)
 
 
 @pytest.mark.parametrize(
-    "name", ["coef_", "shift_", "n_iter_", "rank_", "support_", "condition_", "_factor", "_moments"]
+    "name", ["coef_", "shift_", "n_iter_", "rank_", "support_", "condition_", "_fit", "_moments"]
 )
 def test_any_result_may_be_read_first(name, solves):
     model = streamed(*panel(200, 20))

@@ -80,7 +80,7 @@ def test_t_is_packed_once_and_freed_with_its_fit(rng):
     with mock.patch.object(routes, "Bands", wraps=routes.Bands) as pack:
         assert np.array_equal(model.transform(X)[:1], model.transform(X[:1]))
     assert pack.call_count == 1
-    packed = weakref.ref(routes._multipliers[id(model._factor["T"])])
+    packed = weakref.ref(model._basis._multiplier)
     del pack
     assert orthogonality(model.fit(X[:9]).transform(X[:9])) < 2e-15
     gc.collect()

@@ -5,20 +5,17 @@ import pytest
 from scipy import sparse
 
 from sksqr import QRLeastSquares
-from sksqr._rows.sparse_moments import sparse_moments
-from sksqr._solve import plan, reading
 
 FACTORED = "dense", "eliminated", "long rows", "batches", "stored"
 
 
-def fitter(route, monkeypatch):
+def fitter(route, force):
     """Return a function that fits even a small problem by this route."""
     if route != "dense":
         longest = {"long rows": 6, "on the rows": 0}.get(route, np.inf)
-        monkeypatch.setattr(reading, "read", lambda rows, *_, **__: sparse_moments(rows, longest))
+        force(longest_row=longest)
     if route not in FACTORED:
-        monkeypatch.setattr(plan, "_WORTH_FACTORING", -1)
-        monkeypatch.setattr(plan, "_WORTH_PER_ENTRY", 0)
+        force(factor_work=-1)
 
     def fit(X, y, weights=None, **parameters):
         model = QRLeastSquares(solver="auto" if route in FACTORED else "iterative", **parameters)
@@ -35,10 +32,10 @@ def fitter(route, monkeypatch):
 
 
 @pytest.fixture(params=FACTORED)
-def fit(request, monkeypatch):
-    return fitter(request.param, monkeypatch)
+def fit(request, force):
+    return fitter(request.param, force)
 
 
 @pytest.fixture(params=["on the core", "on the rows"])
-def iterate(request, monkeypatch):
-    return fitter(request.param, monkeypatch)
+def iterate(request, force):
+    return fitter(request.param, force)

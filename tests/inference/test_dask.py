@@ -57,8 +57,8 @@ def test_unknown_sizes_and_labels_in_memory():
 
 
 @pytest.mark.parametrize("route", ["dense", "long rows"])
-def test_on_a_cluster_with_a_flaky_read(route, monkeypatch):
-    model = fitter(route, monkeypatch)(X, Y, WEIGHTS)
+def test_on_a_cluster_with_a_flaky_read(route, force):
+    model = fitter(route, force)(X, Y, WEIGHTS)
 
     def flaky(chunk):
         if len(chunk) == 89 and not hasattr(get_worker(), "has_failed"):

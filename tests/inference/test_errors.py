@@ -12,8 +12,9 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from sksqr import QRLeastSquares
-from sksqr._inference import inverse, sweep
+from sksqr._inference import scores
 from sksqr._runtime import threads
+from sksqr._solve import columns as column_batches
 from sksqr.inference import aliases, covariance, leverage, summary
 
 import reference_data
@@ -96,11 +97,11 @@ def test_an_iterated_model_gets_its_errors_by_solves(iterate, kind):
     assert np.isfinite(whole).sum() == 9
 
 
-def test_a_rank_that_iterating_did_not_find_is_called_a_bound(rng, monkeypatch):
+def test_a_rank_that_iterating_did_not_find_is_called_a_bound(rng, force):
     x, base = rng.standard_normal((300, 1)), random_sparse(rng, 300, 60, 0.1).toarray()
     X, y = np.hstack([x, base, base]), x[:, 0] + rng.standard_normal(300)
     right = summary(QRLeastSquares().fit(X, y))
-    table = summary(model := fitter("on the rows", monkeypatch)(X, y))
+    table = summary(model := fitter("on the rows", force)(X, y))
     assert table.identified.tolist() == right.identified.tolist() == [True] * 2 + [False] * 120
     assert table.df_resid < right.df_resid
     shrink = (table.df_resid / right.df_resid) ** 0.5
@@ -196,12 +197,12 @@ def test_columns_inside_one_cluster_are_not_counted(fit, name, units_in_cluster)
     assert summary(model, X, P.y, **given).df_t == count - 1
 
 
-def test_two_ways_count_neither_effect(fit, monkeypatch):
+def test_two_ways_count_neither_effect(fit, force):
     groups = np.column_stack([P.unit, P.year])
     right = peer(P.independent, P.y, None, "two ways", groups).cov_params()[1:4, 1:4] * 221 / 236
     given = {"columns": SLOPES, "cov_type": "cluster", "groups": groups}
     assert_same_covariance(covariance(fit(P.X, P.y), P.X, P.y, **given), right)
-    iterated = fitter("on the core", monkeypatch)(P.X, P.y)
+    iterated = fitter("on the core", force)(P.X, P.y)
     assert_same_covariance(covariance(iterated, P.X, P.y, **given), right, 1e-8)
 
 
@@ -235,8 +236,8 @@ def test_blocks_threads_and_batches_of_columns_add_up(kind, monkeypatch):
     model = QRLeastSquares(solution="basic").fit(P.X, P.y, P.weights)
     given = {"sample_weight": P.weights, **options(kind, np.column_stack([P.unit, P.groups[:, 0]]))}
     right = summary(model, P.X, P.y, **given)
-    monkeypatch.setattr(sweep, "_ROWS_PER_BLOCK", 7)
-    monkeypatch.setattr(inverse, "ENTRIES_AT_ONCE", 1)
+    monkeypatch.setattr(scores, "_ROWS_PER_BLOCK", 7)
+    monkeypatch.setattr(column_batches, "_BATCH_ENTRIES", 1)
     monkeypatch.setattr(threads, "thread_count", lambda work: 5)
     assert_allclose(summary(model, P.X, P.y, **given).stderr, right.stderr, rtol=1e-11)
 

@@ -7,9 +7,9 @@ import pytest
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from sksqr._cholesky_qr.gram import NOISE, WORST_NOISE
 from sksqr._kernels.dd import DD
 from sksqr._rows import reader, routes, targets
+from sksqr._rows.gram import NOISE, WORST_NOISE
 from sksqr._rows.local import LocalRows, affine_map
 from sksqr._rows.reader import Reader
 
@@ -77,7 +77,9 @@ def test_gram_times(problem, rng, columns):
 def test_times(rng, layout, n):
     X, T = random_sparse(rng, 37, n, 0.6).toarray(), DD(np.triu(random_dd(rng, n, n).parts))
     compensated = np.arange(n) % 2 == 0
-    found = LocalRows(Reader(layout(X))).times(T, compensated, np.zeros(n, int), np.float64)
+    found = LocalRows(Reader(layout(X))).times(
+        routes.Multiplier(T, compensated), np.zeros(n, int), np.float64
+    )
     right = (fractions(X) @ exactly(T)).astype(float)
     assert np.array_equal(found[:, compensated], right[:, compensated])
     assert (np.abs(found - right) <= n * U * np.abs(X) @ np.abs(T.hi)).all()

@@ -15,9 +15,7 @@ from scipy import sparse
 from scipy.sparse.linalg import lsmr, lsqr, spsolve_triangular, svds
 from threadpoolctl import threadpool_limits
 
-from sksqr._rows.sparse_moments import sparse_moments
 from sksqr._runtime import memory
-from sksqr._solve import reading
 from sksqr.datasets import make_dense_svd
 from sksqr.linalg import QRFactor, lstsq, qr_factor
 
@@ -29,10 +27,10 @@ from exact import dense, least_squares, orthogonality, relative_error
 
 
 @pytest.fixture(params=["dense", "csr", "eliminated", "long rows"])
-def route(request, monkeypatch):
+def route(request, force):
     """Convert a matrix to each layout, and send even a small one down each route."""
     if longest := {"eliminated": np.inf, "long rows": 6}.get(request.param):
-        monkeypatch.setattr(reading, "read", lambda rows, *_: sparse_moments(rows, longest))
+        force(longest_row=longest)
     return dense if request.param == "dense" else sparse.csr_array
 
 
@@ -97,9 +95,9 @@ def test_every_shape(rng, route, shape):
 
 @pytest.mark.parametrize("eliminated", [False, True])
 @pytest.mark.parametrize(("family", "i"), PAPER_MATRICES)
-def test_the_papers_matrices(family, i, eliminated, monkeypatch):
+def test_the_papers_matrices(family, i, eliminated, force):
     if eliminated:
-        monkeypatch.setattr(reading, "read", lambda rows, *_: sparse_moments(rows))
+        force(longest_row=np.inf)
     check(paper_matrix(family, i), 64)
 
 
@@ -189,7 +187,7 @@ def test_q_takes_any_vectors(rng):
 
 
 def test_many_columns_go_in_groups(rng, route, monkeypatch):
-    monkeypatch.setattr("sksqr._solve.later_targets._GROUP_ENTRIES", 1)
+    monkeypatch.setattr("sksqr._solve.columns._BATCH_ENTRIES", 1)
     X, B = random_sparse(rng, 12, 40, 0.3), rng.standard_normal((12, 19))
     assert relative_error(check(route(X), 12).solve(B), np.linalg.pinv(X.toarray()) @ B) < 1e-14
 

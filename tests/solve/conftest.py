@@ -1,16 +1,7 @@
 import pytest
 from scipy import sparse
 
-from sksqr._rows.sparse_moments import sparse_moments
-from sksqr._solve import reading
-
 from exact import dense
-
-
-@pytest.fixture
-def eliminate(monkeypatch):
-    """Send even the smallest matrix down the sparse route."""
-    monkeypatch.setattr(reading, "read", lambda rows, *_: sparse_moments(rows))
 
 
 @pytest.fixture(params=["dense", "csr", "eliminated"])

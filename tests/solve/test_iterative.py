@@ -7,8 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Ridge
 
 from sksqr import QRLeastSquares
-from sksqr._rows.sparse_moments import sparse_moments
-from sksqr._solve import plan, reading
+from sksqr._solve.route import forcing
 from sksqr.datasets import make_dense_svd
 from sksqr.linalg import compute_shift
 
@@ -18,20 +17,14 @@ from exact import relative_error
 
 
 @pytest.fixture(params=["on the core", "on the rows"])
-def iterate(request, monkeypatch):
+def iterate(request, force):
     """Make a factor of XᵀX count as too costly for the iterative solver, however small it is."""
-    read, longest = reading.read, np.inf if request.param == "on the core" else 0
-
-    def read_sparsely(rows, alpha, may_iterate):
-        return sparse_moments(rows, longest) if may_iterate else read(rows, alpha, may_iterate)
-
-    monkeypatch.setattr(reading, "read", read_sparsely)
-    monkeypatch.setattr(plan, "_WORTH_FACTORING", -1)
-    monkeypatch.setattr(plan, "_WORTH_PER_ENTRY", 0)
+    force(longest_row=np.inf if request.param == "on the core" else 0, factor_work=-1)
 
 
 def assert_solvers_agree(X, y, weights=None, **parameters):
-    direct = QRLeastSquares(solver="direct", **parameters).fit(X, y, weights)
+    with forcing(longest_row=None):
+        direct = QRLeastSquares(solver="direct", **parameters).fit(X, y, weights)
     model = QRLeastSquares(solver="iterative", **parameters).fit(X, y, weights)
     assert model.solver_ == "iterative"
     assert model.coef_.shape == direct.coef_.shape
@@ -183,8 +176,8 @@ def nearly_square():
     return workloads.scattered(1000, 1000, 6) + 1e-4 * sparse.eye_array(1000)
 
 
-def test_without_a_factor_it_converges_or_says_why(rng, iterate, monkeypatch):
-    monkeypatch.setattr(plan, "_WORTH_RESCUING", -1)
+def test_without_a_factor_it_converges_or_says_why(rng, iterate, force):
+    force(rescue_work=-1)
     assert assert_solvers_agree(workloads.grid(20), rng.standard_normal(760)).shift_ == 0
     with pytest.warns(ConvergenceWarning, match="relative error .* fill in .* Raise alpha"):
         QRLeastSquares(solver="iterative").fit(nearly_square(), rng.standard_normal(1000))
@@ -218,7 +211,7 @@ def test_never_wrong_in_silence(rng, iterate, recwarn, exponent, noise):
     ],
 )
 def test_the_auto_rule(rng, monkeypatch, shape, is_sparse, parameters, solver):
-    monkeypatch.setattr("sksqr._solve.solver.MOST_COLUMNS_FOR_DIRECT", 10)
+    monkeypatch.setattr("sksqr._solve.plan.MOST_COLUMNS_FOR_DIRECT", 10)
     X = rng.standard_normal(shape)
     model = QRLeastSquares(**parameters).fit(sparse.csr_array(X) if is_sparse else X, X[:, 0])
     assert model.solver_ == solver
@@ -245,5 +238,5 @@ def test_what_needs_a_factor_says_so(rng, iterate):
 
 
 def test_a_penalty_spares_the_search_for_null_vectors(rng, iterate, monkeypatch):
-    monkeypatch.delattr("sksqr._solve.iterated._null_vectors")
+    monkeypatch.delattr("sksqr._solve.iteration.preconditioned._null_vectors")
     assert_solvers_agree(random_sparse(rng, 300, 40, 0.1), rng.standard_normal(300), alpha=1.0)

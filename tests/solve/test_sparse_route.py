@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from sksqr import QRLeastSquares
-from sksqr._rows.sparse_moments import sparse_moments
-from sksqr._solve import plan, reading
+from sksqr._solve import reading
+from sksqr._solve.route import forcing
 
 import exact
 import workloads
@@ -38,12 +38,10 @@ def draw(seed, n):
     return X, y, weights if rng.random() < 0.5 else None, options
 
 
-def by_both_routes(monkeypatch, X, y, weights, **options):
-    with monkeypatch.context() as patch:
-        patch.setattr(reading, "read", lambda rows, *_: rows.moments())
-        patch.setattr(plan, "_pays_to_eliminate", lambda *_: False)
+def by_both_routes(X, y, weights, **options):
+    with forcing(is_dense=True):
         right = QRLeastSquares(**options).fit(X, y, weights)
-        patch.setattr(reading, "read", lambda rows, *_: sparse_moments(rows))
+    with forcing(longest_row=np.inf):
         return QRLeastSquares(**options).fit(sparse.csr_array(X), y, weights), right
 
 
@@ -60,9 +58,9 @@ def test_against_exact_fractions(seed, eliminate):
 @pytest.mark.filterwarnings("ignore:The minimum-norm coefficients cancel")
 @pytest.mark.parametrize("seed", range(40))
 @pytest.mark.parametrize("solution", ["min_norm", "basic"])
-def test_against_the_dense_route(seed, solution, monkeypatch):
+def test_against_the_dense_route(seed, solution):
     X, y, weights, options = draw(seed, [20, 90, 170][seed % 7 % 3])
-    model, right = by_both_routes(monkeypatch, X, y, weights, solution=solution, **options)
+    model, right = by_both_routes(X, y, weights, solution=solution, **options)
     model = pickle.loads(pickle.dumps(model)) if seed % 2 else model
     assert model.rank_ == right.rank_
     assert np.array_equal(model.support_, right.support_)
@@ -77,10 +75,10 @@ def test_against_the_dense_route(seed, solution, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_dependence_up_to_rounding(seed, dtype, monkeypatch):
+def test_dependence_up_to_rounding(seed, dtype):
     rng = np.random.default_rng(seed)
     X = random_sparse(rng, 400, 60, 0.04) @ random_sparse(rng, 60, 110, 0.04)
-    model, right = by_both_routes(monkeypatch, X.toarray().astype(dtype), rng.random(400), None)
+    model, right = by_both_routes(X.toarray().astype(dtype), rng.random(400), None)
     assert model.rank_ == right.rank_ == np.linalg.matrix_rank(X.toarray())
     assert relative_error(model.coef_, right.coef_) < 3000 * np.finfo(dtype).eps
 
@@ -102,15 +100,15 @@ def test_a_column_hidden_behind_nearly_dependent_ones(rng, eliminate):
 
 @pytest.mark.parametrize("fit_intercept", [False, True])
 @pytest.mark.parametrize("solution", ["min_norm", "basic"])
-def test_long_rows_are_kept_out_of_the_factor(rng, monkeypatch, fit_intercept, solution):
+def test_long_rows_are_kept_out_of_the_factor(rng, force, fit_intercept, solution):
     short = sparse.block_diag([workloads.grid(side) for side in (5, 4, 3, 2, 2)]).toarray()
     X = np.vstack([short, rng.integers(-3, 4, (2, 58)), 1e6 * np.ones(58)])
     y, weights = rng.standard_normal(len(X)), rng.random(len(X))
     options = {"fit_intercept": fit_intercept, "solution": solution}
     right = QRLeastSquares(**options).fit(X, y, weights)
-    monkeypatch.setattr(reading, "read", lambda rows, *_: sparse_moments(rows, 9))
+    force(longest_row=9)
     model = pickle.loads(pickle.dumps(QRLeastSquares(**options).fit(X, y, weights)))
-    assert model._factor.factor.leading.U.height == 3
+    assert model._fit.factor.gram.U.height == 3
     assert np.array_equal(model.support_, right.support_)
     assert relative_error(model.coef_, right.coef_) < 1e-15
     assert_allclose(model.coef_stderr_, right.coef_stderr_, rtol=1e-12)
@@ -121,7 +119,7 @@ def test_hundreds_of_long_rows_get_a_factor(rng):
     long = sparse.csr_array(1.0 * (rng.random((220, 4500)) < 0.25))
     X, b = sparse.vstack([sparse.eye_array(4500), long], format="csr"), rng.integers(9, size=4500)
     model = QRLeastSquares(fit_intercept=False).fit(X, X @ b)
-    assert model._factor.factor.leading.U.height == 220
+    assert model._fit.factor.gram.U.height == 220
     assert_allclose(model.coef_, b, rtol=0, atol=1e-15)
 
 

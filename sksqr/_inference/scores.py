@@ -1,26 +1,22 @@
 """The pass over the rows: a function of one chunk, whose results add."""
 
-import functools
-import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._input.data import check_matrix, make_reader
+from .._input.data import make_reader
 from .._kernels.dd import DD
-from .._kernels.loading import empty_survey
 from .._kernels.powers import ldexp
 from .._rows.blocks import Block, Operand
-from .._rows.moments import powers_of_two
-from .._rows.reader import Reader
+from .._rows.reader import Span
 from .._rows.routes import for_compensated
 from .._runtime import threads
 from .._runtime.jit import Floats, Integers
 from .._runtime.lazy import cached_property
+from .._solve.variances import Leverage
 from .groups import Clusters
-from .inverse import Hat
 
 _WORK_PER_ENTRY = 10  # For four columns, in the multiply-adds of `threads.thread_count`.
 _ROWS_PER_BLOCK = 2**15  # Their residuals and scores then stay in the cache.
@@ -56,7 +52,7 @@ def products(scores: Floats, is_full: bool) -> Floats:
 
 
 @dataclass(frozen=True)
-class Sweep:
+class Scores:
     """What to sum over the rows a of A = [1, X], in scaled units.
 
     Each row has a score w·r·(a·v) / (1 − h)**power for each residual r and each column v of G⁻.
@@ -67,32 +63,32 @@ class Sweep:
     coefficients: DD  # A column for each target that is read.
     V: DD  # The columns of G⁻, and then a probe that has no score.
     is_full: bool = False  # Whether covariances are wanted, or only variances.
-    hat: Hat | None = None
+    leverage: Leverage | None = None
     power: float = 0.0
 
     def __call__(self, X: Any, y: Any, weights: Any, *groups: Any) -> Tally:
         whole = make_reader(X, y, weights, self.ones)
-        reader = Reader(whole.X, None, whole.weights, self.ones)
+        reader = whole.without_targets()
         count = threads.thread_count(
             _WORK_PER_ENTRY * reader.entries * self._operand.V.shape[1] / 4
         )
-        read = functools.partial(self._read, reader, whole.y, groups)
-        return functools.reduce(operator.add, threads.run(read, reader.spans(count), count))
+        return reader.fold(lambda span: self._read(span, whole.y, groups), self.exponents, count)[0]
 
     @cached_property
     def _operand(self) -> Operand:
         return Operand(self.coefficients.beside(self.V))
 
-    def _read(self, reader: Reader, y: Floats, groups: Sequence[Any], span: range) -> Tally:
-        own, t, k = slice(span.start, span.stop), self.coefficients.shape[1], self.V.shape[1] - 1
-        weights = np.ones(len(span)) if reader.weights is None else reader.weights[own]
+    def _read(self, span: Span, y: Floats, groups: Sequence[Any]) -> Tally:
+        reader, first = span.reader, span.rows.start
+        own, t, k = slice(first, span.rows.stop), self.coefficients.shape[1], self.V.shape[1] - 1
+        weights = np.ones(len(span.rows)) if reader.weights is None else reader.weights[own]
         squares, clusters = np.zeros(t + k + 1), None
         meat = products(np.empty((0, t, 0 if groups else k)), self.is_full)
         if groups:
             labels = [column[own] for column in groups]
             clusters, cell_of = Clusters.empty(labels, weights > 0, reader.width, t * k)
-        for rows, block in blocks(reader, span, self.exponents, max(t * k, t + k + 1)):
-            here = slice(rows.start - span.start, rows.stop - span.start)
+        for rows, block in span.blocks(max(t * k, t + k + 1), _ROWS_PER_BLOCK):
+            here = slice(rows.start - first, rows.stop - first)
             # The block's rows have taken a power of two from the roots of their weights.
             roots = np.ones(len(weights[here])) if block.weights is None else np.sqrt(block.weights)
             taken = np.ones(len(roots))
@@ -105,9 +101,9 @@ class Sweep:
                 values[:, :t] = (targets - values[:, :t]) - images.parts[1, :, :t]
             values *= roots[:, None]
             squares += np.einsum("ij,ij->j", values, values)
-            if self.hat is not None:
+            if self.leverage is not None:
                 # A row of leverage 1 has no residual, and says nothing of its variance.
-                divisors = self.hat(block)[1] ** self.power
+                divisors = self.leverage(block)[1] ** self.power
                 values[:, :t] /= np.where(divisors > 0, divisors, np.inf)[:, None]
             scores = values[:, :t, None] * values[:, None, t:-1]
             if clusters is None:
@@ -118,30 +114,14 @@ class Sweep:
         return Tally(int(np.count_nonzero(weights)), float(weights.sum()), squares, meat, clusters)
 
 
-@dataclass(frozen=True)
-class Leverages:
-    """Gives the leverage of each row of a chunk."""
+def leverages(leverage: Leverage, X: Any, weights: Any) -> Floats:
+    """Return the leverage of each row of a chunk."""
+    gram = leverage.factor.gram
+    reader = make_reader(X, None, weights, gram.ones)
+    h, count = np.empty(reader.n_rows), threads.thread_count(_WORK_PER_ENTRY * reader.entries)
 
-    ones: int
-    exponents: Integers
-    hat: Hat
+    def write(rows: slice, block: Block) -> None:
+        h[rows] = leverage(block)[0]
 
-    def __call__(self, X: Any, weights: Any) -> Floats:
-        reader = make_reader(check_matrix(X, min_rows=0), None, weights, self.ones)
-        h, outputs = np.empty(reader.n_rows), self.hat.factor.T.shape[1]
-
-        def read(span: range) -> None:
-            for rows, block in blocks(reader, span, self.exponents, outputs):
-                h[rows] = self.hat(block)[0]
-
-        count = threads.thread_count(_WORK_PER_ENTRY * reader.entries)
-        threads.run(read, reader.spans(count), count)
-        return h
-
-
-def blocks(
-    reader: Reader, span: range, exponents: Integers, outputs: int
-) -> Iterator[tuple[slice, Block]]:
-    scale, survey = powers_of_two(-exponents[: reader.width]), empty_survey(reader.width)
-    for rows in reader.slices(span, outputs, _ROWS_PER_BLOCK):
-        yield rows, reader.block(rows, scale, survey)
+    reader.map(write, gram.exponents, count, leverage.factor.T.shape[1], _ROWS_PER_BLOCK)
+    return h

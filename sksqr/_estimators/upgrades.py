@@ -1,0 +1,127 @@
+"""Turn the state that an earlier release stored into today's format.
+
+Parameters may have been set anew between the fit and the pickle, so results are trusted first.
+"""
+
+import numpy as np
+
+from .._kernels.dd import DD
+from .._kernels.loading import COUNT
+from .._rows.gram import dense_gram
+from .._rows.moments import Moments
+from .._runtime.jit import Integers
+from .._solve.direct import dense_factor, with_null_vectors
+from .._solve.fit import Fit
+from .._solve.options import Options
+from .._solve.problem import Problem
+from .storage import State, load_moments, packed, store_fit, unpacked
+
+
+def regressor(state: State, version: int) -> State:
+    state = dict(state)
+    old = state.pop("_factor", None)
+    if version == 1 and "_moments" in state:
+        state["_moments"] = _moments_of_format_1(state["_moments"])
+    if old is not None:
+        state["_fit"] = _regressor_of_format_1(state, old) if version == 1 else fit_of_format_2(old)
+        state["method_"] = state["_fit"]["method"]
+    elif "coef_" in state:  # Format 1 kept only the coefficients of an iteration.
+        state["method_"] = "iteration"
+    if (pending := state.get("_pending")) is not None:
+        asked = pending["options"]
+        options = {key: asked[key] for key in ("tol", "shift", "min_norm", "is_sparse", "verbose")}
+        state["_pending"] = {
+            "parts": pending["parts"],
+            "options": options | {"alpha": float(asked["alphas"].min()), "solver": "direct"},
+            "alphas": asked["alphas"],
+            "is_flat": asked["is_flat"],
+        }
+    return state
+
+
+def transformer(state: State, version: int) -> State:
+    """Formats 1 and 2 kept T without its column for the ones, and scaled as Q is."""
+    state = {"reg_covar": 0.0, **state}
+    old = state.pop("_factor", None)
+    state.pop("R_", None)  # It follows from T.
+    if version == 1 and "_moments" in state:
+        state["_moments"] = _moments_of_format_1(state["_moments"])
+    if old is None:
+        return state
+    moments, penalty = _dense_moments(state), old.get("penalty", 0.0)
+    options = Options(
+        alpha=penalty,
+        tol=0.0 if penalty else state["tol"],
+        min_norm=False,
+        solver="shifted_cholesky",
+    )
+    gram = dense_gram(moments, options.alpha, options.tol)
+    T, scale = DD(old["T"] if version == 1 else unpacked(old["T"])), old.get("root", 1.0)
+    if "root" not in old and T.shape[1]:
+        scale = float((T[:, :1].T @ gram.times(T[:, :1])).hi[0, 0]) ** 0.5
+        scale = 1.0 if abs(scale - 1) < 1e-8 else scale  # It was not whitened.
+    of_ones = DD.of(np.eye(gram.width, gram.ones) / gram.norms[: gram.ones])
+    T = of_ones.beside(T if scale == 1 else T / DD.of(np.array([[scale]])))
+    factor = dense_factor(Problem(gram), T, _kept_columns(state, gram.ones))
+    return state | {"_fit": store_fit(Fit.of(moments, options, factor)), "_scale": scale}
+
+
+def fit_of_format_2(old: State) -> State:
+    asked = old["request"]
+    options = {key: asked[key] for key in ("alpha", "shift", "min_norm", "is_sparse")} | {
+        "tol": None if asked["may_iterate"] else asked["tol"],
+        "solver": "iterative" if asked["may_iterate"] else "direct",
+        "verbose": 0,
+    }
+    if "T" not in old:
+        return {"options": options, "method": "iteration", "rank": None, "factor": None}
+    same = "T", "kept", "null_vectors", "order", "verdicts", "has_long_rows"
+    factor = {key: old[key] for key in same if key in old} | {
+        "is_in_order": "order" not in old or not asked["min_norm"],
+        "shift": 0.0,  # Only the estimator had these two.
+        "n_passes": 0,
+        "sensitivities": old["accuracy"]["spreads"],
+        "amplification": old["accuracy"]["amplification"],
+        "rate": old["accuracy"]["rate"],
+        "free": old["null"]["free"],
+        "residuals": old["null"]["residuals"],
+        "removed": 0.0,
+    }
+    method = "elimination" if "order" in old else "shifted_cholesky"
+    return {"options": options, "method": method, "rank": int(old["kept"].sum()), "factor": factor}
+
+
+def _moments_of_format_1(old: State) -> State:
+    """One whole Gram matrix held the targets too, and the least weight was not recorded."""
+    whole, n, counts = old["gram"], old["ones"] + old["n_features"], old["survey"][COUNT]
+    is_unweighted = old["total_weight"] == old["n_rows"] and (counts == counts.round()).all()
+    return old | {
+        "gram": packed(np.triu(whole[:, :n, :n])),
+        "cross": whole[:, :n, n:].copy(),
+        "squares": whole.diagonal(0, 1, 2)[:, n:].copy(),
+        "least_weight": float(is_unweighted),  # 0 stands for unknown.
+    }
+
+
+def _regressor_of_format_1(state: State, old: State) -> State:
+    """Its dense factor had T, but not all of the null space."""
+    options = Options(
+        alpha=float(state["alpha"]) if np.isnan(state["df_resid_"]) else 0.0,
+        tol=old["tol"],
+        shift=state["shift"],
+        min_norm=bool(old["null_space"].shape[1] > 0 or state["support_"].all()),
+    )
+    moments = _dense_moments(state)
+    problem = Problem(dense_gram(moments, options.alpha, options.tol))
+    factor = dense_factor(problem, DD(old["T"]), _kept_columns(state, moments.ones))
+    return store_fit(Fit.of(moments, options, with_null_vectors(factor, problem)))
+
+
+def _dense_moments(state: State) -> Moments:
+    moments = load_moments(state["_moments"])
+    assert isinstance(moments, Moments)
+    return moments
+
+
+def _kept_columns(state: State, ones: int) -> Integers:
+    return np.flatnonzero(np.append(np.ones(ones, np.bool_), state["support_"]))

@@ -1,0 +1,164 @@
+"""The Gram matrix as the solvers see it: scaled and penalised, whether dense or sparse."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+
+from .._kernels.csr import SparseDD
+from .._kernels.dd import DD
+from .._kernels.powers import ldexp
+from .._runtime.jit import Floats, Integers
+from .moments import Moments, Statistics, exponents_of, powers_of_two
+from .sparse_moments import SparseMoments
+
+Layout = TypeVar("Layout", DD, SparseDD)
+AnyMoments: TypeAlias = Moments | SparseMoments
+LinearMap: TypeAlias = Callable[[DD], DD]  # It acts on each column of its argument.
+
+# The error of vᵀGv as a share of ‖D·v‖², with D the column norms. It is usually a tenth of this.
+NOISE = 1e-30
+# The same for rows that repeat, whose rounding errors do not average out.
+WORST_NOISE = 5 * NOISE
+
+# Data rounded to doubles cannot tell smaller ratios from zero; the factor of 90 leaves room for
+# entries that took several roundings. The float32 default is five of its roundings.
+_DEFAULT_TOL = 1e-14
+_SINGLE_PRECISION_TOL = 3e-7
+# Ratios below this are lost in the Gram matrix's own noise.
+_LEAST_TOL = 5e-15
+
+
+class Targets(NamedTuple):
+    """What the normal equations need of y, with a column for each target."""
+
+    cross: DD  # Aᵀ·diag(weights)·y
+    squares: DD  # The diagonal of yᵀ·diag(weights)·y.
+    exponents: Integers  # Target j is divided by 2**exponents[j].
+
+
+@dataclass(frozen=True)
+class Gram(Generic[Layout]):
+    """G + UᵀU = Aᵀ·diag(weights)·A + diag(penalty), for A = [1, X] or X alone.
+
+    All is in scaled units, in which column j of A is divided by 2**exponents[j] to give it a norm
+    of about 1. A row of k entries fills a k×k block of G, so a sparse G may leave out long rows,
+    which are then the rows of U.
+    """
+
+    G: Layout
+    U: SparseDD
+    norms: Floats  # D, the scale of each column's rounding. For a column of A it is its norm.
+    penalty: Floats
+    exponents: Integers
+    ones: int  # 1 if the first column is the intercept's, else 0.
+    n_rows: int
+    tol: float  # A combination v of the columns counts as zero if ‖A·v‖ ≤ tol·‖D·v‖.
+    targets: Targets
+
+    @classmethod
+    def of_matrix(cls, G: Layout, norms: Floats, n_rows: int, tol: float) -> "Gram[Layout]":
+        """Wrap the Gram matrix of some derived columns, such as a Schur complement."""
+        n = len(norms)
+        no_targets = Targets(DD.zeros(n, 0), DD.zeros(0), np.empty(0, np.int64))
+        U, penalty, exponents = SparseDD.empty(0, n), np.zeros(n), np.zeros(n, np.int64)
+        return cls(G, U, norms, penalty, exponents, 0, n_rows, tol, no_targets)
+
+    @property
+    def width(self) -> int:
+        return len(self.norms)
+
+    @property
+    def features(self) -> slice:
+        """X's columns within A."""
+        return slice(self.ones, self.width)
+
+    def times(self, V: DD) -> DD:
+        """Return (G + UᵀU)·V. Column v errs by NOISE·‖D·v‖, in any direction."""
+        GV = self.G.times(V)
+        return GV + self.U.T.times(self.U.times(V)) if self.U.height else GV
+
+    def growths(self, V: Floats) -> Floats:
+        """Return ‖D·v‖ for each column v."""
+        squares: Floats = np.einsum("i,ij,ij->j", self.norms**2, V, V)
+        return np.sqrt(squares)
+
+
+def dense_gram(moments: Moments, alpha: float = 0.0, tol: float | None = None) -> Gram[DD]:
+    """Return the Gram matrix with `alpha` on the diagonal of X's columns."""
+    n, G = moments.n_design, DD(moments.gram)
+    if alpha:
+        diagonal = np.concatenate([G.hi.diagonal(), moments.squares[0]])
+        moments = moments.at_least(_with_room_for(alpha, moments.exponents, diagonal, moments, 0))
+        G = DD(moments.gram) + DD.of(np.diag(_penalty(alpha, moments.exponents, moments)))
+    return Gram(
+        G=G,
+        U=SparseDD.empty(0, n),
+        norms=np.sqrt(G.hi.diagonal()),
+        penalty=_penalty(alpha, moments.exponents, moments),
+        targets=Targets(DD(moments.cross), DD(moments.squares), moments.exponents[n:]),
+        **_shared_fields(moments, moments.exponents, tol),
+    )
+
+
+def sparse_gram(
+    moments: AnyMoments, alpha: float = 0.0, tol: float | None = None
+) -> Gram[SparseDD]:
+    """Return the same as a sparse matrix, whose rows start with the diagonal."""
+    moments = SparseMoments.of(moments)
+    n, squares = moments.n_design, moments.squares()
+    exponents = moments.normalising_exponents(squares.hi)
+    if alpha:  # Elimination needs norms below 1, and one more power of two ensures that.
+        exponents = _with_room_for(alpha, exponents, squares.hi, moments, 1)
+    penalty = _penalty(alpha, exponents, moments)
+    scale = powers_of_two(np.where(squares.hi > 0, moments.exponents - exponents, 0))
+    squares = squares.scaled(scale).scaled(scale)
+    G, cross = moments.upper.mirrored(scale, penalty)
+    U = SparseDD.empty(0, n)
+    if moments.long_rows.height:
+        rows = moments.long_rows.scaled(scale[moments.long_rows.columns])
+        U, Y = replace(rows.where(rows.columns < n), width=n), rows.where(rows.columns >= n)
+        cross += U.T.times(replace(Y, columns=Y.columns - n, width=rows.width - n).dense())
+    return Gram(
+        G=G,
+        U=U,
+        norms=np.sqrt(squares.hi[:n] + penalty),
+        penalty=penalty,
+        targets=Targets(cross, squares[n:], exponents[n:]),
+        **_shared_fields(moments, exponents, tol),
+    )
+
+
+def _with_room_for(
+    alpha: float, exponents: Integers, squares: Floats, statistics: Statistics, spare: int
+) -> Integers:
+    """Raise the exponents of X's columns until the scaled penalty is below 1 too.
+
+    Stored factors are in the units that this gives, so its values must not change.
+    """
+    least, features = exponents_of(np.sqrt(alpha)), statistics.features
+    own = np.where(squares[features] > 0, exponents[features], least)
+    raised = exponents.copy()
+    raised[features] = np.maximum(own, least) + spare
+    return raised
+
+
+def _penalty(alpha: float, exponents: Integers, statistics: Statistics) -> Floats:
+    penalty = np.zeros(statistics.n_design)
+    if alpha:
+        penalty[statistics.features] = ldexp(alpha, -2 * exponents[statistics.features])
+    return penalty
+
+
+def _shared_fields(
+    statistics: Statistics, exponents: Integers, tol: float | None
+) -> dict[str, Any]:
+    if tol is None:
+        tol = _SINGLE_PRECISION_TOL if statistics.single_precision else _DEFAULT_TOL
+    return {
+        "exponents": exponents[: statistics.n_design],
+        "ones": statistics.ones,
+        "n_rows": statistics.n_rows,
+        "tol": max(float(tol), _LEAST_TOL),
+    }

@@ -1,0 +1,61 @@
+"""The condition number of the kept columns, by the power method on G and on its inverse."""
+
+import numpy as np
+
+from .._kernels.dd import DD
+from .._kernels.powers import ldexp
+from .._rows.gram import LinearMap
+from .._rows.moments import powers_of_two
+from .._runtime.jit import Floats
+from .._sparse.elimination import probes
+from .columns import column_norms, unit_vectors
+from .factor import Factor
+from .null_space import NullSpace
+
+_POWER_STEPS = 8  # These usually bring a 2-norm to within 20%.
+
+
+def condition_number(factor: Factor, dropped: NullSpace) -> float:
+    """Estimate κ₂ from below, without the free columns of `dropped`, centred if A has ones."""
+    gram = factor.gram
+    is_used = np.arange(gram.width) >= gram.ones
+    is_used[dropped.free] = False
+    if not is_used.any():
+        return 1.0
+    exponents = gram.exponents[is_used]
+    up, down = np.zeros((2, gram.width))  # The caller's units, over a common power of two.
+    up[is_used] = powers_of_two(exponents - exponents.max())
+    down[is_used] = powers_of_two(exponents.min() - exponents)
+    sums = gram.times(unit_vectors(gram.width, np.array([0])))
+
+    def times(V: DD) -> DD:
+        GV = gram.times(V)
+        return GV - sums * (GV[:1] / sums[:1]) if gram.ones else GV
+
+    def solve(B: DD) -> DD:
+        """Return G⁻¹·B over the columns used, from a factor that may have kept others."""
+        B[dropped.free] = -dropped.vectors.times(B)
+        Z = factor.solve(B)
+        return Z - dropped.vectors.T.times(Z[dropped.free])
+
+    large = _largest_eigenvalue(times, up, gram.norms)
+    small = _largest_eigenvalue(solve, down, np.hypot(column_norms(factor.T.hi.T), 1.0))
+    with np.errstate(over="ignore"):
+        return max(1.0, float(ldexp(np.sqrt(large * small), np.ptp(exponents))))
+
+
+def _largest_eigenvalue(times: LinearMap, scale: Floats, sizes: Floats) -> float:
+    """Estimate it from below, for a semidefinite map with columns of about these sizes.
+
+    The map is scaled on both sides.
+    """
+    # Start near the largest column, with a little of every other.
+    sizes = scale * sizes
+    v = (sizes / sizes.max() * probes(len(sizes))[:, 0])[:, None]
+    v[sizes.argmax()] = 2.0
+    value = float(column_norms(v)[0])
+    for _ in range(_POWER_STEPS):
+        v = scale[:, None] * times(DD.of(scale[:, None] * v / value)).hi
+        if not (value := float(column_norms(v)[0])):
+            break
+    return value

@@ -1,0 +1,89 @@
+"""The dense core: the paper's method on the few columns that a factor has left undecided.
+
+The other columns are projected out of them. The Gram matrix of what remains is their Schur
+complement, which is small and dense, however ill-conditioned.
+"""
+
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+from scipy.linalg import qr, solve_triangular
+
+from .._cholesky_qr.driver import shifted_cholesky_qr
+from .._cholesky_qr.rank import independent_columns
+from .._cholesky_qr.shift import Entries
+from .._kernels.csr import SparseDD
+from .._kernels.dd import DD
+from .._rows.gram import Gram
+from .._rows.moments import exponents_of, powers_of_two
+from .._runtime import memory
+from .._runtime.jit import Integers
+from .columns import unit_vectors
+from .factor import Factor, bound_for_T
+from .null_space import UNSET, NullSpace
+from .options import Options
+from .problem import Problem
+from .refinement import ErrorBound
+from .repairs import rounding
+
+AnyFactor = TypeVar("AnyFactor", bound=Factor)
+
+_ARRAYS_AT_PEAK = 10  # Each has a double-double for every column of A and every one of the core.
+
+
+def with_core(
+    factor: AnyFactor, problem: Problem, columns: Integers, options: Options
+) -> AnyFactor:
+    """Add these columns to a factor that has left them out: each to T, or to the null space."""
+    if not len(columns):
+        return factor
+    gram, count = problem.gram, len(columns)
+    memory.require(
+        16.0 * _ARRAYS_AT_PEAK * gram.width * count,
+        f"{count:,} of X's columns are nearly dependent on the others, and a dense core for them",
+        "Raise tol or alpha, or subtract large offsets from the columns.",
+    )
+    options.log.say(f"passing {count} columns to the dense core")
+    V = _basis(factor, problem, columns)
+    S = DD(np.ascontiguousarray((V.T @ problem.gradient(V)).parts))  # The Gram matrix of A·V.
+    schur, whole = Gram.of_matrix(S, np.ones(count), gram.n_rows, gram.tol), problem.times_by_rows
+    by_rows = None if whole is None else lambda W: V.T @ whole(V @ W)
+
+    if len(inner := independent_columns(schur, by_rows)):
+        largest = float(np.abs(S.hi.diagonal()).max()) ** 0.5  # No entry exceeds its column's norm.
+        entries = Entries(gram.n_rows, gram.n_rows * count, largest)
+        T, shift, n_passes = shifted_cholesky_qr(
+            schur, by_rows, inner, options.shift, entries, options.log
+        )
+        T, kept = V[:, inner] @ T, factor.kept.copy()
+        kept[columns[inner]] = True
+        bound = _combined(factor.bound, bound_for_T(problem, T))
+        factor = replace(factor, T=T, kept=kept, bound=bound, shift=shift, n_passes=n_passes)
+        factor = replace(factor, null=rounding.improved_by_core(factor, problem))
+
+    if not len(rest := np.setdiff1d(np.arange(count), inner)):
+        return factor
+    N = factor.project_out(problem, V[:, rest], precise=False).Z
+    null = NullSpace.of(SparseDD.of(N.T), np.full(len(rest), UNSET), gram)
+    if len(rest) > 1 and factor.is_exact:
+        null = null.unmixed()
+    return replace(factor, null=factor.null + rounding.cleaned(null, factor, problem))
+
+
+def _basis(factor: Factor, problem: Problem, columns: Integers) -> DD:
+    """Return combinations V that span the columns with the factor's own projected out.
+
+    D·V is orthonormal, so that the rank test's ‖D·V·w‖ is plainly ‖w‖.
+    """
+    gram, count = problem.gram, len(columns)
+    V = factor.project_out(problem, unit_vectors(gram.width, columns)).Z
+    V = V.scaled(powers_of_two(-exponents_of(np.abs(V.hi).max(axis=0))))
+    R = qr(gram.norms[:, None] * V.hi, mode="r", check_finite=False)[0][:count]
+    return V @ DD.of(solve_triangular(R, np.eye(count), check_finite=False))
+
+
+def _combined(a: ErrorBound, b: ErrorBound) -> ErrorBound:
+    """Bound the sum of two inverses that act on orthogonal parts of A's range."""
+    sensitivities = np.hypot(a.sensitivities, b.sensitivities)
+    return ErrorBound(sensitivities, max(a.amplification, b.amplification), a.rate + b.rate)

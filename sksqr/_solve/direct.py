@@ -1,0 +1,84 @@
+"""The two ways to factor a Gram matrix: the paper's method, and sparse elimination."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._cholesky_qr.dense import column_means, embedded
+from .._cholesky_qr.driver import shifted_cholesky_qr
+from .._cholesky_qr.rank import independent_columns
+from .._cholesky_qr.shift import entries_of
+from .._kernels.csr import SparseDD
+from .._kernels.dd import DD
+from .._rows import Source
+from .._rows.gram import Gram, dense_gram
+from .._rows.moments import Moments
+from .._runtime.jit import Integers
+from .._sparse.structure import Counts
+from .columns import unit_vectors
+from .elimination import eliminate
+from .factor import Factor, bound_for_T
+from .null_space import NullSpace
+from .options import Options
+from .problem import Problem
+from .repairs import column_order, doubtful_columns, rounding
+
+
+def by_cholesky_qr(moments: Moments, rows: Source | None, options: Options) -> Factor:
+    """Factor a dense G by the paper's method. The caller's order decides what is dropped."""
+    gram = dense_gram(moments, options.alpha, options.tol)
+    problem, log = Problem(gram, rows), options.log
+    kept = independent_columns(gram, problem.times_by_rows)
+    log.say(f"keeping {len(kept) - gram.ones} of {moments.n_features} columns")
+    entries = entries_of(moments, column_means(gram) if gram.ones else None)
+    T, shift, n_passes = shifted_cholesky_qr(
+        gram, problem.times_by_rows, kept, options.shift, entries, log
+    )
+    factor = dense_factor(problem, embedded(T, kept, gram.width), kept)
+    return replace(factor, shift=shift, n_passes=n_passes)
+
+
+def dense_factor(problem: Problem, T: DD, kept: Integers) -> Factor:
+    """Return the factor T·Tᵀ. The transformer needs no null vectors, so it has none yet."""
+    is_kept = np.zeros(problem.gram.width, np.bool_)
+    is_kept[kept] = True
+    return Factor(
+        method="shifted_cholesky",
+        gram=problem.gram,
+        T=T,
+        kept=is_kept,
+        null=NullSpace.empty(problem.gram),
+        bound=bound_for_T(problem, T),
+        is_in_order=True,
+    )
+
+
+def with_null_vectors(factor: Factor, problem: Problem) -> Factor:
+    """Give each dropped column its null vector, unless the factor has them already."""
+    if len(factor.null) or factor.kept.all():
+        return factor
+    dropped = np.flatnonzero(~factor.kept)
+    N = factor.project_out(problem, unit_vectors(factor.gram.width, dropped), precise=False).Z
+    null = rounding.cleaned(NullSpace.of(SparseDD.of(N.T), dropped, factor.gram), factor, problem)
+    return replace(factor, null=rounding.with_measured_residuals(null, problem))
+
+
+def by_elimination(
+    gram: Gram[SparseDD], counts: Counts, rows: Source | None, options: Options
+) -> Factor:
+    """Factor a sparse G in the order that was counted."""
+    problem = Problem(gram, rows)
+    options.log.say(
+        f"the sparse factor has {counts.entries:.1e} entries, and takes {counts.terms:.1e} "
+        "multiply-adds"
+    )
+
+    def factor_without(excluded: Integers) -> Factor:
+        found = eliminate(problem, counts, excluded, options.log)
+        factor = found.factor if found.is_clear else doubtful_columns.settled(found, options)
+        return replace(factor, null=rounding.with_measured_residuals(factor.null, problem))
+
+    factor = factor_without(np.empty(0, np.int64))
+    if options.min_norm:  # That does not depend on which columns were dropped.
+        return factor
+    return column_order.in_callers_order(factor, factor_without, options.log)

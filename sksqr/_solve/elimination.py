@@ -1,0 +1,95 @@
+"""One sparse elimination of G, with its verdict on each column checked."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._kernels.dd import DD
+from .._rows.gram import NOISE
+from .._runtime.jit import Integers
+from .._runtime.log import Log
+from .._sparse.cholesky import SparseCholesky
+from .._sparse.definite import SparseInverse
+from .._sparse.elimination import DEFERRED, DROPPED, OPEN
+from .._sparse.structure import Counts, analyse
+from .factor import Factor
+from .null_space import NullSpace
+from .problem import Problem
+from .refinement import ErrorBound
+from .repairs import long_rows, rounding
+
+# Below the first ratio of ‖X·v‖ to ‖D·v‖, G's noise would cost L its last digits, so the column
+# is deferred to a dense core. The others serve in turn where that core would be too costly.
+THRESHOLDS = (1e-7, 1e-10, 1e-13)
+GROWTH_MARGIN = 30  # The elimination's ‖D·v‖ is an estimate, and can be this much too low.
+
+
+@dataclass(frozen=True)
+class Elimination:
+    """What `eliminate` was given, and what it found."""
+
+    problem: Problem
+    counts: Counts
+    excluded: Integers
+    level: int
+    L: SparseCholesky
+    factor: Factor  # Without the deferred columns.
+    deferred: Integers  # They are neither clearly independent nor clearly dependent.
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether `factor` is complete and sound as it stands, as it usually is."""
+        return not len(self.deferred) and not self.factor.null.is_unreproduced.any()
+
+
+def eliminate(
+    problem: Problem, counts: Counts, excluded: Integers, log: Log, level: int = 0
+) -> Elimination:
+    """Factor G without the excluded columns, and defer those below THRESHOLDS[level]."""
+    gram = problem.gram
+    verdicts = np.full(gram.width, OPEN, np.uint32)
+    verdicts[excluded] = DROPPED
+    limits = gram.tol, max(THRESHOLDS[level], GROWTH_MARGIN * gram.tol / 10**level)
+    L = SparseCholesky.of(gram.G, gram.norms, analyse(gram.G, counts), verdicts, limits, log)
+    dropped, deferred = L.having(DROPPED), L.having(DEFERRED)
+    dropped = dropped[verdicts[dropped] == OPEN]
+    factor = Factor(
+        method="elimination",
+        gram=gram,
+        leading=SparseInverse(L, gram.U),
+        T=DD.zeros(gram.width, 0),
+        kept=L.is_kept,
+        null=NullSpace.empty(gram),
+        bound=_error_bound(L, gram.U.height > 0),
+    )
+    log.say(f"eliminated {factor.rank:,} of {gram.width:,} columns")
+    if len(dropped):
+        factor = replace(factor, null=_confirmed_null_vectors(factor, problem, L, dropped))
+        if len(factor.null) < len(dropped):
+            deferred = np.append(deferred, np.setdiff1d(dropped, factor.null.free))
+    return Elimination(problem, counts, excluded, level, L, factor, deferred)
+
+
+def _error_bound(L: SparseCholesky, has_long_rows: bool) -> ErrorBound:
+    amplifications = L.amplifications()
+    root_of_trace = float(np.sqrt(np.square(amplifications).sum()))  # That of G⁻¹.
+    largest = float(amplifications.max(initial=0.0))
+    noise = NOISE * (3 + len(amplifications) ** 0.5 / 30)  # The sums grow longer with n.
+    rate = noise * largest * (root_of_trace if has_long_rows else 1.0)
+    return ErrorBound(np.where(L.is_kept, root_of_trace, 0.0), largest, rate)
+
+
+def _confirmed_null_vectors(
+    factor: Factor, problem: Problem, L: SparseCholesky, dropped: Integers
+) -> NullSpace:
+    """Return the vectors of the dropped columns that pass the rank test on a closer look.
+
+    The elimination only estimated ‖D·v‖, and only the rows resolve the smallest ‖X·v‖.
+    """
+    gram = problem.gram
+    null = NullSpace.of(L.combinations(dropped), dropped, gram)
+    null = null[L.residuals(dropped) <= gram.tol * null.growths]
+    if gram.U.height:
+        null = long_rows.unseen_by(gram.U, null)
+    null = rounding.cleaned(null, factor, problem)
+    return null[~(null.residuals > gram.tol)]

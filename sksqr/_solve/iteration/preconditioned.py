@@ -1,0 +1,186 @@
+"""Eliminate the columns that add little fill, and iterate on their Schur complement.
+
+The preconditioner is its diagonal. Dense covariates go to the dense core, where they get the rank
+test, so that one which the other columns absorb does not stall the iteration.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import qr
+
+from ..._kernels import csr
+from ..._kernels.csr import SparseDD
+from ..._kernels.dd import DD
+from ..._kernels.loading import COUNT
+from ..._rows import Source
+from ..._rows.gram import Gram
+from ..._rows.moments import Statistics
+from ..._runtime.jit import Floats, Integers, Mask
+from ..._sparse.cholesky import SparseCholesky
+from ..._sparse.elimination import DROPPED, OPEN, probes
+from ..._sparse.ordering import Ordering
+from ..._sparse.structure import analyse, count
+from ..core import with_core
+from ..factor import Factor
+from ..null_space import UNSET, NullSpace
+from ..options import Options
+from ..problem import Problem
+from ..repairs import rounding
+from .factor import ITERATED_NOISE, IterativeFactor
+from .krylov import KrylovInverse, Limits
+from .unpreconditioned import unpreconditioned
+
+_MOST_COVARIATES = 100  # Each costs a solve of its own.
+_AMPLE_PENALTY = 1e-8  # Relative to a covariate's squared norm. With more, it cannot be doubtful.
+_DOUBT = 1e-5  # Plain doubles cannot iterate on a column whose ‖X·v‖ / ‖D·v‖ is smaller.
+_CAUTION = 3  # ‖D·v‖ is estimated. Too low, it leads to a warning; too high, to a lost column.
+_PROBES = (4, 8, 28)  # Random starts in turn, until they stop revealing new null vectors.
+_LEAST_PENALTY = 1e-12  # Relative to a column's squared norm. Less leaves G singular in doubles.
+# Eliminating up to this degree takes out small components, and adds little fill.
+_CHEAP_DEGREE = 12
+_FILL_PER_ENTRY = 8
+
+
+def by_iteration(
+    gram: Gram[SparseDD],
+    statistics: Statistics,
+    ordering: Ordering | None,
+    limits: Limits,
+    rows: Source | None,
+    options: Options,
+) -> Factor:
+    """Precondition if the null vectors are few enough to find. Least norm then needs them all."""
+    if not options.alpha and gram.n_rows < np.count_nonzero(gram.norms):
+        return unpreconditioned(gram, limits, options)
+    is_covariate = statistics.survey[COUNT, : gram.width] > statistics.total_weight / 4
+    is_covariate &= gram.penalty < _AMPLE_PENALTY * np.square(gram.norms)
+    cut = 0 if ordering is None else _count_cheap_columns(ordering, len(gram.G.hi))
+    factor: Factor | None
+    if ordering is None or cut <= sum(_PROBES) // 2:
+        factor = _iterate(gram, np.square(gram.norms), is_covariate, limits, options)
+    else:
+        factor = _on_schur_complement(gram, ordering, cut, is_covariate, limits, options)
+    return factor or unpreconditioned(gram, limits, options)
+
+
+def _count_cheap_columns(ordering: Ordering, entries: int) -> int:
+    """Count the leading columns whose elimination leaves a sparse matrix, and something in it."""
+    degrees = ordering.degrees[:-1].astype(np.float64)
+    is_costly = np.square(degrees).cumsum() / 2 > _FILL_PER_ENTRY * entries
+    is_costly[ordering.n_peeled :] |= degrees[ordering.n_peeled :] > _CHEAP_DEGREE
+    return int(np.append(is_costly, True).argmax())
+
+
+def _on_schur_complement(
+    gram: Gram[SparseDD],
+    ordering: Ordering,
+    cut: int,
+    is_covariate: Mask,
+    limits: Limits,
+    options: Options,
+) -> Factor | None:
+    """Eliminate the first `cut` columns of the order, and iterate on the rest."""
+    G, n, tol = gram.G, gram.width, gram.tol
+    structure = analyse(G, count(G, ordering.order, cut, math.inf, math.inf))
+    verdicts = np.full(n, OPEN, np.uint32)
+    L = SparseCholesky.of(G, gram.norms, structure, verdicts, (tol, tol), options.log)
+    rest = structure.order[cut:].astype(np.int64)
+    options.log.say(f"eliminated {cut:,} columns, and iterating on the other {len(rest):,}")
+
+    # What is left of a column has the rounding of its ‖D·v‖, which random probes estimate.
+    samples = L.solve(DD.of(gram.norms[:, None] * probes(n)), backward=False).hi[rest]
+    norms = np.maximum(gram.norms[rest], np.sqrt(np.square(samples).mean(axis=1)) / _CAUTION)
+    S = _schur_complement(G, L, cut)
+    schur = replace(Gram.of_matrix(S, norms, gram.n_rows, tol), penalty=gram.penalty[rest])
+    inner = _iterate(schur, S.diagonal().hi, is_covariate[rest], limits, options)
+    if inner is None:
+        return None
+    amplification = max(inner.bound.amplification, float(L.amplifications().max()))
+    leading, everything = _BlockInverse(L, rest, inner), np.ones(n, np.bool_)
+    factor = IterativeFactor.of(gram, leading, everything, inner.krylov, amplification)
+    null = rounding.cleaned(leading.null_space(gram), factor, Problem(gram))
+    return replace(factor, null=null, shift=inner.shift, n_passes=inner.n_passes)
+
+
+@dataclass(frozen=True)
+class _BlockInverse:
+    """The eliminated columns L, and a factor of the Schur complement in the rest."""
+
+    L: SparseCholesky
+    rest: Integers
+    inner: Factor
+
+    @property
+    def work(self) -> float:
+        return len(self.L.values) + self.inner.work
+
+    def solve(self, B: DD) -> DD:
+        half = self.L.solve(B, backward=False)
+        half[self.rest] = self.inner.solve(half[self.rest])
+        return self.L.solve(half, forward=False)
+
+    def null_space(self, gram: Gram[SparseDD]) -> NullSpace:
+        """A null vector of the Schur complement becomes one of the whole by substituting back."""
+        L, rest, found = self.L, self.rest, self.inner.null.with_free_columns()
+        is_unit = found.vectors.lengths == 1
+        dropped = np.append(L.having(DROPPED), rest[found.free[is_unit]])
+        null = NullSpace.of(L.combinations(dropped), dropped, gram)
+        if is_unit.all():
+            return null
+        V = DD.zeros(gram.width, int((~is_unit).sum()))
+        V[rest] = found[~is_unit].vectors.dense().T
+        vectors = SparseDD.of(L.solve(V, forward=False).T)
+        return null + NullSpace.of(vectors, rest[found.free[~is_unit]], gram)
+
+
+def _schur_complement(G: SparseDD, L: SparseCholesky, cut: int) -> SparseDD:
+    """Return the Gram matrix of the columns from `cut` on, with the earlier ones projected out."""
+    size, first, rest = G.height - cut, np.uint32(cut), L.structure.order[cut:].astype(np.int64)
+    is_left = L.structure.places >= cut
+    own = G.where(is_left[G.columns] & is_left.repeat(G.lengths)).take(rest)
+    own = replace(own, columns=L.structure.places[own.columns] - first, width=size)
+    own, below = own.where(own.columns >= own.rows), L.columns(cut)
+    upper = csr.total([own, below.gram(np.full(cut, -1.0))])
+    return upper.mirrored(np.ones(size), np.zeros(size))[0]
+
+
+def _iterate(
+    gram: Gram[SparseDD], diagonal: Floats, is_covariate: Mask, limits: Limits, options: Options
+) -> IterativeFactor | None:
+    """Iterate on a matrix with this diagonal. Return None if it has too many null vectors."""
+    lengths = np.sqrt(np.maximum(diagonal, 0.0))
+    is_dropped = lengths <= gram.tol * gram.norms
+    is_in_core = np.zeros(gram.width, np.bool_)
+    for candidates in (lengths <= _DOUBT * gram.norms, is_covariate):
+        if np.count_nonzero(more := (is_in_core | candidates) & ~is_dropped) <= _MOST_COVARIATES:
+            is_in_core = more
+    unknowns, dropped = ~is_dropped & ~is_in_core, np.flatnonzero(is_dropped)
+    krylov = KrylovInverse(gram, unknowns / np.where(unknowns, lengths, 1.0), limits, options.log)
+    factor = IterativeFactor.of(gram, krylov, unknowns, krylov)
+
+    null = NullSpace.of(csr.diagonal_matrix(np.ones(gram.width)).take(dropped), dropped, gram)
+    # A null vector needs two columns with no penalty. The ones alone make none.
+    if np.count_nonzero((gram.penalty < _LEAST_PENALTY * diagonal) & unknowns) > 1:
+        if (N := _null_vectors(factor)) is None:
+            return None
+        null += NullSpace.of(SparseDD.of(N.T), np.full(N.shape[1], UNSET), gram)
+    return with_core(replace(factor, null=null), Problem(gram), np.flatnonzero(is_in_core), options)
+
+
+def _null_vectors(factor: IterativeFactor) -> DD | None:
+    """For a random r, solving G·z = G·r leaves the null vector r − z."""
+    rng, n = np.random.default_rng(0), factor.gram.width
+    found = DD.zeros(n, 0)
+    for more in _PROBES:
+        start = DD.of(rng.standard_normal((n, more)) * factor.kept[:, None] / math.sqrt(n))
+        more_found = factor.project_out(Problem(factor.gram), start)
+        if not more_found.errors.max() <= ITERATED_NOISE:  # Only a last resort gets this far.
+            return found[:, :0]
+        found = found.beside(more_found.Z)
+        R, order = qr(found.hi, mode="r", pivoting=True, check_finite=False)
+        rank = np.count_nonzero(np.abs(R.diagonal()) > ITERATED_NOISE)
+        if rank < found.shape[1]:
+            return found[:, order[:rank]]
+    return None

@@ -1,0 +1,83 @@
+"""Least-squares problems, and the two ways to find their gradients: from G, or from the rows."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._kernels.dd import DD, column_dots, dots
+from .._rows import Residuals, Source
+from .._rows.gram import Gram, LinearMap, Targets
+from .._rows.local import LocalRows
+from .._rows.moments import MAX_EXPONENT, exponents_of, powers_of_two
+from .._rows.reader import Matrix, Reader
+from .._runtime.jit import Floats, Integers, Mask
+from .columns import column_norms
+
+
+class Problem(NamedTuple):
+    """Minimise each column of the residuals A·Z − y[:, targets], or with no targets, of A·Z."""
+
+    gram: Gram[Any]
+    rows: Source | None = None  # None if they cannot be read again.
+    targets: Integers | None = None
+
+    def some(self, chosen: Mask) -> "Problem":
+        return self if self.targets is None else self._replace(targets=self.targets[chosen])
+
+    @property
+    def cross(self) -> DD:
+        """Aᵀy, the right-hand side of the normal equations."""
+        assert self.targets is not None
+        return DD(self.gram.targets.cross.parts.take(self.targets, axis=2))
+
+    def gradient(self, Z: DD) -> DD:
+        """Return Aᵀ times the residuals, from G. It errs by NOISE·‖D·z‖, in any direction."""
+        GZ = self.gram.times(Z)
+        return GZ if self.targets is None else GZ - self.cross
+
+    def squares(self, Z: DD, gradient: DD | None) -> Floats:
+        """Return the residuals' squared norms, from G. A gradient of None is orthogonal to Z."""
+        squares = DD.zeros(Z.shape[1]) if gradient is None else dots(Z.parts, gradient.parts)
+        if self.targets is not None:
+            own = DD(self.gram.targets.squares.parts.take(self.targets, axis=1))
+            explained = dots(Z.parts, self.cross.parts)
+            squares = own - explained if gradient is None else own - explained + squares
+        return np.maximum(squares.hi, 0.0)
+
+    def by_rows(self, Z: DD) -> Residuals:
+        """Return the gradient and the squares from the rows.
+
+        The gradient's error is as large as G's, but it lies in the range of Aᵀ. So a solve
+        magnifies it by κ, and not by κ².
+        """
+        assert self.rows is not None
+        exponents = np.concatenate([self.gram.exponents, self.gram.targets.exponents])
+        found = self.rows.residuals(Z, exponents, self.targets)
+        if not self.gram.penalty.any():
+            return found
+        pull = Z * DD.of(self.gram.penalty[:, None])
+        return found + Residuals(pull, column_dots(Z, pull))
+
+    @property
+    def times_by_rows(self) -> LinearMap | None:
+        """The map V ↦ G·V by way of the rows, if they can be read again."""
+        if self.rows is None:
+            return None
+        return lambda V: self._replace(targets=None).by_rows(V).gradient
+
+
+def later_problem(gram: Gram[Any], X: Matrix, B: Floats) -> Problem:
+    """Read X once more, and return the problem X·Z ≈ B on the Gram matrix that X already has."""
+    rows, targets, units = LocalRows(Reader(X, B)), np.arange(B.shape[1]), column_exponents(B)
+    zeros = DD.zeros(X.shape[1], len(targets))
+    at_zero = rows.residuals(zeros, np.append(gram.exponents, units), targets)
+    products = Targets(-at_zero.gradient, DD.of(at_zero.squares), units)
+    return Problem(replace(gram, targets=products), rows, targets)
+
+
+def column_exponents(B: Floats) -> Integers:
+    """Return the exponents that give B's columns a norm just below 1."""
+    exponents = exponents_of(np.abs(B).max(axis=0, initial=0.0)).clip(-MAX_EXPONENT, MAX_EXPONENT)
+    exponents += exponents_of(column_norms(B * powers_of_two(-exponents)))
+    return exponents.clip(-MAX_EXPONENT, MAX_EXPONENT)

@@ -1,0 +1,95 @@
+"""Settle an elimination that left columns in doubt, or kept a poor set of them.
+
+A fill-reducing order takes no account of the values. So it can keep columns that are nearly
+dependent themselves, and then they give a dropped column only roughly, or put many later ones in
+doubt. `thin_splines` in tests/solve/test_null_vectors.py does both, as does Maragal_4.
+"""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..._kernels.csr import SparseDD
+from ..._rows.gram import Gram
+from ..._runtime import threads
+from ..._runtime.jit import Integers
+from ..._sparse.elimination import DROPPED
+from ..._sparse.structure import count_affordable
+from ..core import with_core
+from ..elimination import GROWTH_MARGIN, THRESHOLDS, Elimination, eliminate
+from ..factor import Factor
+from ..null_space import UNSET, NullSpace
+from ..options import Options
+
+_CHEAP_CORE = 5e7  # Multiply-adds for one solve with all of the core's columns.
+# Pivoting is dense. It may take the first number of multiply-adds in plain doubles to take in all
+# columns at once, and the second, a second or two, for those in trouble or a further try at all.
+# Either way it gets five more for each of the factor's.
+_FREE_PIVOTING, _CHEAP_PIVOTING, _PIVOTING_PER_TERM = 2e7, 2e10, 5
+_MOST_PIVOTINGS = 3
+_PLAIN_RESOLUTION = 1e-13  # Of a pivot in plain doubles, for columns of norm 1.
+
+
+def settled(found: Elimination, options: Options, pivoted: tuple[Integers, ...] = ()) -> Factor:
+    """Return a whole factor. `pivoted` has the columns that each earlier pivoting chose among."""
+    gram, is_costly = found.problem.gram, _is_core_costly(found)
+    # Without a penalty the rank cannot exceed the rows, so then most of the core must be dependent.
+    is_overfull = gram.width - len(found.L.having(DROPPED)) > gram.n_rows and not options.alpha
+    rough = _rough_columns(found.factor.null)
+    needs_pivoting = len(rough) or (is_costly and is_overfull)
+    if needs_pivoting and (factor := _after_pivoting(found, rough, options, pivoted)):
+        return factor
+    if is_costly and found.level + 1 < len(THRESHOLDS):  # Refinement makes up the digits.
+        again = eliminate(found.problem, found.counts, found.excluded, options.log, found.level + 1)
+        return settled(again, options, pivoted)
+
+    whole = with_core(found.factor, found.problem, found.deferred, options)
+    # The columns that the core drops can be given only roughly too.
+    of_core = whole.null[whole.null.free == UNSET]
+    is_deferred = np.isin(np.arange(gram.width), found.deferred)
+    if not needs_pivoting and len(rough := _rough_columns(of_core.with_free_columns(is_deferred))):
+        return _after_pivoting(found, rough, options, pivoted) or whole
+    return whole
+
+
+def _is_core_costly(found: Elimination) -> bool:
+    """Whether a solve for each deferred column would cost more than the elimination did."""
+    gram, count = found.problem.gram, len(found.deferred)
+    per_solve = found.counts.entries + len(gram.G.hi)
+    cost = count * (per_solve + gram.width * count)
+    return bool(cost > max(_CHEAP_CORE, found.counts.terms, 16 * per_solve))
+
+
+def _rough_columns(null: NullSpace) -> Integers:
+    """Return the columns of the vectors that give their free column only roughly."""
+    return null[null.is_unreproduced].vectors.columns.astype(np.int64)
+
+
+def _after_pivoting(
+    found: Elimination, rough: Integers, options: Options, pivoted: tuple[Integers, ...]
+) -> Factor | None:
+    """Start again with the columns that pivoting leaves out placed last, if that is affordable."""
+    if len(pivoted) == _MOST_PIVOTINGS:
+        return None
+    gram, share = found.problem.gram, _PIVOTING_PER_TERM * found.counts.terms
+    columns = np.arange(gram.width)
+    if gram.width**3 / 6 > share + (_CHEAP_PIVOTING if pivoted else _FREE_PIVOTING):
+        involved = [*pivoted, rough, found.L.combinations(found.deferred).columns.astype(np.int64)]
+        columns = np.unique(np.concatenate(involved))
+    columns = np.setdiff1d(columns, found.excluded)
+    if len(columns) ** 3 / 6 > share + _CHEAP_PIVOTING:
+        return None
+    options.log.say(f"pivoting among {len(columns):,} columns")
+    order, last = found.L.structure.order, _left_out_by_pivoting(gram, columns)
+    order = np.append(order[~np.isin(order, last)], last).astype(np.uint32)
+    again = eliminate(found.problem, count_affordable(gram.G, order), found.excluded, options.log)
+    return settled(again, options, (*pivoted, columns))
+
+
+def _left_out_by_pivoting(gram: Gram[SparseDD], columns: Integers) -> Integers:
+    """Return the columns that are not among LAPACK's well-conditioned choice, best first."""
+    columns = columns[gram.norms[columns] > 0]
+    scale = 1 / gram.norms[columns]
+    G = gram.G.take(columns).rounded()[:, columns].toarray() * scale * scale[:, None]
+    least = max(_PLAIN_RESOLUTION, (GROWTH_MARGIN * gram.tol) ** 2)
+    _, places, rank, _ = threads.interruptibly(lambda: lapack.dpstrf(G.T, least, overwrite_a=True))
+    return np.asarray(columns[places[rank:] - 1])
