@@ -8,25 +8,15 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import numba
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 
+from .._runtime import target
 from .lanes import address, intrinsic, shuffle
 
-
-def _has(feature: str) -> bool:
-    chosen = numba.config.CPU_FEATURES
-    try:
-        return f"+{feature}" in (
-            binding.get_host_cpu_features().flatten() if chosen is None else chosen
-        )
-    except RuntimeError:  # LLVM cannot tell on some systems.
-        return False
-
-
-SIDE = 8 if _has("avx512f") else 4
+SIDE = 8 if target.has_vectors("avx", "avx2", "avx512f") else 4
+_ROW_IS_ONE_REGISTER = target.has_vectors("avx", "avx2")
 
 _ROW = ir.VectorType(ir.DoubleType(), SIDE)
 _SQUARE = ir.ArrayType(_ROW, SIDE)
@@ -121,7 +111,7 @@ def settled(typing: Any, tile: Any) -> Any:
     """Return the tile, and make LLVM compute it here. It would put off a sum's terms, and spill."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        if not _has("avx2"):  # Then a row is not one register.
+        if not _ROW_IS_ONE_REGISTER:
             return args[0]
         kind = ir.FunctionType(_ROW, [_ROW])
         return _by_rows(builder, lambda row: builder.asm(kind, "", "=v,0", [row], True), args)

@@ -3,11 +3,16 @@
 Numba notices a change to a kernel's own file, but not to what it inlines from others, and it runs
 whatever bytes it finds. It names its files after the function, so a kernel is compiled under a
 name that holds a digest of all that goes into it. A checksum beside the files vouches for them.
+Each Python, Numba and processor has names of its own, so that they can share one folder.
 """
 
 import contextlib
 import hashlib
 import inspect
+import os
+import shutil
+import sys
+import uuid
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
@@ -15,6 +20,8 @@ from typing import Any
 
 import numba
 import numpy as np
+
+from . import target
 
 _DIGITS = 12  # Of a digest. Windows limits the length of a path.
 
@@ -25,29 +32,56 @@ def renamed(function: Callable[..., Any], settings: object) -> FunctionType:
     copy = FunctionType(
         function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
     )
-    switches = repr((numba.config.BOUNDSCHECK, numba.config.OPT, settings)).encode()
+    compiler = sys.implementation.cache_tag, getattr(sys, "abiflags", ""), numba.__version__
+    machine = sys.platform, target.name(), target.features()
+    switches = repr((compiler, machine, numba.config.BOUNDSCHECK, numba.config.OPT, settings))
     code = _ingredients(function, function.__module__.partition(".")[0], (), set())
-    copy.__qualname__ = f"{function.__name__}.{_digest([switches])}.{_digest(code)}"
+    copy.__qualname__ = f"{function.__name__}.{_digest([switches.encode()])}.{_digest(code)}"
     return copy
+
+
+def is_sound(folder: Path, function: FunctionType) -> bool:
+    """Whether the folder has a renamed kernel's files, as they were written."""
+    return _read(_checksum_file(folder, function)) == _checksum(folder, function)
 
 
 @contextlib.contextmanager
 def verified(folder: Path, function: FunctionType) -> Iterator[None]:
     """Delete a renamed kernel's files if damaged or outdated, and vouch for those written next."""
-    name = f"{Path(function.__code__.co_filename).stem}.{function.__qualname__}"
-    any_code = name[:-_DIGITS]
-    seal = folder / f"{name}.sum"
-
-    def checksum() -> bytes:
-        return _digest(map(_read, sorted(folder.glob(f"{name}-*.nb[ic]")))).encode()
-
-    if _read(seal) != checksum():
-        for path in folder.glob(f"{any_code}*"):
+    if not is_sound(folder, function):
+        _copy_installed(folder, function)
+    if not is_sound(folder, function):
+        of_any_code = _stem(function)[:-_DIGITS]
+        for path in folder.glob(f"{of_any_code}*"):
             path.unlink(missing_ok=True)
     yield
-    if _read(seal) != (current := checksum()):
+    if not is_sound(folder, function):
         with contextlib.suppress(OSError):
-            seal.write_bytes(current)
+            _checksum_file(folder, function).write_bytes(_checksum(folder, function))
+
+
+def _copy_installed(folder: Path, function: FunctionType) -> None:
+    """Take a kernel from beside a read-only package. Numba reads no folder that it cannot write."""
+    installed = Path(function.__code__.co_filename).parent / "__pycache__"
+    if not os.access(installed, os.W_OK):
+        with contextlib.suppress(OSError):
+            for path in installed.glob(f"{_stem(function)}*"):
+                # Another process may be reading the folder, so each file appears all at once.
+                unfinished = folder / f"{path.name}.{uuid.uuid4().hex[:_DIGITS]}"
+                shutil.copyfile(path, unfinished)
+                unfinished.replace(folder / path.name)
+
+
+def _stem(function: FunctionType) -> str:
+    return f"{Path(function.__code__.co_filename).stem}.{function.__qualname__}"
+
+
+def _checksum_file(folder: Path, function: FunctionType) -> Path:
+    return folder / f"{_stem(function)}.sum"
+
+
+def _checksum(folder: Path, function: FunctionType) -> bytes:
+    return _digest(map(_read, sorted(folder.glob(f"{_stem(function)}-*.nb[ic]")))).encode()
 
 
 def _ingredients(

@@ -73,14 +73,14 @@ def test_plain_cholesky_reports_breakdown(last):
     assert inverse_cholesky(np.diag([*np.ones(70), last])) is None
 
 
-def test_the_product_is_right_without_wide_vectors(tmp_path):
+@pytest.mark.parametrize("setting", [{"NUMBA_CPU_NAME": "generic"}, {"NUMBA_ENABLE_AVX": "0"}])
+def test_the_product_is_right_without_wide_vectors(setting):
     code = (
         "import numpy as np; from sksqr._kernels import dd, tiles; assert tiles.SIDE == 4; "
         "A = np.random.default_rng(0).integers(2**27, size=(21, 300)); B = dd.DD.of(A * 1.0); "
         "assert np.array_equal((B @ B.T).parts.astype(np.int64).sum(axis=0), A @ A.T)"
     )
-    settings = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
-    subprocess.run([sys.executable, "-c", code], env=os.environ | settings, check=True)
+    subprocess.run([sys.executable, "-c", code], env=os.environ | setting, check=True)
 
 
 def test_product_with_no_terms_is_zero():

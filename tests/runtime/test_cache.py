@@ -94,6 +94,33 @@ def test_bounds_checks_have_their_own_cache(toy, monkeypatch):
     assert toy.run() == (5, True)
 
 
+@pytest.mark.parametrize(
+    ("owner", "name", "value"),
+    [
+        (sys.implementation, "cache_tag", "cpython-399"),
+        (numba, "__version__", "99.0"),
+        (numba.config, "CPU_NAME", "generic"),
+        (numba.config, "CPU_FEATURES", "+sse2"),
+    ],
+)
+def test_other_pythons_and_processors_share_a_folder(toy, monkeypatch, owner, name, value):
+    toy.run()
+    with monkeypatch.context() as other:
+        other.setattr(owner, name, value)
+        toy.write("inner", SOURCES["inner"].replace("2.0", "3.0"))  # As other bytecode would.
+        assert toy.run() == (10, False)
+    toy.write("inner", SOURCES["inner"])
+    assert toy.run() == (5, True)
+
+
+@pytest.mark.parametrize("is_writable", [False, True])
+def test_a_read_only_package_lends_its_kernels(toy, monkeypatch, tmp_path, is_writable):
+    toy.run()
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "elsewhere"))
+    monkeypatch.setattr(cache.os, "access", lambda path, mode: is_writable)  # Root writes anywhere.
+    assert toy.run() == (5, not is_writable)
+
+
 def test_the_real_kernels_depend_on_the_arithmetic_and_the_intrinsics(monkeypatch):
     read = set()
     monkeypatch.setattr(cache, "_read", lambda path: read.add(path.name) or b"")
