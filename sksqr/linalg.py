@@ -20,8 +20,9 @@ from ._input.parameters import check_shift
 from ._linalg.lstsq import LstsqResult as LstsqResult
 from ._linalg.lstsq import lstsq
 from ._linalg.qr_factor import QRFactor, qr_factor
+from ._rows.finite import refuse_non_finite
 from ._rows.gram import dense_gram
-from ._rows.reader import as_doubles, output_dtype, refuse_non_finite
+from ._rows.reader import as_doubles, output_dtype
 from ._runtime import memory
 from ._runtime.jit import Floats
 from ._runtime.log import SILENT
@@ -175,5 +176,5 @@ def _dense_copy(X: Any) -> Floats:
     memory.require(32.0 * m * n, f"Working on dense {m:,}×{n:,} arrays", "Use ShiftedCholeskyQR.")
     dense = as_doubles(X.toarray() if sparse.issparse(X) else X)
     if not np.isfinite(dense).all():
-        refuse_non_finite(dense)
+        refuse_non_finite(dense, "X", X)
     return dense

@@ -6,10 +6,11 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array
 
-from .._rows.reader import Matrix, Reader, as_doubles, refuse_non_finite
+from .._rows.finite import refuse_non_finite, remember_names
+from .._rows.reader import Matrix, Reader, as_doubles
 from .._runtime.jit import Floats
 from .containers import unwrap
-from .frames import is_instance, real_dtype
+from .frames import column_names, is_instance, real_dtype
 from .structure import as_csr
 
 
@@ -20,7 +21,13 @@ def is_dask(X: Any) -> bool:
 
 def check_matrix(X: Any, *, min_rows: int = 1, min_columns: int = 1, name: str = "X") -> Matrix:
     """Return X as CSR or a 2-D array of a real dtype. The kernels check that it is finite."""
-    X = unwrap(X, name)
+    matrix = _as_matrix(unwrap(X, name), min_rows, min_columns, name)
+    if (names := column_names(X)) is not None:
+        remember_names(matrix, names)
+    return matrix
+
+
+def _as_matrix(X: Any, min_rows: int, min_columns: int, name: str) -> Matrix:
     if sparse.issparse(X):
         if X.ndim != 2:
             raise ValueError(f"Expected a 2D matrix for {name}, got a {X.ndim}D sparse array.")
@@ -44,7 +51,7 @@ def check_matrix(X: Any, *, min_rows: int = 1, min_columns: int = 1, name: str =
 
 def check_vectors(values: Any, name: str) -> Floats:
     """Return a finite array of doubles, of any shape."""
-    values = unwrap(values, name)
+    names, values = column_names(values), unwrap(values, name)
     array = np.asarray(as_csr(values).toarray() if sparse.issparse(values) else values)
     _check_kind(real_dtype(array), name)
     try:
@@ -52,7 +59,9 @@ def check_vectors(values: Any, name: str) -> Floats:
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold numbers: {error}") from error
     if not np.isfinite(doubles).all():
-        refuse_non_finite(doubles, name)
+        if names is not None:
+            remember_names(doubles, names)
+        refuse_non_finite(doubles, name, doubles)
     return doubles
 
 

@@ -6,6 +6,7 @@ them: the matrix is float32 only if every column is, and sparse if any column is
 """
 
 import sys
+from collections.abc import Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -33,6 +34,16 @@ def real_dtype(values: NDArray[Any]) -> np.dtype[Any]:
             if issubclass(kind, np.datetime64 | np.timedelta64 | np.complexfloating | complex):
                 return np.dtype(kind)
     return values.dtype
+
+
+def column_names(X: Any) -> Sequence[Any] | None:
+    """Return the labels of a frame's columns, or None for anything else."""
+    names: Sequence[Any] | None = None
+    if is_instance(X, "pandas", "DataFrame") or is_instance(X, "polars", "DataFrame"):
+        names = X.columns
+    elif is_instance(X, "pyarrow", "Table", "RecordBatch"):
+        names = X.column_names
+    return names
 
 
 def from_frame(X: Any, name: str) -> Any:

@@ -8,7 +8,7 @@ import operator
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NoReturn, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +20,7 @@ from .._runtime import threads
 from .._runtime.jit import Floats, Integers
 from .._runtime.log import SILENT, Log
 from .blocks import Block, DenseBlock, SparseBlock, unit_weights
+from .finite import refuse_non_finite
 from .moments import exponents_of, merge_surveys, powers_of_two
 
 Value = TypeVar("Value")
@@ -42,11 +43,6 @@ def is_single_precision(X: Matrix) -> bool:
 
 def output_dtype(X: Any) -> type:
     return np.float32 if is_single_precision(X) else np.float64
-
-
-def refuse_non_finite(values: NDArray[Any], name: str = "X") -> NoReturn:
-    cause = "NaN" if np.isnan(values).any() else "infinity or a value too large for float64"
-    raise ValueError(f"Input {name} contains {cause}. Remove or impute those entries first.")
 
 
 def as_doubles(values: NDArray[Any]) -> Floats:
@@ -221,7 +217,7 @@ class Reader:
         if not self.is_sparse:
             X, values = as_doubles(self.X[rows]), np.empty((len(weights), self.width))
             if loading.load_dense(X, *shared, values) == loading.NOT_FINITE:
-                refuse_non_finite(X, self.name)
+                refuse_non_finite(X, self.name, self.X)
             return DenseBlock(starts, values, self.width, remaining)
 
         first, last = self.X.indptr[rows.start], self.X.indptr[rows.stop]
@@ -233,7 +229,7 @@ class Reader:
             as_indices(indptr), as_indices(indices), as_doubles(data), *shared, columns, values
         ):
             if status == loading.NOT_FINITE:
-                refuse_non_finite(data, self.name)
+                refuse_non_finite(data, self.name, self.X, indices)
             # Duplicates add up in the matrix's own dtype, as they do in its toarray().
             shape = (len(weights), self.n_features)
             tidy = sparse.csr_array((data, indices, indptr), shape=shape, copy=True)

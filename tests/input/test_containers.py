@@ -16,6 +16,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from sksqr import QRLeastSquares, ShiftedCholeskyQR, linalg
 from sksqr._input.data import check_matrix
+from sksqr._rows import finite
 
 from .test_input import X, Y
 from exact import relative_error
@@ -225,3 +226,34 @@ def test_a_linear_operator_is_told_why():
     for function in (ShiftedCholeskyQR().fit, lambda A: QRLeastSquares().fit(A, Y), linalg.qr):
         with pytest.raises(ValueError, match=r"LinearOperator.*needs its entries.*lsmr"):
             function(aslinearoperator(X))
+
+
+@frames
+@pytest.mark.parametrize(("value", "cause"), [(np.nan, "NaN"), (np.inf, "infinity.*")])
+def test_the_error_for_a_bad_entry_names_its_column(frame, value, cause):
+    good = {"age": np.array([1.0, 2, 3, 5]), "wage": np.array([1.0, 0, 4, 2])}
+    bad, y = frame(good | {"wage": np.array([1.0, 0, value, 2])}), np.arange(4)
+    model = QRLeastSquares().fit(frame(good), y)
+    calls = [
+        lambda: QRLeastSquares().fit(bad, y),
+        lambda: QRLeastSquares().fit(frame(good), bad),
+        lambda: ShiftedCholeskyQR().fit(bad),
+        lambda: model.predict(bad),
+        lambda: linalg.lstsq(bad, y),
+    ]
+    for call in calls:
+        with pytest.raises(ValueError, match=f"contains {cause} in column 'wage'"):
+            call()
+
+
+def test_the_error_for_a_bad_entry_of_an_array_gives_its_columns_position(layout):
+    with pytest.raises(ValueError, match=r"contains NaN in column 2\."):
+        QRLeastSquares().fit(layout(np.array([[1, 0, 0], [0, 2, np.nan]])), [1, 2])
+
+
+def test_a_frames_names_are_forgotten_with_its_matrix():
+    matrix = check_matrix(pd.DataFrame({"age": [1.0, 2.0]}))
+    key = id(matrix)
+    assert key in finite._names_by_id
+    del matrix
+    assert key not in finite._names_by_id
