@@ -1,18 +1,16 @@
 """The columns that a model was fitted on: their names, and the pipeline steps that make them."""
 
-import contextlib
 import difflib
 import numbers
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.pipeline import Pipeline
 
 from .._input.frames import is_instance
 from .._runtime.jit import Integers
 from .._runtime.lazy import cached_property
-from .parts import PREFIX_END, Part, parts_of, transform
+from .parts import PREFIX_END, Part, flattened, names_after, parts_of
 
 _MOST_SUGGESTIONS = 5
 
@@ -21,7 +19,7 @@ class Design:
     """[1, X] as the caller knows it, for an estimator or for a pipeline that ends in one."""
 
     def __init__(self, model: Any, *kinds: type) -> None:
-        *self.steps, last = _flattened(model) or [model]
+        *self.steps, last = flattened(model) or [model]
         self.estimator: Any = last
         if not isinstance(last, kinds):
             expected = " or ".join(kind.__name__ for kind in kinds)
@@ -39,9 +37,8 @@ class Design:
 
     def matrix(self, X: Any) -> Any:
         """Return what the estimator is given for X, checked."""
-        for step in self.steps[:-1]:
+        for step in self.steps:
             X = step.transform(X)
-        X = transform(self.steps[-1], X) if self.steps else X
         return self.estimator._check_X(X)
 
     @cached_property
@@ -53,15 +50,7 @@ class Design:
     def _feature_names(self) -> list[str]:
         if hasattr(self.estimator, "feature_names_in_"):
             return list(self.estimator.feature_names_in_)
-        # A step that gives no names hides those before it, but not those after it.
-        for first in range(len(self.steps)):
-            with contextlib.suppress(AttributeError, ValueError):
-                names = None
-                for step in self.steps[first:]:
-                    names = step.get_feature_names_out(names)
-                if names is not None and len(names) == self.n_features:
-                    return list(map(str, names))
-        return self._numbered_names()
+        return names_after(self.steps, self.n_features) or self._numbered_names()
 
     def _numbered_names(self) -> list[str]:
         return [f"x{j}" for j in range(self.n_features)]
@@ -163,10 +152,3 @@ def _by_plain_name(names: list[str]) -> dict[str, list[int]]:
     for j, name in enumerate(names):
         places.setdefault(_plain(name), []).append(j)
     return places
-
-
-def _flattened(model: Any) -> list[Any]:
-    """Return the steps that do something, however pipelines are nested."""
-    if isinstance(model, Pipeline):
-        return [inner for _, step in model.steps for inner in _flattened(step)]
-    return [] if model is None or (isinstance(model, str) and model == "passthrough") else [model]

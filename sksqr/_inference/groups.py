@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._input.data import is_dask
-from .._input.frames import is_instance
+from .._input.frames import from_frame, is_instance
 from .._rows.blocks import Block
 from .._rows.sparse_moments import entries_of
 from .._runtime.jit import (
@@ -58,6 +58,8 @@ def _columns(groups: Any, names: Any = ()) -> list[Any]:
         return list(groups.columns)
     if is_instance(groups, "pandas", *_PANDAS_COLUMNS):
         return [groups]
+    if is_instance(groups, "pyarrow", "Array", "ChunkedArray"):
+        return [groups]
     if isinstance(groups, list | tuple):
         if 0 < len(groups) <= 2 and all(np.ndim(column) == 1 for column in groups):
             return [_columns(column)[0] for column in groups]
@@ -93,6 +95,8 @@ def _numbered(column: Any) -> tuple[Labels, Integers]:
         places, labels = sys.modules["pandas"].factorize(column)
         _refuse_missing(places < 0)
         return np.asarray(labels), places.astype(np.int64, copy=False)
+    if is_instance(column, "pyarrow", "Array", "ChunkedArray"):
+        column = from_frame(column, "groups")  # NumPy would give a dictionary's nulls a label.
     if np.ma.is_masked(column):
         _refuse_missing(column.mask)
     values = np.asarray(column)
@@ -137,7 +141,8 @@ class Clusters:
     labels: list[Labels]  # Those of each way that some row of positive weight has.
     cells: list[Integers]  # For each way, the cluster that each cell lies in.
     scores: Floats  # A row for each cell.
-    homes: Integers  # For each way and each column of [1, X], the one cluster that it lies in.
+    # For each way and each column of [1, X], the one cluster that the column is nested in.
+    nested_in: Integers
     column_sums: Floats  # Weighted.
 
     @classmethod
@@ -151,39 +156,38 @@ class Clusters:
         labels, numbers = zip(*map(_numbered, counted), strict=True)
         cell_of = np.zeros(len(is_counted), np.int64)
         cells, cell_of[is_counted] = _cells(labels, numbers)
-        scores, homes = (
-            np.zeros((len(cells[0]), n_scores)),
-            np.full((len(cells), width), _NOWHERE, np.int64),
-        )
-        return cls(list(labels), cells, scores, homes, np.zeros(width)), cell_of
+        scores = np.zeros((len(cells[0]), n_scores))
+        nested_in = np.full((len(cells), width), _NOWHERE, np.int64)
+        return cls(list(labels), cells, scores, nested_in, np.zeros(width)), cell_of
 
     def collect(self, block: Block, cell_of: Integers, factors: Floats, scores: Floats) -> None:
         """Add some rows, in place. `factors` turn the block's entries into weighted ones."""
         if len(self.scores):
             _add_rows(cell_of, scores, self.scores)
             A = entries_of(block)
-            for way, (cells, homes) in enumerate(zip(self.cells, self.homes, strict=True)):
+            for way, (cells, nested_in) in enumerate(zip(self.cells, self.nested_in, strict=True)):
                 sums = self.column_sums if way == 0 else np.zeros(A.width)
-                _visit(A.starts, A.columns, A.hi, factors, cells[cell_of], homes, sums)
+                _visit(A.starts, A.columns, A.hi, factors, cells[cell_of], nested_in, sums)
 
     def __add__(self, other: "Clusters") -> "Clusters":
-        labels, numbers, homes = [], [], np.empty_like(self.homes)
+        labels, numbers, nested_in = [], [], np.empty_like(self.nested_in)
         for way, (own, others) in enumerate(zip(self.labels, other.labels, strict=True)):
             both, places = _numbered(np.concatenate([own, others]))
             # Negative indices let the two marks stand for themselves.
             first, second = (
                 np.append(p, [_SEVERAL, _NOWHERE]) for p in np.split(places, [len(own)])
             )
-            a, b = first[self.homes[way]], second[other.homes[way]]
-            homes[way] = np.select([a == _NOWHERE, (b == _NOWHERE) | (a == b)], [b, a], _SEVERAL)
+            a, b = first[self.nested_in[way]], second[other.nested_in[way]]
+            cases = [a == _NOWHERE, (b == _NOWHERE) | (a == b)]
+            nested_in[way] = np.select(cases, [b, a], _SEVERAL)
             labels.append(both)
             numbers.append(np.append(first[self.cells[way]], second[other.cells[way]]))
         cells, cell_of = _cells(labels, numbers)
         scores = _summed(cell_of, np.concatenate([self.scores, other.scores]), len(cells[0]))
-        return Clusters(labels, cells, scores, homes, self.column_sums + other.column_sums)
+        return Clusters(labels, cells, scores, nested_in, self.column_sums + other.column_sums)
 
     def __sizeof__(self) -> int:
-        arrays = *self.labels, *self.cells, self.scores, self.homes, self.column_sums
+        arrays = *self.labels, *self.cells, self.scores, self.nested_in, self.column_sums
         return sum(array.nbytes for array in arrays)
 
     @property
@@ -193,7 +197,7 @@ class Clusters:
     @property
     def is_nested(self) -> Mask:
         """Mark the columns that lie wholly inside one cluster, of either way."""
-        return np.asarray((self.homes >= 0).any(axis=0))
+        return np.asarray((self.nested_in >= 0).any(axis=0))
 
     def terms(self) -> list[tuple[int, Floats]]:
         """Return the scores by cluster, with signs: each way, less what both ways count."""
@@ -233,7 +237,7 @@ def _visit(
     values: In1,
     factors: In1,
     clusters: InInts1,
-    homes: OutInts1,
+    nested_in: OutInts1,
     sums: Out1,
 ) -> None:
     for i in range(len(clusters)):
@@ -241,4 +245,5 @@ def _visit(
             if values[p] != 0.0:
                 j = columns[p]
                 sums[j] += factors[i] * values[p]
-                homes[j] = clusters[i] if homes[j] in (_NOWHERE, clusters[i]) else _SEVERAL
+                is_still_nested = nested_in[j] in (_NOWHERE, clusters[i])
+                nested_in[j] = clusters[i] if is_still_nested else _SEVERAL

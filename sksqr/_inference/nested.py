@@ -28,16 +28,16 @@ def counted_coefficients(estimates: Estimates, clusters: Clusters) -> int:
         return rank
     # The constant, at norm 1, lies in their span if they explain all of it.
     sums = clusters.column_sums[nested] / estimates.moments.total_weight**0.5
-    if any(_are_apart(homes[nested]) for homes in clusters.homes):
+    if any(_are_apart(nested_in[nested]) for nested_in in clusters.nested_in):
         own, explained = len(nested), np.square(sums / estimates.factor.gram.norms[nested]).sum()
     else:
         own, explained = _span(estimates, nested, sums)
     return max(rank - own, 0) + int(explained > 1 - _SPANNED)
 
 
-def _are_apart(homes: Integers) -> bool:
+def _are_apart(nested_in: Integers) -> bool:
     """Whether each column has a cluster to itself, which makes them orthogonal."""
-    return bool(homes.min() >= 0 and np.bincount(homes).max() == 1)
+    return bool(nested_in.min() >= 0 and np.bincount(nested_in).max() == 1)
 
 
 def _span(estimates: Estimates, columns: Integers, products: Floats) -> tuple[int, float]:

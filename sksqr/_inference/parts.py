@@ -1,29 +1,52 @@
-"""Shortcuts through a ColumnTransformer with fixed effects. Each gives way where it does not apply.
+"""The names that a pipeline's steps give to their columns.
 
-To name all its columns takes it half as long as the fit, and to encode the rows again as long.
+Naming every column of a ColumnTransformer with fixed effects takes a sixth as long as the fit. So a
+name is looked up only in the parts that could give it. That also finds it when another part has no
+names, and the ColumnTransformer as a whole therefore has none.
 """
 
-import sys
+import contextlib
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-from scipy import sparse
 from sklearn.compose import ColumnTransformer
+from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import OneHotEncoder
-
-from .._input.frames import is_instance
-from .._runtime.jit import Floats, Integers
 
 PREFIX_END = "__"  # A ColumnTransformer or a FeatureUnion puts its part's name and this first.
 
 
+def flattened(model: Any) -> list[Any]:
+    """Return the steps that do something, however pipelines are nested."""
+    if isinstance(model, Pipeline):
+        return [inner for _, step in model.steps for inner in flattened(step)]
+    return [] if model is None or (isinstance(model, str) and model == "passthrough") else [model]
+
+
+def names_after(steps: Sequence[Any], count: int) -> list[str] | None:
+    """Return the names of the `count` columns that some steps give, if they have names."""
+    # A step that gives no names hides those before it, but not those after it.
+    for first in range(len(steps)):
+        with contextlib.suppress(AttributeError, ValueError):
+            names = None
+            for step in steps[first:]:
+                names = step.get_feature_names_out(names)
+            if names is not None and len(names) == count:
+                return list(map(str, names))
+    return None
+
+
 class Part(NamedTuple):
+    """One transformer of a ColumnTransformer, and the columns that it gives."""
+
     transformer: Any
     prefix: str
     outputs: slice
 
     def names(self) -> list[str]:
-        return [self.prefix + name for name in self.transformer.get_feature_names_out()]
+        """Return a name for each column, or none at all."""
+        names = names_after(flattened(self.transformer), self.outputs.stop - self.outputs.start)
+        return [self.prefix + name for name in names or []]
 
     def may_give(self, name: str) -> bool:
         """Whether one of `names` could be this one, with or without its prefixes."""
@@ -34,58 +57,19 @@ class Part(NamedTuple):
         stems = (column.rpartition(PREFIX_END)[2] + "_" for column in encoder.feature_names_in_)
         return any(name.startswith(stem) or PREFIX_END + stem in name for stem in stems)
 
-    def entries(self, frame: Any) -> list[tuple[Integers | int, Floats | float]] | None:
-        """Return the column and the value of each entry in a row, if all rows have equally many."""
-        step, first = self.transformer, self.outputs.start
-        if type(step) is not OneHotEncoder:
-            values = step.transform(frame[list(step.feature_names_in_)])
-            if sparse.issparse(values):
-                return None
-            return list(enumerate(np.asarray(values, np.float64).T, first))
-        if step.drop_idx_ is not None or step.min_frequency or step.max_categories:
-            return None
-        entries: list[tuple[Integers | int, Floats | float]] = []
-        for column, levels in zip(step.feature_names_in_, step.categories_, strict=True):
-            index = sys.modules["pandas"].Index(levels)
-            if not index.is_unique or (places := index.get_indexer(frame[column])).min() < 0:
-                return None
-            entries.append((first + places, 1.0))
-            first += len(levels)
-        return entries
-
-
-def transform(step: Any, X: Any) -> Any:
-    """Return the numbers of `step.transform(X)`."""
-    parts = parts_of(step) if is_instance(X, "pandas", "DataFrame") and len(X) else []
-    if not parts or not step.sparse_output_ or step.transformer_weights or not X.columns.is_unique:
-        return step.transform(X)
-    entries = []
-    for part in parts:
-        is_there = set(part.transformer.feature_names_in_) <= set(X.columns)
-        if not is_there or (more := part.entries(X)) is None:
-            return step.transform(X)
-        entries += more
-    index = np.int32 if len(X) * len(entries) < 2**31 else np.int64
-    columns, values = (np.empty((len(X), len(entries)), dtype) for dtype in (index, np.float64))
-    for k, entry in enumerate(entries):
-        columns[:, k], values[:, k] = entry
-    starts = np.arange(0, values.size + 1, len(entries), dtype=index)
-    shape = len(X), max(part.outputs.stop for part in parts)
-    return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape)
-
 
 def parts_of(step: Any) -> list[Part]:
-    """Return the parts that give columns, or none unless each can name its own."""
-    if type(step) is not ColumnTransformer or not isinstance(step.verbose_feature_names_out, bool):
+    """Return the parts of a ColumnTransformer that was fitted on a frame. Other steps have none."""
+    if type(step) is not ColumnTransformer or not hasattr(step, "feature_names_in_"):
         return []
-    parts = [
+    if not isinstance(step.verbose_feature_names_out, bool):  # The caller formats the names.
+        return []
+    return [
         Part(
             step.named_transformers_[name],
-            (name + PREFIX_END) * step.verbose_feature_names_out,
+            name + PREFIX_END if step.verbose_feature_names_out else "",
             outputs,
         )
         for name, outputs in step.output_indices_.items()
         if outputs.stop > outputs.start
     ]
-    needed = "feature_names_in_", "get_feature_names_out"
-    return parts if all(hasattr(part.transformer, a) for part in parts for a in needed) else []

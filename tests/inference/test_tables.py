@@ -25,6 +25,7 @@ P = panel()
 FRAME = pd.DataFrame(P.X[:, :3], 1000 - 3 * np.arange(240), ["tenure", "age", "union"])
 FRAME = FRAME.assign(unit=P.unit, year=P.year, educ=P.unit % 5 + 9.0, firm=P.groups[:, 0])
 COVARIATES = ["tenure", "age", "union"]
+NULL_LABELS = pa.array([*"abc" * 79, "c", None, None]).dictionary_encode()
 
 
 def pipeline(*parts, **parameters):
@@ -71,7 +72,7 @@ def test_from_a_frame_to_a_table(model):
     ],
 )
 @pytest.mark.parametrize("options", [{}, {"verbose_feature_names_out": False}])
-def test_shortcuts_through_a_column_transformer_agree_with_it(encoder, options):
+def test_the_names_of_a_column_transformers_parts_agree_with_its_own(encoder, options):
     frame = FRAME.assign(kind=np.array(["a__b", "c", None, np.nan, "c"], object)[P.year])
     frame = frame.astype({"kind": "category"}) if options else frame
     parts = (StandardScaler(), ["age"]), (encoder, ["unit", "kind"]), ("drop", ["firm"])
@@ -141,6 +142,33 @@ def test_bad_columns(model, columns, message):
         covariance(model, columns=columns)
 
 
+@pytest.mark.parametrize(
+    "nameless",
+    [
+        FunctionTransformer(np.cos),
+        make_pipeline(FunctionTransformer(np.cos), StandardScaler()),
+        make_pipeline(StandardScaler(), make_pipeline(FunctionTransformer(np.cos))),
+    ],
+)
+def test_a_part_without_names_does_not_hide_those_of_the_others(nameless):
+    parts = (nameless, ["tenure"]), (OneHotEncoder(), ["unit"]), ("passthrough", ["age"])
+    model = pipeline(*parts).fit(FRAME, P.y)
+    assert summary(model, columns=["age", "unit_0"]).coef.tolist() == [*model[-1].coef_[[-1, 1]]]
+    with pytest.raises(ValueError, match=r"Unknown column 'aeg'.*get_feature_names_out"):
+        summary(model, columns="aeg")
+
+
+@pytest.mark.parametrize(
+    "unit", [np.float16(P.unit), pd.arrays.ArrowExtensionArray(pa.array(P.unit + 2**60))]
+)
+def test_any_levels_that_the_encoder_takes(unit):
+    frame = FRAME.assign(unit=unit)
+    model = pipeline().fit(frame, P.y)
+    given = {"columns": [-3, -2, -1], "cov_type": "cluster", "groups": P.unit}
+    right = summary(model[-1], model[0].transform(frame), P.y, **given)
+    assert_allclose(clustered(model, P.unit, frame).stderr, right.stderr, rtol=1e-14)
+
+
 def test_a_plain_name_must_be_unambiguous():
     model = pipeline(
         ("passthrough", ["age"]),
@@ -168,6 +196,7 @@ def test_labels_of_every_kind(model):
         FRAME[["firm"]],
         pl.Series(texts, dtype=pl.Categorical),
         pa.array(texts),
+        pa.array(texts).dictionary_encode(),
     ]
     two_ways = [
         P.groups.tolist(),
@@ -200,6 +229,15 @@ def test_labels_of_every_kind(model):
         (["a", np.nan, None, pd.NA, pd.NaT] + ["b"] * 235, "4 missing"),
         (pd.Categorical([None] + ["a", "b"] * 119 + [None]), "2 missing"),
         (pl.Series([None, *P.unit[1:]]), "1 missing"),
+        (NULL_LABELS, "2 missing"),
+        (pa.chunked_array([NULL_LABELS[:7], NULL_LABELS[7:]]), "2 missing"),
+        (pa.table({"firm": NULL_LABELS}), "2 missing"),
+        ([P.unit, NULL_LABELS], "2 missing"),
+        (pa.array([*P.unit[1:], None]).dictionary_encode(), "1 missing"),
+        (pa.array([*"abc" * 79, "c", None, None]).dictionary_encode("encode"), "2 missing"),
+        (pd.arrays.ArrowExtensionArray(NULL_LABELS), "2 missing"),
+        (pd.Series(pd.arrays.ArrowExtensionArray(NULL_LABELS), FRAME.index), "2 missing"),
+        (pl.from_arrow(NULL_LABELS), "2 missing"),
         (np.ma.masked_equal(np.arange(240), 3), "1 missing"),
         (np.array(["NaT"] + ["2020-01-01"] * 239, "datetime64[D]"), "1 missing"),
     ],
