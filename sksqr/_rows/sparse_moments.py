@@ -10,7 +10,7 @@ from .._kernels import csr
 from .._kernels.csr import NONE, SparseDD
 from .._kernels.dd import DD
 from .._kernels.loading import COUNT
-from .._runtime import threads
+from .._runtime import ahead, threads
 from .._runtime.jit import Floats, Integers, Mask
 from .blocks import Block, SparseBlock
 from .local import LocalRows
@@ -99,6 +99,7 @@ class SparseMoments(Additive):
 
 def sparse_moments(rows: LocalRows, longest: float = math.inf) -> SparseMoments:
     """Read the rows once. Keep those with over `longest` entries out of the Gram matrix."""
+    ahead.start_compiling()
     reader = rows.reader
     rows.log.say(f"reading {reader.n_rows:,} rows")
     moments = _read(rows, np.zeros(reader.width, np.int64), longest)

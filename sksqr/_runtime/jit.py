@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import gc
+import importlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any, ParamSpec, TypeAlias, TypeVar, cast, get_type_hints
@@ -13,7 +14,7 @@ from numba import types
 from numpy.typing import NDArray
 
 from . import threads
-from .cache import renamed, verified
+from .cache import is_sound, renamed, verified
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -58,19 +59,49 @@ def helper(function: Callable[P, R]) -> Callable[P, R]:
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Make a serial kernel that releases the GIL, to be called from Python."""
-    compiled: list[Any] = []
+    lazy = KERNELS[f"{function.__module__}.{function.__name__}"] = LazyKernel(function)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        if not compiled:
-            with threads.NO_FORK:
-                if not compiled:
-                    with _without_collection():
-                        compiled.append(compile_kernel(function))
-        result: R = compiled[0](*args, **kwargs)
+        result: R = (lazy.compiled or lazy.load())(*args, **kwargs)
         return result
 
     return call
+
+
+class LazyKernel:
+    """A kernel that is compiled, or read from the cache, when it is first needed."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self.compiled: Any = None
+
+    def load(self) -> Any:
+        with threads.NO_FORK:
+            if self.compiled is None:
+                with _without_collection():
+                    self.compiled = compile_kernel(self.function)
+        return self.compiled
+
+    def cache_folder(self) -> Path | None:
+        """Return the folder that Numba caches this kernel in, if any is writable."""
+        try:
+            return _folder_of(self.function)
+        except RuntimeError:
+            return None
+
+    def is_cached(self) -> bool:
+        folder = self.cache_folder()
+        return folder is not None and is_sound(folder, renamed(self.function, _OPTIONS))
+
+
+KERNELS: dict[str, LazyKernel] = {}  # Those of the modules imported so far, by their full names.
+
+
+def load_kernel(name: str) -> None:
+    """Compile a kernel into the cache, in a process that may not have imported it yet."""
+    importlib.import_module(name.rpartition(".")[0])
+    KERNELS[name].load()
 
 
 @contextlib.contextmanager
@@ -85,13 +116,21 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
-def compile_kernel(function: Callable[..., Any], *, cache: bool = True) -> Any:
-    """Return Numba's dispatcher for the one signature that the annotations give."""
+def require_compiler() -> None:
     if numba.config.DISABLE_JIT:
         raise RuntimeError(
             "sksqr cannot run with NUMBA_DISABLE_JIT=1: its kernels use vector and fused "
             "multiply-add instructions that exist only in compiled code. Unset NUMBA_DISABLE_JIT."
         )
+
+
+def _folder_of(function: Callable[..., Any]) -> Path:
+    return Path(numba.njit(cache=True)(function).stats.cache_path)
+
+
+def compile_kernel(function: Callable[..., Any], *, cache: bool = True) -> Any:
+    """Return Numba's dispatcher for the one signature that the annotations give."""
+    require_compiler()
     hints = get_type_hints(function, include_extras=True)
     del hints["return"]
     signature = tuple(_SCALARS.get(hint) or hint.__metadata__[0] for hint in hints.values())
@@ -99,7 +138,6 @@ def compile_kernel(function: Callable[..., Any], *, cache: bool = True) -> Any:
         # No folder may be writable, or the disk full. A fault in the kernel is raised again below.
         with contextlib.suppress(Exception):
             copy = renamed(function, _OPTIONS)
-            folder = Path(numba.njit(cache=True)(copy).stats.cache_path)
-            with verified(folder, copy):
+            with verified(_folder_of(function), copy):
                 return numba.njit(signature, cache=True, **_OPTIONS)(copy)
     return numba.njit(signature, **_OPTIONS)(function)
