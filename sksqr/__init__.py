@@ -14,6 +14,6 @@ __all__ = [
     "inference",
     "linalg",
 ]
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 unpickle = _unpickler(__name__)  # Stored models name it.
