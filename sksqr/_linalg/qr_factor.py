@@ -1,6 +1,7 @@
 """`linalg.qr_factor`: the regressor's factor, kept for later use and shown as Q and R."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -178,29 +179,44 @@ class QRFactor(PickledPublicly):
 
 
 class _Q(LinearOperator):  # type: ignore[misc]
-    def __init__(self, X: Watched, orthogonal: Orthogonal | Refactored) -> None:
-        super().__init__(np.dtype(np.float64), (orthogonal.X.shape[0], orthogonal.rank))
-        self._X, self._orthogonal = X, orthogonal
+    """Q or its transpose. From SciPy 1.18 on, an operand may have leading axes of batches."""
+
+    def __init__(
+        self, X: Watched, orthogonal: Orthogonal | Refactored, is_transposed: bool = False
+    ) -> None:
+        shape = orthogonal.X.shape[0], orthogonal.rank
+        super().__init__(np.dtype(np.float64), shape[::-1] if is_transposed else shape)
+        self._X, self._orthogonal, self._is_transposed = X, orthogonal, is_transposed
 
     def dot(self, x: Any) -> Any:
         """SciPy would take a sparse matrix of one column, as R can be, for a dense vector."""
         return super().dot(x.toarray() if sparse.issparse(x) and x.shape[1:] in ((), (1,)) else x)
 
+    def __rmatmul__(self, x: Any) -> Any:
+        """It would do the same to one of one row on the left."""
+        return (self.T @ x.T).T if sparse.issparse(x) else super().__rmatmul__(x)
+
+    def _transpose(self) -> "_Q":
+        return _Q(self._X, self._orthogonal, not self._is_transposed)
+
+    _adjoint = _transpose
+
+    def _matvec(self, x: Any) -> Any:
+        """The vectors lie along the last axis, except that an older SciPy may pass one column."""
+        x = np.asarray(x)
+        return self._matmat(x[..., None] if x.shape[-1] == self.shape[1] else x)[..., 0]
+
     def _matmat(self, V: Any) -> Any:
-        return self._apply(self._orthogonal.times, V, self.shape[0])
-
-    def _rmatmat(self, B: Any) -> Any:
-        return self._apply(self._orthogonal.transposed_times, B, self.shape[1])
-
-    _matvec, _rmatvec = _matmat, _rmatmat
-
-    def _apply(self, function: Callable[[Floats], Floats], V: Any, height: int) -> Any:
         if np.iscomplexobj(V):
-            return self._apply(function, V.real, height) + 1j * self._apply(
-                function, V.imag, height
-            )
+            return self._matmat(V.real) + 1j * self._matmat(V.imag)
+        if V.ndim > 2:  # Put the batches side by side.
+            V = np.moveaxis(V, -2, 0)
+            product = self._matmat(V.reshape(len(V), math.prod(V.shape[1:])))
+            return np.moveaxis(product.reshape(len(product), *V.shape[1:]), 0, -2)
         self._X.unchanged()
-        return _in_groups(function, V, height, "The product with Q")
+        Q = self._orthogonal
+        function = Q.transposed_times if self._is_transposed else Q.times
+        return _in_groups(function, V, self.shape[0], "The product with Q")
 
 
 def _in_groups(function: Callable[[Floats], Floats], B: Any, height: int, name: str) -> Floats:

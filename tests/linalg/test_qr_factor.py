@@ -11,6 +11,7 @@ import joblib
 import matplotlib
 import numpy as np
 import pytest
+import scipy
 from scipy import sparse
 from scipy.sparse.linalg import lsmr, lsqr, spsolve_triangular, svds
 from threadpoolctl import threadpool_limits
@@ -184,6 +185,35 @@ def test_q_takes_any_vectors(rng):
         assert np.array_equal(V, before)
         with pytest.raises(ValueError, match="NaN"):
             Q @ (V * np.nan)
+
+
+@pytest.mark.parametrize("shape", [(2, 2), (5, 2), (4, 1)])
+def test_q_takes_one_sparse_column_on_either_side(rng, shape):
+    operator = qr_factor(rng.standard_normal(shape)).Q
+    whole = operator @ np.eye(shape[1])
+    for Q, right in [(operator, whole), (operator.T, whole.T), (operator.H.T, whole)]:
+        v, w = rng.standard_normal((Q.shape[1], 1)), rng.standard_normal((1, Q.shape[0]))
+        for kind in (sparse.csr_array, sparse.csc_matrix, sparse.coo_array):
+            assert Q @ kind(v) == pytest.approx(right @ v, abs=1e-14)
+            assert kind(w) @ Q == pytest.approx(w @ right, abs=1e-14)
+        assert Q.rmatvec(w[0]) == pytest.approx(w[0] @ right, abs=1e-14)
+        assert Q.rmatmat(w.T) == pytest.approx(right.T @ w.T, abs=1e-14)
+
+
+@pytest.mark.skipif(np.lib.NumpyVersion(scipy.__version__) < "1.18.0", reason="needs SciPy 1.18")
+@pytest.mark.parametrize("shape", [(2, 2), (5, 2), (4, 1)])
+@pytest.mark.parametrize("batch", [(2,), (3,), (2, 3), (0,)])
+def test_q_takes_batches(rng, shape, batch):
+    operator = qr_factor(rng.standard_normal(shape)).Q
+    whole = operator @ np.eye(shape[1])
+    for Q, right in [(operator, whole), (operator.T, whole.T)]:
+        v, w = (rng.standard_normal((*batch, size)) for size in Q.shape[::-1])
+        assert Q.matvec(v) == pytest.approx(v @ right.T, abs=1e-14)
+        assert Q.rmatvec(w) == pytest.approx(w @ right, abs=1e-14)
+        V, W = (rng.standard_normal((*batch, size, 2)) for size in Q.shape[::-1])
+        assert pytest.approx(right @ V, abs=1e-14) == Q @ V
+        assert Q.rmatmat(W) == pytest.approx(right.T @ W, abs=1e-14)
+        assert W.mT @ Q == pytest.approx(W.mT @ right, abs=1e-14)
 
 
 def test_many_columns_go_in_groups(rng, route, monkeypatch):
