@@ -14,6 +14,7 @@ from .._cholesky_qr.shift import Rule
 from .._input import parameters
 from .._input.data import check_target_shape, check_vectors, is_dask
 from .._input.dispatch import check_beside, map_rows, open_rows, sum_rows
+from .._input.frames import column_names
 from .._rows.gram import AnyMoments
 from .._rows.local import affine_map
 from .._runtime.jit import Floats
@@ -132,7 +133,7 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
     """
 
     _public_module = "sksqr"
-    _fitted_state = ("_moments", "_fit", "_pending")
+    _fitted_state = ("_moments", "_fit", "_pending", "_target_names")
     _upgraded = staticmethod(upgrades.regressor)
 
     coef_ = _Result()
@@ -182,6 +183,7 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
             For the coefficients, a weight of 2 equals the row twice and 0 equals the row deleted.
         """
         with self._fitting(afresh=True) as log:
+            self._note_target_names(y)
             X, y = self._check_X(X), self._check_y(y)
             request = self._request(X, y, self._choose_solver(X), log)
             rows = open_rows(X, y, sample_weight, int(self.fit_intercept), log)
@@ -206,6 +208,7 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
         if vars(self).get("method_") == "iteration":
             raise ValueError(_needs_direct("To continue from fit, partial_fit"))
         with self._fitting(afresh=False) as log:
+            self._note_target_names(y)
             X, y = self._check_X(X, min_rows=0), self._check_y(y)
             request = self._request(X, y, "direct", log)
             rows = open_rows(X, y, sample_weight, int(self.fit_intercept), log)
@@ -333,6 +336,16 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
         y = check_beside(y, "y")
         check_target_shape(y.shape)
         return y
+
+    def _note_target_names(self, y: Any) -> None:
+        """Keep the names of a frame's columns for `summary`. Later batches must not differ."""
+        if (labels := column_names(y)) is not None and all(isinstance(s, str) for s in labels):
+            names = vars(self).setdefault("_target_names", list(labels))
+            if names != list(labels):
+                raise ValueError(
+                    f"y has the columns {list(labels)}, but earlier batches had {names}. Pass the "
+                    "same columns in the same order, or call fit to start again."
+                )
 
     def _choose_solver(self, X: Any) -> str:
         if self.solver == "iterative" and is_dask(X):
