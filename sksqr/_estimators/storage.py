@@ -64,7 +64,7 @@ def store_moments(moments: AnyMoments) -> State:
         "least_weight": moments.least_weight,
         "ones": moments.ones,
         "n_features": moments.n_features,
-        "single_precision": moments.single_precision,
+        "input_bits": moments.input_bits,
     }
     if isinstance(moments, Moments):
         gram = packed(np.triu(moments.gram))
@@ -82,7 +82,8 @@ def load_moments(state: State) -> AnyMoments:
         least_weight=state["least_weight"],
         ones=state["ones"],
         n_features=state["n_features"],
-        single_precision=state["single_precision"],
+        # Formats 1 and 2 told only float32 from the rest.
+        input_bits=state.get("input_bits") or (32 if state["single_precision"] else 64),
     )
     if "upper" in state:
         upper, U = _load_sparse(state["upper"]), _load_sparse(state["long_rows"])

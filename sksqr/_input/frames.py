@@ -2,7 +2,7 @@
 
 Each library would pick a common dtype by its own rules, and for float32 beside int16 most pick
 float32, which loosens the rank test. So every column is read in its real dtype, and one rule joins
-them: the matrix is float32 only if every column is, and sparse if any column is.
+them: the matrix is float32 or float16 only if every column is, and sparse if any column is.
 """
 
 import sys
@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .._rows.reader import Matrix, output_dtype
+from .._rows.reader import Matrix
 
 
 class _Column(NamedTuple):
@@ -105,7 +105,7 @@ def _from_polars(X: Any, name: str) -> Matrix:
         if not (dtype.is_numeric() or dtype == polars.Boolean):
             _refuse_column(name, label, dtype)
     dtypes = set(schema.values())
-    is_uniform = dtypes in ({polars.Float32}, {polars.Float64})
+    is_uniform = dtypes in ({polars.Float32}, {polars.Float64}, {getattr(polars, "Float16", None)})
     return (X if is_uniform else X.cast(polars.Float64)).to_numpy()
 
 
@@ -129,8 +129,8 @@ def _numbers(column: _Column, name: str, label: Any, dtype: Any) -> _Column:
 
 
 def _common_dtype(dtypes: set[np.dtype[Any]]) -> type:
-    precisions = {output_dtype(np.empty(0, dtype)) for dtype in dtypes}
-    return np.float32 if precisions == {np.float32} else np.float64
+    sizes = {dtype.itemsize if dtype.kind == "f" else 8 for dtype in dtypes}
+    return np.float32 if sizes == {4} else np.float16 if sizes == {2} else np.float64
 
 
 def _join(columns: list[_Column], n_rows: int) -> Matrix:
@@ -144,6 +144,7 @@ def _join(columns: list[_Column], n_rows: int) -> Matrix:
     values, rows = zip(*stored, strict=True)
     starts = np.cumsum([0, *map(len, values)])
     index = np.int32 if max(starts[-1], *shape) < 2**31 else np.int64
+    dtype = np.float64 if dtype is np.float16 else dtype  # SciPy has no float16.
     data: NDArray[Any] = np.concatenate(values, dtype=dtype)
     return sparse.csc_array((data, np.concatenate(rows, dtype=index), starts.astype(index)), shape)
 

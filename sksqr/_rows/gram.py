@@ -22,10 +22,10 @@ NOISE = 1e-30
 # The same for rows that repeat, whose rounding errors do not average out.
 WORST_NOISE = 5 * NOISE
 
-# Data rounded to doubles cannot tell smaller ratios from zero; the factor of 90 leaves room for
-# entries that took several roundings. The float32 default is five of its roundings.
-_DEFAULT_TOL = 1e-14
-_SINGLE_PRECISION_TOL = 3e-7
+# By the bits of X's floats. Data rounded to doubles cannot tell smaller ratios from zero; the
+# factor of 90 leaves room for entries that took several roundings. The float32 default is five of
+# its roundings. float16 has no digits to spare, so it gets two.
+_DEFAULT_TOLS = {64: 1e-14, 32: 3e-7, 16: 1e-3}
 # Ratios below this are lost in the Gram matrix's own noise.
 _LEAST_TOL = 5e-15
 
@@ -155,7 +155,7 @@ def _shared_fields(
     statistics: Statistics, exponents: Integers, tol: float | None
 ) -> dict[str, Any]:
     if tol is None:
-        tol = _SINGLE_PRECISION_TOL if statistics.single_precision else _DEFAULT_TOL
+        tol = _DEFAULT_TOLS[statistics.input_bits]
     return {
         "exponents": exponents[: statistics.n_design],
         "ones": statistics.ones,

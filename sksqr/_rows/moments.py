@@ -65,7 +65,7 @@ class Statistics:
     least_weight: float  # Of the positive ones; 0 if format 1 did not record it.
     ones: int  # 1 if A starts with a column of ones, else 0.
     n_features: int
-    single_precision: bool  # Whether any of X came as float32.
+    input_bits: int  # 16, 32 or 64, for the coarsest floats that any of X was rounded to.
 
     @property
     def features(self) -> slice:
@@ -102,7 +102,7 @@ class Additive(Statistics, ABC):
             n_rows=a.n_rows + b.n_rows,
             total_weight=a.total_weight + b.total_weight,
             least_weight=min(a.least_weight, b.least_weight),
-            single_precision=a.single_precision or b.single_precision,
+            input_bits=min(a.input_bits, b.input_bits),
         )
 
     def at_least(self, exponents: Integers) -> Self:

@@ -28,6 +28,7 @@ Matrix: TypeAlias = Any  # A CSR matrix of valid structure, or a 2-D array, of a
 
 # Entries in a block: enough to hide the interpreter's overhead, few enough to stay in cache.
 _BLOCK_ENTRIES = 2**17
+_WHOLE_IN_HALF = 2048  # float16 holds every whole number up to this.
 # A map has no sums to merge, so it can have many spans, and a faster core takes more of them.
 _MAPPED_SPANS_PER_THREAD = 32
 _ENTRIES_PER_COLUMN = 100  # But each span surveys every column, which this many entries repay.
@@ -37,12 +38,21 @@ _ENTRIES_PER_COLUMN = 100  # But each span surveys every column, which this many
 np.empty(8 * _BLOCK_ENTRIES)
 
 
-def is_single_precision(X: Matrix) -> bool:
-    return bool(X.dtype.kind == "f" and X.dtype.itemsize == 4)
+def input_bits(X: Matrix) -> int:
+    """Return the size of the floats that X's entries were rounded to. Integers count as doubles."""
+    bits = min(8 * int(X.dtype.itemsize), 64) if X.dtype.kind == "f" else 64
+    return 64 if bits == 16 and _is_whole_numbers(X) else bits
+
+
+def _is_whole_numbers(X: Matrix) -> bool:
+    """Recognise float16 dummies and counts, which are exact. Its tolerance would drop real ones."""
+    values = X.data if sparse.issparse(X) else X
+    pieces = np.array_split(values, values.size // _BLOCK_ENTRIES + 1)
+    return all(np.array_equal(p, np.rint(p.clip(-_WHOLE_IN_HALF, _WHOLE_IN_HALF))) for p in pieces)
 
 
 def output_dtype(X: Any) -> type:
-    return np.float32 if is_single_precision(X) else np.float64
+    return np.float32 if X.dtype.kind == "f" and X.dtype.itemsize == 4 else np.float64
 
 
 def as_doubles(values: NDArray[Any]) -> Floats:
@@ -111,7 +121,7 @@ class Reader:
             "least_weight": least,
             "ones": self.ones,
             "n_features": self.n_features,
-            "single_precision": is_single_precision(self.X),
+            "input_bits": input_bits(self.X),
         }
 
     def without_targets(self) -> "Reader":

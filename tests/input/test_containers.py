@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import pickle
 import tracemalloc
 
 import dask.array as da
@@ -257,3 +258,22 @@ def test_a_frames_names_are_forgotten_with_its_matrix():
     assert key in finite._names_by_id
     del matrix
     assert key not in finite._names_by_id
+
+
+@pytest.mark.parametrize("convert", ["array", "Dask", "pandas", "polars", "Arrow table"])
+def test_float16_is_dependent_up_to_its_own_rounding(rng, convert):
+    a, b, y = rng.standard_normal((3, 500)).astype(np.float16)
+    columns = {"a": a, "b": b, "sum": a + b}
+    half = np.column_stack([*columns.values()])
+    data = {"array": half, "Dask": da.from_array(half, (200, 3))}.get(convert)
+    data = FRAMES[convert](columns) if data is None else data
+    assert ShiftedCholeskyQR().fit(data).support_.tolist() == [True, True, False]
+    assert QRLeastSquares().fit(data, y).rank_ == linalg.lstsq(data, y).rank == 2
+    assert QRLeastSquares(tol=1e-14).fit(data, y).rank_ == 3
+    stream = pickle.loads(pickle.dumps(QRLeastSquares().partial_fit(half[:400], y[:400])))
+    assert stream.partial_fit(np.float64(half[400:]), y[400:]).rank_ == 2
+
+
+def test_whole_numbers_in_float16_are_exact():
+    years = np.float16([[2019], [2020], [2021]])
+    assert QRLeastSquares().fit(years, [1, 3, 5]).coef_ == pytest.approx([2], rel=1e-15)
