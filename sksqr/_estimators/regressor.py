@@ -340,7 +340,7 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
     def _note_target_names(self, y: Any) -> None:
         """Keep the names of a frame's columns for `summary`. Later batches must not differ."""
         if (labels := column_names(y)) is not None and all(isinstance(s, str) for s in labels):
-            names = vars(self).setdefault("_target_names", list(labels))
+            names = self.__dict__.setdefault("_target_names", list(labels))
             if names != list(labels):
                 raise ValueError(
                     f"y has the columns {list(labels)}, but earlier batches had {names}. Pass the "
