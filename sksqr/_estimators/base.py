@@ -1,4 +1,4 @@
-"""What the two estimators share: taking input, fitting all or nothing, and the stored format."""
+"""What the estimators share: taking input, fitting all or nothing, and the stored format."""
 
 import contextlib
 import functools
@@ -25,14 +25,12 @@ from .storage import FORMAT_VERSION, State, load_fit, load_moments, store_fit, s
 _is_on_display = ContextVar("is_on_display", default=False)
 
 
-class FactorEstimator(PickledPublicly, BaseEstimator):  # type: ignore[misc]
-    """An estimator that keeps the moments of its rows as `_moments`, and their `Fit` as `_fit`."""
+class Estimator(PickledPublicly, BaseEstimator):  # type: ignore[misc]
+    """The base of every estimator."""
 
-    _fitted_state: tuple[str, ...] = ("_moments", "_fit")  # The private part of it.
+    _fitted_state: tuple[str, ...] = ()  # The private part of it.
 
-    shift: Rule
-    tol: float | None
-    verbose: int
+    verbose: int = 0
 
     def __init_subclass__(cls, **options: Any) -> None:
         """Get in before `set_output`, which wraps the same methods in the same way."""
@@ -46,7 +44,7 @@ class FactorEstimator(PickledPublicly, BaseEstimator):  # type: ignore[misc]
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:
-        return "shift_" in vars(self)
+        return "n_features_in_" in vars(self)
 
     def __dir__(self) -> list[str]:
         """List the attributes. scikit-learn's own method reads each, which would compute it."""
@@ -75,12 +73,7 @@ class FactorEstimator(PickledPublicly, BaseEstimator):  # type: ignore[misc]
             _is_on_display.reset(token)
 
     def __getstate__(self) -> State:
-        state = {**vars(self), "_format_version": FORMAT_VERSION}
-        if "_moments" in state:
-            state["_moments"] = store_moments(state["_moments"])
-        if "_fit" in state:
-            state["_fit"] = store_fit(state["_fit"])
-        return state
+        return {**vars(self), "_format_version": FORMAT_VERSION}
 
     def __setstate__(self, state: State) -> None:
         state = dict(state)
@@ -93,10 +86,6 @@ class FactorEstimator(PickledPublicly, BaseEstimator):  # type: ignore[misc]
             )
         if version < FORMAT_VERSION:
             state = self._upgraded(state, version)
-        if "_moments" in state:
-            state["_moments"] = load_moments(state["_moments"])
-        if "_fit" in state:
-            state["_fit"] = load_fit(state["_fit"], state["_moments"])
         self.__dict__.update(state)
 
     @staticmethod
@@ -105,9 +94,7 @@ class FactorEstimator(PickledPublicly, BaseEstimator):  # type: ignore[misc]
         return state
 
     def _check_parameters(self) -> None:
-        parameters.check_shift(self.shift)
         parameters.check_verbose(self.verbose)
-        parameters.check_tol(self.tol)
 
     @contextlib.contextmanager
     def _fitting(self, *, afresh: bool) -> Iterator[Log]:
@@ -127,8 +114,9 @@ class FactorEstimator(PickledPublicly, BaseEstimator):  # type: ignore[misc]
 
     def _check_fitted(self) -> None:
         if not self.__sklearn_is_fitted__():
+            streaming = ", or 'partial_fit'" if hasattr(self, "partial_fit") else ""
             raise NotFittedError(
-                f"This {type(self).__name__} is not fitted yet. Call 'fit', or 'partial_fit' with "
+                f"This {type(self).__name__} is not fitted yet. Call 'fit'{streaming} with "
                 "at least one row of positive weight."
             )
 
@@ -147,11 +135,44 @@ class FactorEstimator(PickledPublicly, BaseEstimator):  # type: ignore[misc]
         return checked
 
 
+class FactorEstimator(Estimator):
+    """An estimator that keeps the moments of its rows as `_moments`, and their `Fit` as `_fit`."""
+
+    _fitted_state: tuple[str, ...] = ("_moments", "_fit")
+
+    shift: Rule
+    tol: float | None
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "shift_" in vars(self)
+
+    def __getstate__(self) -> State:
+        state = super().__getstate__()
+        if "_moments" in state:
+            state["_moments"] = store_moments(state["_moments"])
+        if "_fit" in state:
+            state["_fit"] = store_fit(state["_fit"])
+        return state
+
+    def __setstate__(self, state: State) -> None:
+        super().__setstate__(state)
+        stored = self.__dict__
+        if "_moments" in stored:
+            stored["_moments"] = load_moments(stored["_moments"])
+        if "_fit" in stored:
+            stored["_fit"] = load_fit(stored["_fit"], stored["_moments"])
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        parameters.check_shift(self.shift)
+        parameters.check_tol(self.tol)
+
+
 def _computed_for_frames(method: Callable[..., Any]) -> Callable[..., Any]:
     """Compute a lazy result if `set_output` asks for a frame, which cannot be lazy."""
 
     @functools.wraps(method)
-    def computed(self: FactorEstimator, X: Any, *arguments: Any, **options: Any) -> Any:
+    def computed(self: Estimator, X: Any, *arguments: Any, **options: Any) -> Any:
         Q = method(self, X, *arguments, **options)
         if not is_dask(Q):
             return Q

@@ -6,17 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
-from sklearn.base import MultiOutputMixin, RegressorMixin
-from sklearn.metrics import r2_score
 from sklearn.utils.metaestimators import available_if
 
 from .._cholesky_qr.shift import Rule
 from .._input import parameters
-from .._input.data import check_target_shape, check_vectors, is_dask
-from .._input.dispatch import check_beside, map_rows, open_rows, sum_rows
+from .._input.data import is_dask
+from .._input.dispatch import map_rows, open_rows
 from .._input.frames import column_names
 from .._rows.gram import AnyMoments
-from .._rows.local import affine_map
 from .._runtime.jit import Floats
 from .._runtime.lazy import cached_property
 from .._runtime.log import Log
@@ -25,8 +22,8 @@ from .._solve.options import Options
 from .._solve.variances import mean_errors
 from . import storage, upgrades
 from .base import FactorEstimator, check_continues, check_has_rows
+from .linear import LinearModel
 from .results import Pending, Request, results, standard_errors
-from .score import scatter
 
 # Up to here a solve takes a few milliseconds, which is worth it for warnings at their batch.
 _MOST_COLUMNS_FOR_EAGER = 100
@@ -65,7 +62,7 @@ class _Result(cached_property[Any]):
         return state.setdefault(self.name, self.compute(model))
 
 
-class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type: ignore[misc]
+class QRLeastSquares(LinearModel, FactorEstimator):
     """Least squares on a sparse or dense matrix, through Shifted CholeskyQR.
 
     Minimises Σ wᵢ(yᵢ − xᵢ·coef − intercept)² + alpha·‖coef‖². Sparse columns are eliminated first,
@@ -238,9 +235,7 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
         """
         self._check_fitted()
         X = self._check_X(X)
-        coef, intercept = np.atleast_2d(self.coef_).T, np.asarray(self.intercept_)
-        shape, name = np.shape(self.coef_)[:-1], "The prediction"
-        means = map_rows(lambda rows: affine_map(rows, coef, intercept), X, shape, name)
+        means = self._means(X)
         if not return_std:
             return means
         if self.method_ == "iteration":
@@ -252,17 +247,8 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
             )
         errors = partial(mean_errors, self._fit.factor, self._fit.options.min_norm)
         sigma = np.atleast_1d(self.residual_std_)
+        shape, name = means.shape[1:], "The prediction"
         return means, map_rows(lambda rows: np.outer(errors(rows), sigma), X, shape, name)
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return R², as scikit-learn's regressors do."""
-        y, weights = self._check_y(y), check_beside(sample_weight, "sample_weight")
-        predicted = self.predict(X)
-        if is_dask(predicted):
-            columns = predicted if predicted.ndim == 2 else predicted[:, None]
-            return float(sum_rows(scatter, columns, {"y": y, "sample_weight": weights}).r2())
-        weights = None if weights is None else check_vectors(weights, "sample_weight")
-        return float(r2_score(check_vectors(y, "y"), predicted, sample_weight=weights))
 
     def __getattr__(self, name: str) -> Any:
         """Keep the reason why an attribute is missing."""
@@ -327,15 +313,6 @@ class QRLeastSquares(MultiOutputMixin, RegressorMixin, FactorEstimator):  # type
         parameters.check_flag("fit_intercept", self.fit_intercept)
         parameters.check_choice("solver", self.solver, ("auto", "direct", "iterative"))
         parameters.check_choice("solution", self.solution, ("min_norm", "basic"))
-
-    def _check_y(self, y: Any) -> Any:
-        if y is None:
-            raise ValueError(
-                f"{type(self).__name__} requires y to be passed, but the target y is None."
-            )
-        y = check_beside(y, "y")
-        check_target_shape(y.shape)
-        return y
 
     def _note_target_names(self, y: Any) -> None:
         """Keep the names of a frame's columns for `summary`. Later batches must not differ."""
