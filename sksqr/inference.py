@@ -16,13 +16,16 @@ from ._inference.design import Design
 from ._inference.errors import COV_TYPES, errors, leverage_of
 from ._inference.estimates import Estimates, refuse_penalty
 from ._inference.report import report
-from ._inference.table import Summary
+from ._inference.table import Summary as Summary
 from ._inference.training import Training
 from ._input import parameters
 from ._kernels.powers import ldexp
 from ._runtime.jit import Floats
+from ._runtime.pickling import unpickler
 
 __all__ = ["aliases", "covariance", "leverage", "summary"]
+
+unpickle = unpickler(__name__)  # Stored tables name it.
 
 
 def covariance(
@@ -55,7 +58,8 @@ def covariance(
     Returns
     -------
     ndarray of shape (n_columns, n_columns) or (n_targets, n_columns, n_columns)
-        NaN in the row and the column of a coefficient whose `coef_stderr_` is NaN.
+        NaN in the row and the column of a coefficient whose `coef_stderr_` is NaN, or whose robust
+        variance is no more than rounding.
 
     Examples
     --------

@@ -49,7 +49,7 @@ def tables(panel):
 
     def theirs(demeaner):
         formula = f"y ~ {' + '.join(covariates)} | {' + '.join(effects)}"
-        given = {"vcov": {"CRV1": effects[0]}, "fixef_rm": "none", "demeaner": demeaner}
+        given = {"vcov": {"CRV1": effects[0]}, "demeaner": demeaner}
         return lambda: pyfixest.feols(formula, frame, **given).tidy()["Std. Error"]
 
     # Alternating projections can take minutes where firms are poorly connected. Stopping them

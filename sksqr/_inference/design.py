@@ -35,6 +35,11 @@ class Design:
     def ones(self) -> int:
         return int(self.estimator._moments.ones)
 
+    @property
+    def target_names(self) -> tuple[str, ...] | None:
+        names = getattr(self.estimator, "_target_names", None)
+        return None if names is None else tuple(names)
+
     def matrix(self, X: Any) -> Any:
         """Return what the estimator is given for X, checked."""
         for step in self.steps:

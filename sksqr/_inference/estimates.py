@@ -8,15 +8,18 @@ from .._estimators.regressor import QRLeastSquares
 from .._kernels.dd import DD
 from .._kernels.loading import COUNT, GREATEST, LEAST
 from .._kernels.powers import ldexp
-from .._runtime.jit import Floats, Integers
+from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.lazy import cached_property
-from .._solve.columns import unit_vectors
 from .._solve.fit import Fit
 from .._solve.iteration.krylov import USE_DIRECT
 from .._solve.problem import Problem
+from .._solve.refinement import ITERATED_ERROR
 
 _SUM_ERROR = 1e-13  # Of a plain sum of weights, taken in another order.
 _CONSTANT = 1e-28  # A target with no more than this share of its squares about its mean.
+# Of y and of the terms of A·coef. It covers a y that was summed from hundreds of terms, and the
+# Gram matrix's noise in a residual sum of squares.
+_ROUNDING = 3e-15
 
 
 def refuse_penalty(name: str, value: Any) -> None:
@@ -99,13 +102,24 @@ class Estimates:
         own = np.flatnonzero((survey[LEAST] == survey[GREATEST]) & is_full) + moments.ones
         return np.append(np.arange(moments.ones), own)
 
-    def r_squared(self) -> Floats:
-        """Compare with the mean if a column is constant, and otherwise with zero."""
+    @cached_property
+    def rounding(self) -> Floats:
+        """For each target, the norm of the residuals that rounding alone could leave."""
+        gram, share = self.factor.gram, _ROUNDING if self.factor.is_exact else ITERATED_ERROR
+        terms = gram.growths(self.coefficients.hi)
+        return share * np.hypot(np.sqrt(gram.targets.squares.hi), terms)
+
+    @property
+    def is_exact_fit(self) -> Mask:
+        """Mark the targets whose residuals are no more than rounding."""
+        return self.residual_squares <= self.rounding**2
+
+    def r_squared(self, constant: DD | None) -> Floats:
+        """Compare with the mean given a v for which A·v is constant, or else with zero."""
         gram = self.factor.gram
         total = gram.targets.squares
-        if len(self.constants):
-            j = self.constants[:1]
-            cross = gram.targets.cross[int(j[0])]
-            total -= cross * cross / gram.times(unit_vectors(len(gram.norms), j))[int(j[0])]
+        if constant is not None:
+            cross = (constant.T @ gram.targets.cross)[0]
+            total -= cross * cross / (constant.T @ gram.times(constant))[0]
         varies = total.hi > _CONSTANT * gram.targets.squares.hi
         return 1 - self.residual_squares / np.where(varies, total.hi, np.nan)

@@ -20,7 +20,6 @@ from .._runtime.jit import (
     InInts1,
     Integers,
     Mask,
-    Out1,
     Out2,
     OutInts1,
     kernel,
@@ -112,14 +111,14 @@ def _numbered(column: Any) -> tuple[Labels, Integers]:
         numbers = (seen.setdefault(label, len(seen)) for label in values.tolist())
         places = np.fromiter(numbers, np.int64, len(values))
         labels = np.fromiter(seen, object, len(seen))
-        _refuse_missing(np.fromiter(map(_is_missing, seen), np.bool_, len(seen))[places])
+        _refuse_missing(np.fromiter(map(is_missing_label, seen), np.bool_, len(seen))[places])
         return labels, places
     _refuse_missing(values != values)
     labels, places = np.unique(values, return_inverse=True)
     return labels, places.astype(np.int64, copy=False)
 
 
-def _is_missing(label: Any) -> bool:
+def is_missing_label(label: Any) -> bool:
     is_itself = label == label  # For pandas' NA this is NA.
     return label is None or not (isinstance(is_itself, bool | np.bool_) and is_itself)
 
@@ -140,14 +139,13 @@ class Clusters:
 
     labels: list[Labels]  # Those of each way that some row of positive weight has.
     cells: list[Integers]  # For each way, the cluster that each cell lies in.
-    scores: Floats  # A row for each cell.
+    sums: Floats  # A row for each cell.
     # For each way and each column of [1, X], the one cluster that the column is nested in.
     nested_in: Integers
-    column_sums: Floats  # Weighted.
 
     @classmethod
     def empty(
-        cls, groups: Sequence[Any], is_counted: Mask, width: int, n_scores: int
+        cls, groups: Sequence[Any], is_counted: Mask, width: int, n_sums: int
     ) -> tuple["Clusters", Integers]:
         """Return sums of zero for these rows' clusters, and each row's cell."""
         for column in groups if not is_counted.all() else ():
@@ -156,18 +154,17 @@ class Clusters:
         labels, numbers = zip(*map(_numbered, counted), strict=True)
         cell_of = np.zeros(len(is_counted), np.int64)
         cells, cell_of[is_counted] = _cells(labels, numbers)
-        scores = np.zeros((len(cells[0]), n_scores))
+        sums = np.zeros((len(cells[0]), n_sums))
         nested_in = np.full((len(cells), width), _NOWHERE, np.int64)
-        return cls(list(labels), cells, scores, nested_in, np.zeros(width)), cell_of
+        return cls(list(labels), cells, sums, nested_in), cell_of
 
-    def collect(self, block: Block, cell_of: Integers, factors: Floats, scores: Floats) -> None:
-        """Add some rows, in place. `factors` turn the block's entries into weighted ones."""
-        if len(self.scores):
-            _add_rows(cell_of, scores, self.scores)
+    def collect(self, block: Block, cell_of: Integers, terms: Floats) -> None:
+        """Add a block's rows, each with its row of terms, in place."""
+        if len(self.sums):
+            _add_rows(cell_of, terms, self.sums)
             A = entries_of(block)
-            for way, (cells, nested_in) in enumerate(zip(self.cells, self.nested_in, strict=True)):
-                sums = self.column_sums if way == 0 else np.zeros(A.width)
-                _visit(A.starts, A.columns, A.hi, factors, cells[cell_of], nested_in, sums)
+            for cells, nested_in in zip(self.cells, self.nested_in, strict=True):
+                _update_nesting(A.starts, A.columns, A.hi, cells[cell_of], nested_in)
 
     def __add__(self, other: "Clusters") -> "Clusters":
         labels, numbers, nested_in = [], [], np.empty_like(self.nested_in)
@@ -183,11 +180,11 @@ class Clusters:
             labels.append(both)
             numbers.append(np.append(first[self.cells[way]], second[other.cells[way]]))
         cells, cell_of = _cells(labels, numbers)
-        scores = _summed(cell_of, np.concatenate([self.scores, other.scores]), len(cells[0]))
-        return Clusters(labels, cells, scores, nested_in, self.column_sums + other.column_sums)
+        sums = _summed(cell_of, np.concatenate([self.sums, other.sums]), len(cells[0]))
+        return Clusters(labels, cells, sums, nested_in)
 
     def __sizeof__(self) -> int:
-        arrays = *self.labels, *self.cells, self.scores, self.nested_in, self.column_sums
+        arrays = *self.labels, *self.cells, self.sums, self.nested_in
         return sum(array.nbytes for array in arrays)
 
     @property
@@ -199,12 +196,12 @@ class Clusters:
         """Mark the columns that lie wholly inside one cluster, of either way."""
         return np.asarray((self.nested_in >= 0).any(axis=0))
 
-    def terms(self) -> list[tuple[int, Floats]]:
-        """Return the scores by cluster, with signs: each way, less what both ways count."""
+    def by_cluster(self) -> list[Floats]:
+        """Return the sums of each way's clusters."""
         if len(self.cells) == 1:
-            return [(1, self.scores)]
+            return [self.sums]
         pairs = zip(self.cells, self.counts, strict=True)
-        return [*((1, _summed(cells, self.scores, n)) for cells, n in pairs), (-1, self.scores)]
+        return [_summed(cells, self.sums, count) for cells, count in pairs]
 
 
 def _cells(
@@ -231,19 +228,12 @@ def _add_rows(places: InInts1, rows: In2, sums: Out2) -> None:
 
 
 @kernel
-def _visit(
-    starts: InIndex,
-    columns: InIndex,
-    values: In1,
-    factors: In1,
-    clusters: InInts1,
-    nested_in: OutInts1,
-    sums: Out1,
+def _update_nesting(
+    starts: InIndex, columns: InIndex, values: In1, clusters: InInts1, nested_in: OutInts1
 ) -> None:
     for i in range(len(clusters)):
         for p in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
             if values[p] != 0.0:
                 j = columns[p]
-                sums[j] += factors[i] * values[p]
                 is_still_nested = nested_in[j] in (_NOWHERE, clusters[i])
                 nested_in[j] = clusters[i] if is_still_nested else _SEVERAL

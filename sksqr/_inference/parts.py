@@ -1,4 +1,4 @@
-"""The names that a pipeline's steps give to their columns.
+"""The names that a pipeline's steps give to their columns, and the levels that they encode.
 
 Naming every column of a ColumnTransformer with fixed effects takes a sixth as long as the fit. So a
 name is looked up only in the parts that could give it. That also finds it when another part has no
@@ -6,12 +6,14 @@ names, and the ColumnTransformer as a whole therefore has none.
 """
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from sklearn.compose import ColumnTransformer
-from sklearn.pipeline import Pipeline
+from sklearn.pipeline import FeatureUnion, Pipeline
 from sklearn.preprocessing import OneHotEncoder
+
+from .groups import is_missing_label
 
 PREFIX_END = "__"  # A ColumnTransformer or a FeatureUnion puts its part's name and this first.
 
@@ -73,3 +75,25 @@ def parts_of(step: Any) -> list[Part]:
         for name, outputs in step.output_indices_.items()
         if outputs.stop > outputs.start
     ]
+
+
+def missing_levels(steps: Sequence[Any]) -> list[str]:
+    """Name the columns in which a OneHotEncoder met a missing value, and took it for a level."""
+    found = []
+    for encoder in _encoders(steps):
+        names = getattr(encoder, "feature_names_in_", None)
+        for j, levels in enumerate(getattr(encoder, "categories_", [])):
+            if any(map(is_missing_label, levels[-2:])):  # None and NaN are sorted last.
+                found.append(f"its column {j}" if names is None else str(names[j]))
+    return list(dict.fromkeys(found))
+
+
+def _encoders(steps: Sequence[Any]) -> Iterator[Any]:
+    """Yield the encoders that found their own levels. Those that the caller listed are meant."""
+    for step in (inner for outer in steps for inner in flattened(outer)):
+        if isinstance(step, ColumnTransformer):
+            yield from _encoders([part[1] for part in step.transformers_])
+        elif isinstance(step, FeatureUnion):
+            yield from _encoders([part[1] for part in step.transformer_list])
+        elif isinstance(step, OneHotEncoder) and isinstance(step.categories, str):
+            yield step

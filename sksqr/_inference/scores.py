@@ -1,7 +1,7 @@
 """The pass over the rows: a function of one chunk, whose results add."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -9,38 +9,45 @@ import numpy as np
 from .._input.data import make_reader
 from .._kernels.dd import DD
 from .._kernels.powers import ldexp
-from .._rows.blocks import Block, Operand
+from .._rows.blocks import Block, Operand, SparseBlock
 from .._rows.reader import Span
 from .._rows.routes import for_compensated
+from .._rows.sparse_moments import entries_of
 from .._runtime import threads
-from .._runtime.jit import Floats, Integers
+from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.lazy import cached_property
 from .._solve.variances import Leverage
 from .groups import Clusters
 
 _WORK_PER_ENTRY = 10  # For four columns, in the multiply-adds of `threads.thread_count`.
 _ROWS_PER_BLOCK = 2**15  # Their residuals and scores then stay in the cache.
+_WHOLE_COLUMN = 1 - 1e-14  # An entry with this share of its column's squares is the only one.
 
 
-@dataclass(frozen=True)
+@dataclass
 class Tally:
+    """Sums over the rows. z is the product of a weighted row with a column of G⁻."""
+
     n_rows: int  # Those of positive weight.
     total_weight: float
     squares: Floats  # Weighted: of the residuals, then of A·V.
-    meat: Floats  # The `products` of the scores.
-    clusters: Clusters | None  # If the scores are summed by cluster instead.
+    column_sums: Floats  # Weighted. They are left at zero unless `Scores.sums_columns`.
+    n_singletons: int  # Rows of leverage 1.
+    n_undecided: int  # Rows without a residual, of which only the leverage could tell.
+    of_singletons: Floats  # Σ z² over the singletons.
+    # Without clusters, these two are the `products` of the scores, and Σ z⁴ over the other rows.
+    meat: Floats
+    concentrations: Floats
+    # With them, each cell sums its scores, and then z² and 1 for the rows that are not singletons.
+    clusters: Clusters | None
 
     def __add__(self, other: "Tally") -> "Tally":
-        return Tally(
-            self.n_rows + other.n_rows,
-            self.total_weight + other.total_weight,
-            self.squares + other.squares,
-            self.meat + other.meat,
-            self.clusters and other.clusters and self.clusters + other.clusters,
-        )
+        pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
+        sums: list[Any] = [None if a is None else a + b for a, b in pairs]
+        return Tally(*sums)
 
     def __sizeof__(self) -> int:
-        return self.meat.nbytes + self.clusters.__sizeof__()
+        return self.meat.nbytes + self.column_sums.nbytes + self.clusters.__sizeof__()
 
 
 def products(scores: Floats, is_full: bool) -> Floats:
@@ -51,7 +58,7 @@ def products(scores: Floats, is_full: bool) -> Floats:
     return np.asarray(by_target.swapaxes(1, 2) @ by_target)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Scores:
     """What to sum over the rows a of A = [1, X], in scaled units.
 
@@ -60,11 +67,14 @@ class Scores:
 
     ones: int
     exponents: Integers  # Of the columns of [1, X, y].
+    norms: Floats  # Of A's columns.
     coefficients: DD  # A column for each target that is read.
+    rounding: Floats  # For each of them, the largest residual that may stand for zero.
     V: DD  # The columns of G⁻, and then a probe that has no score.
-    is_full: bool = False  # Whether covariances are wanted, or only variances.
-    leverage: Leverage | None = None
-    power: float = 0.0
+    is_full: bool  # Whether covariances are wanted, or only variances.
+    sums_columns: bool
+    leverage: Leverage | None  # A positive power needs it.
+    power: float
 
     def __call__(self, X: Any, y: Any, weights: Any, *groups: Any) -> Tally:
         whole = make_reader(X, y, weights, self.ones)
@@ -82,36 +92,105 @@ class Scores:
         reader, first = span.reader, span.rows.start
         own, t, k = slice(first, span.rows.stop), self.coefficients.shape[1], self.V.shape[1] - 1
         weights = np.ones(len(span.rows)) if reader.weights is None else reader.weights[own]
-        squares, clusters = np.zeros(t + k + 1), None
-        meat = products(np.empty((0, t, 0 if groups else k)), self.is_full)
+        is_counted, clusters = weights > 0, None
         if groups:
             labels = [column[own] for column in groups]
-            clusters, cell_of = Clusters.empty(labels, weights > 0, reader.width, t * k)
-        for rows, block in span.blocks(max(t * k, t + k + 1), _ROWS_PER_BLOCK):
+            clusters, cell_of = Clusters.empty(labels, is_counted, reader.width, t * k + k + 1)
+        tally = Tally(
+            n_rows=int(np.count_nonzero(weights)),
+            total_weight=float(weights.sum()),
+            squares=np.zeros(t + k + 1),
+            column_sums=np.zeros(reader.width),
+            n_singletons=0,
+            n_undecided=0,
+            of_singletons=np.zeros(k),
+            meat=products(np.empty((0, t, 0 if groups else k)), self.is_full),
+            concentrations=np.zeros(k),
+            clusters=clusters,
+        )
+        for rows, block in span.blocks(t * k + t + k + 1, _ROWS_PER_BLOCK):
             here = slice(rows.start - first, rows.stop - first)
-            # The block's rows have taken a power of two from the roots of their weights.
-            roots = np.ones(len(weights[here])) if block.weights is None else np.sqrt(block.weights)
-            taken = np.ones(len(roots))
-            if block.weights is not None:
-                taken = np.sqrt(weights[here] / np.where(roots > 0, block.weights, 1.0))
-            images = for_compensated(block, t + k + 1).times(self._operand)
-            values = images.hi.copy()
+            values, factors = self._weighted_products(block, y[rows], weights[here])
+            tally.squares += np.einsum("ij,ij->j", values, values)
+            if self.sums_columns:
+                tally.column_sums += block.matrix().T @ factors
             if t:
-                targets = ldexp(y[rows] * taken[:, None], -self.exponents[reader.width :])
-                values[:, :t] = (targets - values[:, :t]) - images.parts[1, :, :t]
-            values *= roots[:, None]
-            squares += np.einsum("ij,ij->j", values, values)
-            if self.leverage is not None:
-                # A row of leverage 1 has no residual, and says nothing of its variance.
-                divisors = self.leverage(block)[1] ** self.power
-                values[:, :t] /= np.where(divisors > 0, divisors, np.inf)[:, None]
-            scores = values[:, :t, None] * values[:, None, t:-1]
-            if clusters is None:
-                meat += products(scores, self.is_full)
-            else:
-                flat = scores.reshape(len(scores), t * k)
-                clusters.collect(block, cell_of[here], taken * roots**2, flat)
-        return Tally(int(np.count_nonzero(weights)), float(weights.sum()), squares, meat, clusters)
+                terms = self._terms(block, values[:, :t], values[:, t:-1], is_counted[here], tally)
+                if clusters is None:
+                    scores, z_squares, _ = split_terms(terms, t)
+                    tally.meat += products(scores, self.is_full)
+                    tally.concentrations += np.einsum("ij,ij->j", z_squares, z_squares)
+                else:
+                    clusters.collect(block, cell_of[here], terms)
+        return tally
+
+    def _weighted_products(self, block: Block, y: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """Return √w·[r, a·V] for each row, and the factor that turns its entries into w·a."""
+        t, n = self.coefficients.shape[1], block.width
+        # The block's rows have taken a power of two from the roots of their weights.
+        roots = taken = np.ones(len(weights))
+        if block.weights is not None:
+            roots = np.sqrt(block.weights)
+            taken = np.sqrt(weights / np.where(roots > 0, block.weights, 1.0))
+        images = for_compensated(block, self._operand.V.shape[1]).times(self._operand)
+        values = images.hi.copy()
+        if t:
+            targets = ldexp(y * taken[:, None], -self.exponents[n:])
+            values[:, :t] = (targets - values[:, :t]) - images.parts[1, :, :t]
+        values *= roots[:, None]
+        return values, taken * roots**2
+
+    def _terms(
+        self, block: Block, residuals: Floats, z: Floats, is_counted: Mask, tally: Tally
+    ) -> Floats:
+        """Return what each row adds to its cluster, as `split_terms` reads it. Count singletons."""
+        if self.power:
+            assert self.leverage is not None
+            rest = self.leverage(block)[1]
+            singletons = np.flatnonzero(rest == 0)
+            residuals = residuals / np.where(rest > 0, rest**self.power, np.inf)[:, None]
+        else:
+            has_no_residual = is_counted & (np.abs(residuals) <= self.rounding).all(axis=1)
+            singletons, n_undecided = self._singletons(block, np.flatnonzero(has_no_residual))
+            tally.n_undecided += n_undecided
+        tally.n_singletons += len(singletons)
+        tally.of_singletons += np.square(z[singletons]).sum(axis=0)
+
+        t, k = residuals.shape[1], z.shape[1]
+        terms = np.empty((len(z), t * k + k + 1))
+        scores, z_squares, counts = split_terms(terms, t)
+        np.multiply(residuals[:, :, None], z[:, None, :], out=scores)
+        np.square(z, out=z_squares)
+        counts[:] = is_counted
+        terms[singletons] = 0.0
+        return terms
+
+    def _singletons(self, block: Block, rows: Integers) -> tuple[Integers, int]:
+        """Return the singletons among rows that have no residual, and how many are undecided.
+
+        Most have a column to themselves. The others may have been fitted exactly by chance, as
+        whole numbers often are, and only their leverage tells.
+        """
+        if not len(rows):
+            return rows, 0
+        A = entries_of(block).take(rows)
+        weights = np.ones(len(rows)) if block.weights is None else block.weights[rows]
+        is_alone = weights[A.rows] * A.hi**2 > _WHOLE_COLUMN * self.norms[A.columns] ** 2
+        is_singleton = np.bincount(A.rows[is_alone], minlength=len(rows)) > 0
+        others = np.flatnonzero(~is_singleton)
+        if self.leverage is None or not len(others):
+            return rows[is_singleton], len(others)
+        A = A.take(others)
+        rest = self.leverage(SparseBlock(A.starts, A.columns, A.hi, A.width, weights[others]))[1]
+        is_singleton[others] = rest == 0
+        return rows[is_singleton], 0
+
+
+def split_terms(terms: Floats, n_targets: int) -> tuple[Floats, Floats, Floats]:
+    """Return views of some rows' or clusters' scores by target and column, their z² and counts."""
+    k = (terms.shape[1] - 1) // (n_targets + 1)
+    scores = terms[:, : n_targets * k].reshape(len(terms), n_targets, k)
+    return scores, terms[:, n_targets * k : -1], terms[:, -1]
 
 
 def leverages(leverage: Leverage, X: Any, weights: Any) -> Floats:

@@ -2,6 +2,7 @@
 
 import html
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._runtime.jit import Floats, Integers, Mask
+from .._runtime.pickling import PickledPublicly
 
 _MOST_LINES, _LINES_AT_EACH_END = 40, 10
 _MOST_TARGETS = 10
@@ -26,7 +28,7 @@ def shown_rows(count: int) -> Integers:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Summary:
+class Summary(PickledPublicly):
     """The result of `summary`. It prints as a table, and renders as one in a notebook.
 
     Attributes
@@ -44,7 +46,14 @@ class Summary:
     r_squared : float or ndarray of shape (n_targets,)
     head, notes : tuple of str
         The lines above and below the table.
+    n_singletons : int
+        The rows of leverage 1, which robust and clustered errors leave out. Classical errors do not
+        depend on them, and do not count them.
+    targets : tuple of str, or None
+        The names of y's columns, if it was a frame.
     """
+
+    _public_module = "sksqr.inference"
 
     names: NDArray[Any]
     coef: Floats
@@ -61,6 +70,9 @@ class Summary:
     r_squared: Any
     head: tuple[str, ...]
     notes: tuple[str, ...]
+    # Tables stored by earlier releases lack these, and name this class by its module.
+    n_singletons: int = 0
+    targets: tuple[str, ...] | None = None
 
     def to_frame(self) -> Any:
         """Return a pandas frame of every row, indexed by name, or by target and name."""
@@ -70,7 +82,7 @@ class Summary:
             raise ImportError("to_frame needs pandas. Install it, or read the arrays.") from error
         index = pd.Index(self.names)
         if self.coef.ndim == 2:
-            levels = range(len(self.coef)), index
+            levels = self._target_labels, index
             index = pd.MultiIndex.from_product(levels, names=["target", None])
         columns = (*_NUMBERS, "identified")
         arrays = (np.broadcast_to(getattr(self, c), self.coef.shape).flatten() for c in columns)
@@ -110,6 +122,10 @@ class Summary:
             ]
         )
 
+    @property
+    def _target_labels(self) -> Sequence[Any]:
+        return range(len(self.coef)) if self.targets is None else self.targets
+
     def _cells(self) -> list[list[str]]:
         """Return the header and the rows to show."""
         percent, blank = f"{100 * self.level:g}%", [""] * (len(_NUMBERS) + 1)
@@ -117,7 +133,7 @@ class Summary:
         arrays = [np.atleast_2d(getattr(self, name)) for name in _NUMBERS]
         for target in range(min(len(arrays[0]), _MOST_TARGETS)):
             if self.coef.ndim == 2:
-                rows.append([f"target {target}:", *blank])
+                rows.append([f"target {self._target_labels[target]}:", *blank])
             for place, i in enumerate(shown_rows(len(self))):
                 if place == _LINES_AT_EACH_END and i != place:
                     rows.append(["...", *blank])

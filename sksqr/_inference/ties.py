@@ -49,15 +49,15 @@ def notes(
     """Say what each unidentified coefficient among those `shown` is tied to."""
     if estimates.moments.ones and len(own := estimates.constants[1:]):
         yield (
-            f"X has its own constant column, {_listed(own, design.names)}, beside the intercept. "
-            "Remove it, or set fit_intercept=False."
+            f"X has its own constant column, {listed_names(own, design.names)}, beside the "
+            "intercept. Remove it, or set fit_intercept=False."
         )
     by_tie: dict[tuple[int, ...], dict[int, str]] = {}
     for j, label in zip(shown.tolist(), labels, strict=True):
         if not estimates.factor.is_identified[j]:
             by_tie.setdefault(tuple(_tie(estimates, j).tolist()), {})[j] = label
     for tie, members in by_tie.items():
-        subject = _listed(np.array(list(members)), members)
+        subject = listed_names(np.array(list(members)), members)
         subject += " is not identified: it is" if len(members) == 1 else " are not identified:"
         others = np.array([j for j in tie if len(members) > 1 or j not in members])
         if not len(others):
@@ -65,9 +65,9 @@ def notes(
         elif set(tie) == set(members):
             yield f"{subject} they are tied to each other."
         elif len(members) == 1:
-            yield f"{subject} tied to {_listed(others, design.names)}."
+            yield f"{subject} tied to {listed_names(others, design.names)}."
         else:
-            yield f"{subject} they are part of a tie among {_listed(others, design.names)}."
+            yield f"{subject} they are part of a tie among {listed_names(others, design.names)}."
 
 
 def _tie(estimates: Estimates, j: int) -> Integers:
@@ -86,7 +86,7 @@ def _tie(estimates: Estimates, j: int) -> Integers:
     return columns[~factor.is_identified[columns]]
 
 
-def _listed(columns: Integers, names: Sequence[str] | dict[int, str]) -> str:
+def listed_names(columns: Integers, names: Sequence[str] | dict[int, str]) -> str:
     """Join names, with the levels of one effect as a run."""
     runs: list[tuple[str, int]] = []
     for _, group in itertools.groupby((names[j] for j in columns.tolist()), _stem):
@@ -100,6 +100,10 @@ def _listed(columns: Integers, names: Sequence[str] | dict[int, str]) -> str:
     texts = [text for text, _ in runs[:_MOST_RUNS]]
     if more := sum(count for _, count in runs[_MOST_RUNS:]):
         texts.append(f"{more:,} more")
+    return joined(texts)
+
+
+def joined(texts: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(texts[:-1]), texts[-1]]))
 
 

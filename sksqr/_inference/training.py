@@ -78,7 +78,18 @@ class Training:
         probe, problem = DD.of(probes(n)[:, :1]), Problem(estimates.factor.gram)
         V, ones = Z.beside(probe), estimates.moments.ones
         coefficients = DD.zeros(n, 0) if self.y is None else estimates.coefficients
-        scores = Scores(ones, estimates.exponents, coefficients, V, is_full, leverage, power)
+        scores = Scores(
+            ones=ones,
+            exponents=estimates.exponents,
+            norms=estimates.factor.gram.norms,
+            coefficients=coefficients,
+            rounding=np.empty(0) if self.y is None else estimates.rounding,
+            V=V,
+            is_full=is_full,
+            sums_columns=bool(self.groups) or not len(estimates.constants),
+            leverage=leverage,
+            power=power,
+        )
         vectors = {"y": self.y, "sample_weight": self.weights}
         vectors |= dict(zip(("groups", "groups' second column"), self.groups, strict=False))
         with np.errstate(over="ignore", invalid="ignore"):  # Only other data could overflow.

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from sklearn.compose import make_column_transformer
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import Ridge
-from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.pipeline import Pipeline, make_pipeline, make_union
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler, TargetEncoder
 
 from sksqr import QRLeastSquares, ShiftedCholeskyQR
@@ -347,7 +347,7 @@ def test_a_constant_or_empty_column_is_pointed_out(fit):
 def test_doubtful_clustered_errors_are_pointed_out():
     model = QRLeastSquares(solution="basic").fit(P.X, P.y)
     table = summary(model, P.X, P.y, cov_type="cluster", groups=P.unit)
-    assert "11 of these columns lie wholly inside one cluster" in words(table)
+    assert "that cluster's own noise, and is too small: x3 … x13 (11 columns)." in words(table)
     X, y = np.ones((4, 1)), [1, -1, -1, 1]
     groups, model = [[0, 0], [0, 1], [1, 0], [1, 1]], QRLeastSquares(fit_intercept=False).fit(X, y)
     table = summary(model, X, y, cov_type="cluster", groups=groups)
@@ -405,3 +405,34 @@ def test_aliases_of_the_transformer(with_mean, whiten):
     assert aliases(model.fit(np.zeros((3, 1)))) == {"x0": {}}
     named = make_pipeline(OneHotEncoder(), model).fit(FRAME[["year"]].assign(late=P.year > 2))
     assert aliases(named)["late_False"] == pytest.approx({f"year_{i}": 1 for i in range(3)})
+
+
+def test_targets_keep_a_frames_names():
+    Y = pd.DataFrame({"wage": P.y, "hours": np.cos(P.y)})
+    model = QRLeastSquares().partial_fit(P.X[:99], Y[:99])
+    with pytest.raises(ValueError, match=r"earlier batches had \['wage', 'hours'\]"):
+        model.partial_fit(P.X[99:], Y[["hours", "wage"]][99:])
+    model = pickle.loads(pickle.dumps(model.partial_fit(P.X[99:], Y[99:])))
+    stored = pickle.dumps(summary(model, columns=[0]))
+    assert b"sksqr._" not in stored
+    table = pickle.loads(stored)
+    assert "target hours:" in str(table)
+    assert table.to_frame().loc["hours", "coef"].tolist() == [model.coef_[1, 0]]
+    assert "target 1:" in str(summary(model.fit(P.X, Y.to_numpy())))
+
+
+@pytest.mark.parametrize(
+    "year",
+    [
+        np.where(P.year == 2, np.nan, P.year),
+        np.array(["a", "b", None, "c", "d"], object)[P.year],
+        pd.Categorical.from_codes(P.year - 1, [*"abcd"]),
+    ],
+)
+@pytest.mark.parametrize(
+    "encoder", [OneHotEncoder(drop="first"), make_pipeline(make_union(OneHotEncoder()))]
+)
+def test_a_missing_value_that_became_a_level_is_pointed_out(year, encoder):
+    model = pipeline((encoder, ["unit", "year"]), ("passthrough", COVARIATES))
+    assert "made NaN a level of year," in words(summary(model.fit(FRAME.assign(year=year), P.y)))
+    assert "NaN" not in words(summary(model.fit(FRAME, P.y)))

@@ -1,0 +1,130 @@
+"""Whether some columns span the constant, as a full set of dummies does.
+
+That decides if R² is centred, and how many coefficients count against the rows when errors are
+clustered. It takes the columns' weighted sums, in scaled units, which are their products with 1.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._kernels.csr import SparseDD
+from .._kernels.dd import DD
+from .._kernels.loading import COUNT, GREATEST, LEAST
+from .._kernels.powers import ldexp
+from .._rows.gram import AnyMoments
+from .._rows.moments import Moments, powers_of_two
+from .._runtime.jit import Floats, Integers
+from .._runtime.log import SILENT
+from .._solve.columns import unit_vectors
+from .._solve.fit import fit
+from .._solve.iteration.krylov import Stalled
+from .._sparse.elimination import probes
+from .estimates import Estimates
+from .groups import Clusters
+
+_SUM_ERROR = 1e-10  # Plain sums over the rows may err by this share.
+_OFFSET = 1e-3  # Far above their rounding, even after an iteration has gained eight digits.
+
+
+def constant_combination(estimates: Estimates, sums: Floats | None) -> DD | None:
+    """Return a v for which A·v is constant, if one can be found.
+
+    The moments do not hold the columns' sums. If no pass over the rows gave them, only dummies are
+    searched, whose sums follow from their norms.
+    """
+    width = estimates.moments.n_design
+    if len(estimates.constants):
+        return unit_vectors(width, estimates.constants[:1])
+    columns, sums = _dummies(estimates) if sums is None else (np.arange(width), sums)
+    covered = estimates.moments.survey[COUNT, columns].sum()
+    if covered < (1 - _SUM_ERROR) * estimates.moments.total_weight:  # Some row has none of them.
+        return None
+    try:
+        _, coefficients, explained = _fit_constant(estimates, columns, sums)
+    except Stalled:  # The table then says that R² is uncentred.
+        return None
+    if abs(explained - 1) > _SUM_ERROR:
+        return None
+    v = DD.zeros(width, 1)
+    v[columns] = coefficients
+    return v
+
+
+def _dummies(estimates: Estimates) -> tuple[Integers, Floats]:
+    """Return the columns whose non-zeros all have one value, and their sums. A has no ones."""
+    gram = estimates.factor.gram
+    survey = estimates.moments.survey[:, : gram.width]
+    columns = np.flatnonzero((survey[COUNT] > 0) & ((survey[LEAST] >= 0) | (survey[GREATEST] <= 0)))
+    farthest = np.where(survey[GREATEST] > 0, survey[GREATEST], survey[LEAST])[columns]
+    values = ldexp(farthest, -gram.exponents[columns])
+    sums = values * survey[COUNT, columns]
+    # Any entry closer to zero than the farthest would make the norm smaller.
+    is_dummy = gram.norms[columns] ** 2 >= (1 - _SUM_ERROR) * values * sums
+    return columns[is_dummy], sums[is_dummy]
+
+
+def counted_coefficients(estimates: Estimates, clusters: Clusters, sums: Floats) -> int:
+    """Return the rank, less that of the columns inside one cluster. A constant always counts.
+
+    That does not depend on the columns' order, nor on which of them were dropped.
+    """
+    nested, rank = np.flatnonzero(clusters.is_nested), estimates.factor.rank
+    if not len(nested):
+        return rank
+    if any(_are_apart(nested_in[nested]) for nested_in in clusters.nested_in):
+        nested_rank = len(nested)
+        products = sums[nested] / estimates.factor.gram.norms[nested]
+        explained = float(np.square(products / estimates.moments.total_weight**0.5).sum())
+    else:
+        nested_rank, _, explained = _fit_constant(estimates, nested, sums[nested])
+    return max(rank - nested_rank, 0) + int(explained > 1 - _SUM_ERROR)
+
+
+def _are_apart(nested_in: Integers) -> bool:
+    """Whether each column has a cluster to itself, which makes them orthogonal."""
+    return bool(nested_in.min() >= 0 and np.bincount(nested_in).max() == 1)
+
+
+def _fit_constant(estimates: Estimates, columns: Integers, sums: Floats) -> tuple[int, DD, float]:
+    """Regress the constant on some columns.
+
+    Return their rank, a multiple of the coefficients, and the uncentred R².
+    """
+    factor = estimates.factor
+    if len(columns) < factor.gram.width:
+        options = replace(estimates.fit.options, min_norm=True, log=SILENT)
+        moments = _restricted(estimates.moments, columns)
+        factor = fit(moments, None, options, np.arange(1))[0].factor
+    gram, scale = factor.gram, powers_of_two(estimates.exponents[columns] - factor.gram.exponents)
+    b = DD.of((sums * scale / estimates.moments.total_weight**0.5)[:, None])
+    # Plain sums lie only nearly in G's range. If the eliminated columns explain the constant, an
+    # iteration on the others would be left with that rounding alone, so it starts a little off.
+    start = DD.of(_OFFSET * probes(gram.width)[:, :1])
+    v = start + factor.solve(b - gram.times(start))
+    explained = (v.T @ (b + b - gram.times(v))).hi.item()  # This squares the error of v.
+    return factor.rank, v.scaled(scale[:, None]), explained
+
+
+def _restricted(moments: AnyMoments, columns: Integers) -> AnyMoments:
+    """Return the moments of some of X's columns and of the first target."""
+    used = np.append(columns, moments.n_design)
+    statistics = moments.statistics(
+        exponents=moments.exponents[used],
+        survey=moments.survey[:, used],
+        ones=0,
+        n_features=len(columns),
+    )
+    if isinstance(moments, Moments):
+        gram = np.ascontiguousarray(DD(moments.gram).submatrix(columns, columns).parts)
+        cross, squares = moments.cross[:, columns, :1], moments.squares[:, :1]
+        return replace(moments, gram=gram, cross=cross.copy(), squares=squares.copy(), **statistics)
+    places = np.full(len(moments.exponents), len(used), np.uint32)
+    places[used] = np.arange(len(used))
+
+    def narrowed(A: SparseDD) -> SparseDD:
+        A = replace(A, columns=places[A.columns], width=len(used))
+        return A.where(A.columns < len(used))
+
+    upper, U = narrowed(moments.upper.take(used)), narrowed(moments.long_rows)
+    return replace(moments, upper=upper, long_rows=U, **statistics)
