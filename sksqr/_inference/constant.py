@@ -17,13 +17,14 @@ from .._rows.moments import Moments, powers_of_two
 from .._runtime.jit import Floats, Integers
 from .._runtime.log import SILENT
 from .._solve.columns import unit_vectors
+from .._solve.factor import Factor
 from .._solve.fit import fit
 from .._solve.iteration.krylov import Stalled
 from .._sparse.elimination import probes
 from .estimates import Estimates
 from .groups import Clusters
 
-_SUM_ERROR = 1e-10  # Plain sums over the rows may err by this share.
+SUM_ERROR = 1e-10  # Plain sums over the rows may err by this share.
 _OFFSET = 1e-3  # Far above their rounding, even after an iteration has gained eight digits.
 
 
@@ -38,13 +39,13 @@ def constant_combination(estimates: Estimates, sums: Floats | None) -> DD | None
         return unit_vectors(width, estimates.constants[:1])
     columns, sums = _dummies(estimates) if sums is None else (np.arange(width), sums)
     covered = estimates.moments.survey[COUNT, columns].sum()
-    if covered < (1 - _SUM_ERROR) * estimates.moments.total_weight:  # Some row has none of them.
+    if covered < (1 - SUM_ERROR) * estimates.moments.total_weight:  # Some row has none of them.
         return None
     try:
         _, coefficients, explained = _fit_constant(estimates, columns, sums)
     except Stalled:  # The table then says that R² is uncentred.
         return None
-    if abs(explained - 1) > _SUM_ERROR:
+    if abs(explained - 1) > SUM_ERROR:
         return None
     v = DD.zeros(width, 1)
     v[columns] = coefficients
@@ -60,7 +61,7 @@ def _dummies(estimates: Estimates) -> tuple[Integers, Floats]:
     values = ldexp(farthest, -gram.exponents[columns])
     sums = values * survey[COUNT, columns]
     # Any entry closer to zero than the farthest would make the norm smaller.
-    is_dummy = gram.norms[columns] ** 2 >= (1 - _SUM_ERROR) * values * sums
+    is_dummy = gram.norms[columns] ** 2 >= (1 - SUM_ERROR) * values * sums
     return columns[is_dummy], sums[is_dummy]
 
 
@@ -78,7 +79,7 @@ def counted_coefficients(estimates: Estimates, clusters: Clusters, sums: Floats)
         explained = float(np.square(products / estimates.moments.total_weight**0.5).sum())
     else:
         nested_rank, _, explained = _fit_constant(estimates, nested, sums[nested])
-    return max(rank - nested_rank, 0) + int(explained > 1 - _SUM_ERROR)
+    return max(rank - nested_rank, 0) + int(explained > 1 - SUM_ERROR)
 
 
 def _are_apart(nested_in: Integers) -> bool:
@@ -96,14 +97,19 @@ def _fit_constant(estimates: Estimates, columns: Integers, sums: Floats) -> tupl
         options = replace(estimates.fit.options, min_norm=True, log=SILENT)
         moments = _restricted(estimates.moments, columns)
         factor = fit(moments, None, options, np.arange(1))[0].factor
-    gram, scale = factor.gram, powers_of_two(estimates.exponents[columns] - factor.gram.exponents)
-    b = DD.of((sums * scale / estimates.moments.total_weight**0.5)[:, None])
-    # Plain sums lie only nearly in G's range. If the eliminated columns explain the constant, an
+    scale = powers_of_two(estimates.exponents[columns] - factor.gram.exponents)
+    v, explained = regress(factor, sums * scale / estimates.moments.total_weight**0.5)
+    return factor.rank, v.scaled(scale[:, None]), explained
+
+
+def regress(factor: Factor, products: Floats) -> tuple[DD, float]:
+    """Return the coefficients and the uncentred R² of a target of norm 1, given Aᵀ times it."""
+    gram, b = factor.gram, DD.of(products[:, None])
+    # Plain sums lie only nearly in G's range. If the eliminated columns explain the target, an
     # iteration on the others would be left with that rounding alone, so it starts a little off.
     start = DD.of(_OFFSET * probes(gram.width)[:, :1])
     v = start + factor.solve(b - gram.times(start))
-    explained = (v.T @ (b + b - gram.times(v))).hi.item()  # This squares the error of v.
-    return factor.rank, v.scaled(scale[:, None]), explained
+    return v, (v.T @ (b + b - gram.times(v))).hi.item()  # This form squares the error of v.
 
 
 def _restricted(moments: AnyMoments, columns: Integers) -> AnyMoments:

@@ -9,10 +9,11 @@ import numpy as np
 from .._runtime import memory
 from .._runtime.jit import Floats, Integers, Mask
 from .._solve.columns import batches
+from .._solve.factor import Factor
 from .._solve.iteration.krylov import USE_DIRECT
 from .._solve.variances import Leverage
 from . import doubts
-from .constant import counted_coefficients
+from .constant import SUM_ERROR, counted_coefficients, regress
 from .estimates import Estimates
 from .scores import Tally, products, split_terms
 from .training import Training
@@ -161,19 +162,25 @@ def _tallies(
         )
     power = _POWERS.get(kind, 0.0) if k else 0.0
     leverage = leverage_of(estimates, near_one=True) if power else None
+    seeks_singletons = not estimates.is_exact_fit.all()  # Or else no row has a residual.
     for some in [slice(None)] if is_full or not k else batches(k, max(n, sums)):
-        tally = training.tally(chosen[some], is_full, leverage, power)
-        if tally.n_undecided and k and _is_worth_deciding(estimates, tally.n_undecided):
-            leverage = Leverage(factor, near_one=False)
-            tally = training.tally(chosen[some], is_full, leverage, power)
+        tally = training.tally(chosen[some], is_full, leverage, power, seeks_singletons)
+        if not _are_singletons(factor, tally):
+            # Some were fitted exactly by chance, as whole numbers can be. Leverage tells which.
+            if factor.is_exact or tally.n_singletons * factor.work < _WORK_FOR_SINGLETONS:
+                leverage = Leverage(factor, near_one=False)
+            else:
+                seeks_singletons = False
+            tally = training.tally(chosen[some], is_full, leverage, power, seeks_singletons)
         yield tally
 
 
-def _is_worth_deciding(estimates: Estimates, n_undecided: int) -> bool:
-    """Whether to compute the leverage of rows that may be singletons, or count them as others."""
-    if estimates.is_exact_fit.all():  # No row has a residual, and the errors are zero either way.
-        return False
-    return estimates.factor.is_exact or n_undecided * estimates.factor.work < _WORK_FOR_SINGLETONS
+def _are_singletons(factor: Factor, tally: Tally) -> bool:
+    """Check the presumed singletons at once: A must fit random numbers in their rows exactly."""
+    if not tally.trial_squares:
+        return True
+    _, explained = regress(factor, tally.trial_products / tally.trial_squares**0.5)
+    return abs(explained - 1) < SUM_ERROR
 
 
 def _sandwich(tally: Tally, n_targets: int, is_full: bool) -> _Sandwich:

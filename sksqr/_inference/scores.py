@@ -21,7 +21,6 @@ from .groups import Clusters
 
 _WORK_PER_ENTRY = 10  # For four columns, in the multiply-adds of `threads.thread_count`.
 _ROWS_PER_BLOCK = 2**15  # Their residuals and scores then stay in the cache.
-_WHOLE_COLUMN = 1 - 1e-14  # An entry with this share of its column's squares is the only one.
 
 
 @dataclass
@@ -33,8 +32,10 @@ class Tally:
     squares: Floats  # Weighted: of the residuals, then of A·V.
     column_sums: Floats  # Weighted. They are left at zero unless `Scores.sums_columns`.
     n_singletons: int  # Rows of leverage 1.
-    n_undecided: int  # Rows without a residual, of which only the leverage could tell.
     of_singletons: Floats  # Σ z² over the singletons.
+    # Aᵀe and ‖e‖², for a weighted e that is random in the presumed singletons and zero elsewhere.
+    trial_products: Floats
+    trial_squares: float
     # Without clusters, these two are the `products` of the scores, and Σ z⁴ over the other rows.
     meat: Floats
     concentrations: Floats
@@ -47,7 +48,7 @@ class Tally:
         return Tally(*sums)
 
     def __sizeof__(self) -> int:
-        return self.meat.nbytes + self.column_sums.nbytes + self.clusters.__sizeof__()
+        return self.meat.nbytes + 2 * self.column_sums.nbytes + self.clusters.__sizeof__()
 
 
 def products(scores: Floats, is_full: bool) -> Floats:
@@ -67,13 +68,14 @@ class Scores:
 
     ones: int
     exponents: Integers  # Of the columns of [1, X, y].
-    norms: Floats  # Of A's columns.
     coefficients: DD  # A column for each target that is read.
-    rounding: Floats  # For each of them, the largest residual that may stand for zero.
+    # For each of them, the largest residual that may stand for zero. None seeks no singletons.
+    rounding: Floats | None
     V: DD  # The columns of G⁻, and then a probe that has no score.
     is_full: bool  # Whether covariances are wanted, or only variances.
     sums_columns: bool
-    leverage: Leverage | None  # A positive power needs it.
+    # A positive power needs this. Without it, each row with no residual is presumed a singleton.
+    leverage: Leverage | None
     power: float
 
     def __call__(self, X: Any, y: Any, weights: Any, *groups: Any) -> Tally:
@@ -102,8 +104,9 @@ class Scores:
             squares=np.zeros(t + k + 1),
             column_sums=np.zeros(reader.width),
             n_singletons=0,
-            n_undecided=0,
             of_singletons=np.zeros(k),
+            trial_products=np.zeros(reader.width),
+            trial_squares=0.0,
             meat=products(np.empty((0, t, 0 if groups else k)), self.is_full),
             concentrations=np.zeros(k),
             clusters=clusters,
@@ -149,10 +152,11 @@ class Scores:
             rest = self.leverage(block)[1]
             singletons = np.flatnonzero(rest == 0)
             residuals = residuals / np.where(rest > 0, rest**self.power, np.inf)[:, None]
+        elif self.rounding is None:
+            singletons = np.empty(0, np.int64)
         else:
             has_no_residual = is_counted & (np.abs(residuals) <= self.rounding).all(axis=1)
-            singletons, n_undecided = self._singletons(block, np.flatnonzero(has_no_residual))
-            tally.n_undecided += n_undecided
+            singletons = self._singletons(block, np.flatnonzero(has_no_residual), tally)
         tally.n_singletons += len(singletons)
         tally.of_singletons += np.square(z[singletons]).sum(axis=0)
 
@@ -165,25 +169,20 @@ class Scores:
         terms[singletons] = 0.0
         return terms
 
-    def _singletons(self, block: Block, rows: Integers) -> tuple[Integers, int]:
-        """Return the singletons among rows that have no residual, and how many are undecided.
-
-        Most have a column to themselves. The others may have been fitted exactly by chance, as
-        whole numbers often are, and only their leverage tells.
-        """
+    def _singletons(self, block: Block, rows: Integers, tally: Tally) -> Integers:
+        """Return the singletons among rows that have no residual."""
         if not len(rows):
-            return rows, 0
+            return rows
         A = entries_of(block).take(rows)
         weights = np.ones(len(rows)) if block.weights is None else block.weights[rows]
-        is_alone = weights[A.rows] * A.hi**2 > _WHOLE_COLUMN * self.norms[A.columns] ** 2
-        is_singleton = np.bincount(A.rows[is_alone], minlength=len(rows)) > 0
-        others = np.flatnonzero(~is_singleton)
-        if self.leverage is None or not len(others):
-            return rows[is_singleton], len(others)
-        A = A.take(others)
-        rest = self.leverage(SparseBlock(A.starts, A.columns, A.hi, A.width, weights[others]))[1]
-        is_singleton[others] = rest == 0
-        return rows[is_singleton], 0
+        if self.leverage is not None:
+            rest = self.leverage(SparseBlock(A.starts, A.columns, A.hi, A.width, weights))[1]
+            return np.asarray(rows[rest == 0])
+        # With a seed, a row and its copy in another chunk could get equal numbers and pass as one.
+        e = np.random.default_rng().standard_normal(len(rows))
+        np.add.at(tally.trial_products, A.columns, A.hi * (e * np.sqrt(weights))[A.rows])
+        tally.trial_squares += float(e @ e)
+        return rows
 
 
 def split_terms(terms: Floats, n_targets: int) -> tuple[Floats, Floats, Floats]:

@@ -71,6 +71,7 @@ class Training:
         is_full: bool = False,
         leverage: Leverage | None = None,
         power: float = 0.0,
+        seeks_singletons: bool = False,
     ) -> Tally:
         """Read the rows once for some coefficients' scores, and refuse any but the fit's."""
         estimates, n = self.estimates, self.estimates.moments.n_design
@@ -81,9 +82,8 @@ class Training:
         scores = Scores(
             ones=ones,
             exponents=estimates.exponents,
-            norms=estimates.factor.gram.norms,
             coefficients=coefficients,
-            rounding=np.empty(0) if self.y is None else estimates.rounding,
+            rounding=estimates.rounding if seeks_singletons else None,
             V=V,
             is_full=is_full,
             sums_columns=bool(self.groups) or not len(estimates.constants),

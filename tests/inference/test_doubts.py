@@ -114,6 +114,17 @@ def test_a_residual_that_is_zero_by_chance_makes_no_singleton():
         assert_allclose(table.stderr, right.bse, rtol=1e-12)
 
 
+def test_singletons_are_told_from_such_rows(fit):
+    X, y = dummies([0, 0, 0, 1, 1, 1, 2, 3])[:, 1:], [1, 2, 3, 0, 1, 5, 7, 9]
+    assert summary(fit(X, y), X, y, cov_type="HC1").n_singletons == 2
+
+
+def test_a_row_with_a_copy_in_another_chunk_is_no_singleton():
+    X, y = np.tile(dummies([0, 0, 1])[:, 1:], (2, 1)), np.tile([1.0, 2, 7], 2)
+    lazy = da.from_array(X, (3, 1)), da.from_array(y, 3)
+    assert summary(QRLeastSquares().fit(X, y), *lazy, cov_type="HC1").n_singletons == 0
+
+
 @pytest.mark.parametrize("weights", [None, P.weights])
 def test_dummies_that_add_up_to_a_constant_centre_r_squared(fit, weights):
     model = fit(dummies([0, 0, 1, 1]), [99, 101, 99, 101], fit_intercept=False)
