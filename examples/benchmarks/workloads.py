@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
 from scipy.sparse.linalg import lsqr
+from sklearn.feature_extraction.text import TfidfTransformer
 
 from sksqr.datasets import make_dense_svd
 
@@ -90,6 +91,17 @@ def text(m=20_000, n=100_000, words=100):
     return sparse.csr_array(sparse.diags_array(1 / lengths) @ counts).sorted_indices()
 
 
+def tf_idf(m=20_000, n=50_000):
+    """Return TF-IDF of documents of skewed length, 3% of which repeat others."""
+    rng, odds = np.random.default_rng(0), 1 / np.arange(1, n + 1) ** 1.05
+    lengths = np.clip(rng.lognormal(4.1, 1, m), 2, 3000).astype(int)
+    words = rng.choice(n, lengths.sum(), p=odds / odds.sum()).astype(np.int32)
+    places = np.arange(m, dtype=np.int32).repeat(lengths), words
+    documents = np.where(rng.random(m) < 0.03, rng.integers(m, size=m), np.arange(m))
+    counts = sparse.csr_array((np.ones(len(words)), places), shape=(m, n))[documents]
+    return sparse.csr_array(TfidfTransformer().fit_transform(counts))
+
+
 def tiny():
     return np.random.default_rng(0).standard_normal((100, 5))
 
@@ -112,6 +124,11 @@ def _cubic_splines(points, n):
 
 def spline(n=1500):
     return sparse.csr_array(_cubic_splines(np.random.default_rng(0).random(200_000), n))
+
+
+def wide_spline(m=3312, n=5000):
+    """Return more cubic B-splines than evenly spaced points."""
+    return sparse.csr_array(_cubic_splines(np.linspace(0, 1, m), n))
 
 
 def surface(m=200_000, side=100):

@@ -182,7 +182,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
         with self._fitting(afresh=True) as log:
             self._note_target_names(y)
             X, y = self._check_X(X), self._check_y(y)
-            request = self._request(X, y, self._choose_solver(X), log)
+            request = self._request(X, y, self._choose_solver(X), log, may_use_dual=not is_dask(X))
             rows = open_rows(X, y, sample_weight, int(self.fit_intercept), log)
             moments = reading.read(rows, request.options)
             check_has_rows(moments.n_rows)
@@ -207,7 +207,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
         with self._fitting(afresh=False) as log:
             self._note_target_names(y)
             X, y = self._check_X(X, min_rows=0), self._check_y(y)
-            request = self._request(X, y, "direct", log)
+            request = self._request(X, y, "direct", log, may_use_dual=False)
             rows = open_rows(X, y, sample_weight, int(self.fit_intercept), log)
             batch = reading.read(rows, request.options)
             earlier, request = self._take_earlier(request)
@@ -333,7 +333,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
             return "direct"
         return plan.default_solver(X.shape, sparse.issparse(X))
 
-    def _request(self, X: Any, y: Any, solver: str, log: Log) -> Request:
+    def _request(self, X: Any, y: Any, solver: str, log: Log, *, may_use_dual: bool) -> Request:
         alphas = np.array(self.alpha, np.float64, ndmin=1)
         n_targets = y.shape[1] if y.ndim == 2 else 1
         if len(alphas) not in (1, n_targets):
@@ -348,6 +348,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
             min_norm=self.solution == "min_norm",
             solver=solver,
             is_sparse=sparse.issparse(X),
+            may_use_dual=may_use_dual,
             log=log,
         )
         return Request(options, np.resize(alphas, n_targets), is_flat=y.ndim == 1)

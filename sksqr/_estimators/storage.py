@@ -18,7 +18,7 @@ from .._rows.sparse_moments import SparseMoments
 from .._runtime.jit import Floats
 from .._runtime.log import SILENT, Log
 from .._solve.factor import Factor
-from .._solve.fit import Fit, fit
+from .._solve.fit import Fit
 from .._solve.null_space import NullSpace
 from .._solve.options import Options
 from .._solve.refinement import ErrorBound
@@ -101,6 +101,7 @@ def store_options(options: Options) -> State:
         "min_norm": options.min_norm,
         "solver": options.solver,
         "is_sparse": options.is_sparse,
+        "may_use_dual": options.may_use_dual,
         "verbose": options.log.verbose,
     }
 
@@ -113,13 +114,14 @@ def load_options(state: State) -> Options:
         min_norm=state["min_norm"],
         solver=state["solver"],
         is_sparse=state["is_sparse"],
+        may_use_dual=state["may_use_dual"],
         log=Log(state["verbose"]),
     )
 
 
 def store_fit(fit: Fit) -> State:
-    """Store all but the moments. An iteration stores no factor, and is repeated if need be."""
-    factor = None if fit.rank is None else _store_factor(fit.factor)
+    """Store all but the moments. A factor that is not stored is made again from them."""
+    factor = None if fit.make_factor is None else _store_factor(fit.factor)
     options = store_options(fit.options)
     return {"options": options, "method": fit.method, "rank": fit.rank, "factor": factor}
 
@@ -127,7 +129,7 @@ def store_fit(fit: Fit) -> State:
 def load_fit(state: State, moments: AnyMoments) -> Fit:
     options = load_options(state["options"])
     make = functools.partial(_load_factor, state, moments, options)
-    return Fit(moments, options, state["method"], state["rank"], make)
+    return Fit(moments, options, state["method"], state["rank"], make if state["factor"] else None)
 
 
 def _store_factor(factor: Factor) -> State:
@@ -155,8 +157,7 @@ def _store_factor(factor: Factor) -> State:
 
 
 def _load_factor(stored: State, moments: AnyMoments, options: Options) -> Factor:
-    if (state := stored["factor"]) is None:
-        return fit(moments, None, options, np.arange(1))[0].factor
+    state = stored["factor"]
     gram: Gram[Any]
     if "order" in state:
         sparse = SparseMoments.of(moments)

@@ -32,7 +32,8 @@ def regressor(state: State, version: int) -> State:
         options = {key: asked[key] for key in ("tol", "shift", "min_norm", "is_sparse", "verbose")}
         state["_pending"] = {
             "parts": pending["parts"],
-            "options": options | {"alpha": float(asked["alphas"].min()), "solver": "direct"},
+            "options": options
+            | {"alpha": float(asked["alphas"].min()), "solver": "direct", "may_use_dual": False},
             "alphas": asked["alphas"],
             "is_flat": asked["is_flat"],
         }
@@ -71,6 +72,7 @@ def fit_of_format_2(old: State) -> State:
     options = {key: asked[key] for key in ("alpha", "shift", "min_norm", "is_sparse")} | {
         "tol": None if asked["may_iterate"] else asked["tol"],
         "solver": "iterative" if asked["may_iterate"] else "direct",
+        "may_use_dual": False,
         "verbose": 0,
     }
     if "T" not in old:

@@ -19,7 +19,6 @@ from .._runtime.log import SILENT
 from .._solve.columns import unit_vectors
 from .._solve.factor import Factor
 from .._solve.fit import fit
-from .._solve.iteration.krylov import Stalled
 from .._sparse.elimination import probes
 from .estimates import Estimates
 from .groups import Clusters
@@ -41,10 +40,7 @@ def constant_combination(estimates: Estimates, sums: Floats | None) -> DD | None
     covered = estimates.moments.survey[COUNT, columns].sum()
     if covered < (1 - SUM_ERROR) * estimates.moments.total_weight:  # Some row has none of them.
         return None
-    try:
-        _, coefficients, explained = _fit_constant(estimates, columns, sums)
-    except Stalled:  # The table then says that R² is uncentred.
-        return None
+    _, coefficients, explained = _fit_constant(estimates, columns, sums)
     if abs(explained - 1) > SUM_ERROR:
         return None
     v = DD.zeros(width, 1)

@@ -10,7 +10,7 @@ from .._runtime import memory
 from .._runtime.jit import Floats, Integers, Mask
 from .._solve.columns import batches
 from .._solve.factor import Factor
-from .._solve.iteration.krylov import USE_DIRECT
+from .._solve.implicit import USE_DIRECT
 from .._solve.variances import Leverage
 from . import doubts
 from .constant import SUM_ERROR, counted_coefficients, regress
@@ -94,7 +94,7 @@ def _classical(
     estimates: Estimates, training: Training | None, chosen: Integers, is_full: bool
 ) -> Errors:
     factor, df = estimates.factor, estimates.df_resid
-    if is_full or not factor.is_exact:  # Each column then takes a solve.
+    if is_full or factor.is_implicit:
         _check_work(len(chosen), factor.work)
     tally = None if training is None else training.tally(chosen[:0])
     if not len(chosen):
@@ -167,7 +167,7 @@ def _tallies(
         tally = training.tally(chosen[some], is_full, leverage, power, seeks_singletons)
         if not _are_singletons(factor, tally):
             # Some were fitted exactly by chance, as whole numbers can be. Leverage tells which.
-            if factor.is_exact or tally.n_singletons * factor.work < _WORK_FOR_SINGLETONS:
+            if not factor.is_implicit or tally.n_singletons * factor.work < _WORK_FOR_SINGLETONS:
                 leverage = Leverage(factor, near_one=False)
             else:
                 seeks_singletons = False

@@ -11,7 +11,7 @@ from .._kernels.powers import ldexp
 from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.lazy import cached_property
 from .._solve.fit import Fit
-from .._solve.iteration.krylov import USE_DIRECT
+from .._solve.implicit import USE_DIRECT
 from .._solve.problem import Problem
 from .._solve.refinement import ITERATED_ERROR
 

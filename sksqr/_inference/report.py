@@ -9,7 +9,7 @@ from scipy import stats
 
 from .._kernels.powers import ldexp
 from .._runtime.jit import Floats, Integers, Mask
-from .._solve.iteration.krylov import USE_DIRECT
+from .._solve.implicit import USE_DIRECT
 from . import ties
 from .constant import constant_combination
 from .design import Design

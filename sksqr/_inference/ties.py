@@ -10,7 +10,7 @@ import numpy as np
 from .._kernels.powers import unscaled
 from .._runtime.jit import Integers
 from .._solve.fit import Fit
-from .._solve.iteration.krylov import USE_DIRECT
+from .._solve.implicit import USE_DIRECT
 from .design import Design
 from .estimates import Estimates
 from .parts import PREFIX_END
@@ -74,7 +74,7 @@ def _tie(estimates: Estimates, j: int) -> Integers:
     """Return the columns of the shortest known null vector that moves column j."""
     factor, own = estimates.factor, estimates.factor.null
     # The vectors of `aliases` tend to mix fewer effects, but may have lost a weak tie.
-    is_cheap = len(own) * len(own.vectors.hi) <= _CHEAP_REORDERING
+    is_cheap = len(own) * len(own.vectors.hi) <= _CHEAP_REORDERING and not factor.is_implicit
     for null in [estimates.fit.dropped, own] if is_cheap else [own]:
         N, across = null.vectors, null.vectors.T
         if len(vectors := across.columns[across.starts[j] : across.starts[j + 1]]):

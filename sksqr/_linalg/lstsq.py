@@ -70,7 +70,13 @@ def lstsq(X: Any, b: Any, *, alpha: float = 0.0, tol: float | None = None) -> Ls
     X = check_input(X)
     is_sparse = sparse.issparse(X)
     solver = "direct" if is_dask(X) else plan.default_solver(X.shape, is_sparse)
-    options = Options(alpha=float(alpha), tol=check_tol(tol), solver=solver, is_sparse=is_sparse)
+    options = Options(
+        alpha=float(alpha),
+        tol=check_tol(tol),
+        solver=solver,
+        is_sparse=is_sparse,
+        may_use_dual=not is_dask(X),
+    )
     b = b if is_dask(b) and is_dask(X) else check_right_sides(b, X.shape[0])
     if b.ndim == 2 and not b.shape[1]:  # The rank is still to be found.
         rank = lstsq(X, np.zeros(len(b)), alpha=alpha, tol=tol).rank

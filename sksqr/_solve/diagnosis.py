@@ -14,10 +14,8 @@ from .columns import column_norms
 from .factor import Factor
 from .null_space import TOLERABLE_ROUGHNESS
 from .problem import Problem
-from .refinement import ITERATED_ERROR, Refined
+from .refinement import ITERATED_ERROR, USUAL_ACCURACY, Refined
 from .repairs.rounding import mixtures
-
-USUAL_ACCURACY = 1e-14  # A relative error above this is not what a factor promises.
 
 # Rounding the coefficients may move the fitted values by this much before it is worth a warning.
 _TOLERABLE_CANCELLATION = 1e-8

@@ -1,6 +1,12 @@
-"""Least norm for wide X, through a factor of X·Xᵀ instead of XᵀX."""
+"""Least norm for wide X, through a factor of K = X·Xᵀ instead of XᵀX.
 
-from dataclasses import replace
+XᵀX then has n − m or more null vectors, often dense, and finding them would be all the cost. K has
+the same rank, and a solution Xᵀ·z has least norm without any of them.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -8,83 +14,210 @@ from scipy.linalg import cho_factor, cho_solve
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
 from .._rows import Source
-from .._rows.gram import Gram, LinearMap
+from .._rows.gram import NOISE, Gram, LinearMap
 from .._rows.moments import exponents_of, powers_of_two
+from .._runtime.jit import Floats, Integers, Mask
+from .._runtime.log import Log
+from .._sparse.definite import MOST_LONG_ROWS
+from .._sparse.elimination import probes
 from .._sparse.ordering import minimum_degree
-from .._sparse.structure import count_affordable
-from .core import with_core
+from .._sparse.structure import Counts, count_affordable
+from .centring import column_sums, inner_products, solve_beside_ones
+from .columns import column_norms, unit_vectors
 from .direct import by_elimination
 from .factor import Factor
+from .implicit import ImplicitFactor
 from .iteration.factor import IterativeFactor
 from .iteration.unpreconditioned import callers_units
+from .null_space import NullSpace
 from .options import Options
-from .problem import Problem
+from .refinement import USUAL_ACCURACY, ErrorBound
 
 # Relative to the largest column's squared norm. Less is lost in Woodbury's form.
 _LEAST_PENALTY = 1e-20
 # Woodbury's form errs by about u·κ², so up to this κ a step in plain doubles gains four digits.
 _PLAIN_CONDITION = 1e6
 _MOST_PLAIN_ROWS = 5000  # A dense factor of this size takes about a second.
+# A solve errs by about NOISE·κ³, so up to this κ each step of refinement gains six digits.
+_EXACT_CONDITION = 1e8
+_FEW_ROWS = 1000  # Up to here even a dense K is quick to factor.
+
+
+class RowGram(NamedTuple):
+    """K + alpha·I for X in the caller's units, over a common power of two."""
+
+    K: Gram[SparseDD]
+    counts: Counts
+
+
+@dataclass(frozen=True, kw_only=True)
+class DualFactor(ImplicitFactor):
+    """It solves to the last digit and knows the rank, but not which columns are dependent."""
+
+    required_accuracy: ClassVar[float] = USUAL_ACCURACY
+
+    rank_of_A: int
+
+    @property
+    def rank(self) -> int:
+        return self.rank_of_A
+
+
+def dense_columns(counts: Integers, m: int) -> Mask:
+    """Mark the columns to keep out of K, given their entries. Each would fill a large block."""
+    is_dense: Mask = counts > 10 * math.sqrt(m)
+    return is_dense & (m > _FEW_ROWS and np.count_nonzero(is_dense) <= MOST_LONG_ROWS)
+
+
+def row_gram(gram: Gram[SparseDD], most_terms: float, log: Log) -> RowGram | None:
+    """Form and order K, from a Gram matrix with all its rows in U. Give None if it is costly."""
+    X, _, alpha = _in_callers_units(gram)
+    across, m = X.T, X.height
+    is_dense = dense_columns(across.lengths, m) & (not alpha)
+    if float(across.lengths[~is_dense].max(initial=0)) ** 3 / 6 > most_terms:
+        return None  # One column alone fills in too large a block.
+    exponents = exponents_of(norms := np.sqrt(X.row_sums(X.hi**2) + alpha))
+    units, long = powers_of_two(-exponents), across.take(np.flatnonzero(is_dense))
+    penalty = alpha * units * units
+    try:
+        G = across.take(np.flatnonzero(~is_dense)).gram().mirrored(units, penalty)[0]
+        counts = count_affordable(G, minimum_degree(G, 1, log).order, most_terms)
+    except MemoryError:
+        return None
+    K = Gram.of_matrix(G, norms * units, X.width, gram.tol)
+    K = replace(K, U=long.scaled(units[long.columns]), exponents=exponents, penalty=penalty)
+    return RowGram(K, counts) if counts.terms <= most_terms else None
+
+
+def by_dual(
+    gram: Gram[SparseDD], dual: RowGram, may_be_inexact: bool, rows: Source | None, options: Options
+) -> Factor | None:
+    """Factor K. If X is too ill-conditioned for the last digit, settle for ten or give None."""
+    X, scale, alpha = _in_callers_units(gram)
+    options.log.say(f"factoring X·Xᵀ, of size {X.height:,}")
+    of_K = by_elimination(dual.K, dual.counts, None, replace(options, alpha=alpha))
+    units = powers_of_two(-dual.K.exponents)[:, None]
+
+    def solve_K(B: DD) -> DD:
+        """Return K⁺·B, for a B in K's range."""
+        Z = of_K.solve(B.scaled(units))
+        return (of_K.least_norm(Z) if len(of_K.null) else Z).scaled(units)
+
+    # The columns of X have norms below 1, and this bounds 1/σ for its least non-zero σ.
+    condition = float((of_K.bound.sensitivities * units[:, 0]).max(initial=1.0))
+    outside = None  # The part of the ones that X's columns do not span, if there is any.
+    if gram.ones and len(of_K.null):
+        ones = _ones(gram)
+        filled = ones.scaled((dual.K.norms[:, None] > 0) / units)  # Without X's empty rows.
+        rest = ones - of_K.least_norm(filled).scaled(units)
+        if (size := float(column_norms(rest.hi)[0])) > gram.tol:
+            outside, condition = rest, condition / size
+    inverse = _DualInverse(gram, X, scale, alpha, solve_K, of_K.work, outside)
+    if options.alpha or condition > _EXACT_CONDITION or not _has_same_rank(gram, X, scale, of_K):
+        return _to_ten_digits(gram, inverse) if may_be_inexact else None
+    sensitivities = condition * scale
+    sensitivities[: gram.ones] = condition * math.sqrt(gram.n_rows)  # A bound on the means' norm.
+    return DualFactor(
+        method="elimination",
+        gram=gram,
+        leading=inverse,
+        T=DD.zeros(gram.width, 0),
+        kept=np.ones(gram.width, np.bool_),
+        null=NullSpace.empty(gram),
+        bound=ErrorBound(sensitivities, condition, 10 * NOISE * condition**2),
+        rank_of_A=of_K.rank + (outside is not None),
+    )
+
+
+def by_penalised_dual(
+    gram: Gram[SparseDD], most_terms: float, rows: Source | None, options: Options
+) -> Factor | None:
+    """Solve to ten digits under a penalty. If that is ample, plain doubles are enough for K."""
+    X, scale, alpha = _in_callers_units(gram)
+    if X.height > _MOST_PLAIN_ROWS or np.square(X.hi).sum() >= _PLAIN_CONDITION * alpha:
+        return by_costly_dual(gram, most_terms, rows, options)
+    options.log.say(f"factoring X·Xᵀ, of size {X.height:,}")
+    K = (X.rounded() @ X.rounded().T).toarray()
+    K.flat[:: len(K) + 1] += alpha
+    R = cho_factor(K.T, overwrite_a=True, check_finite=False)
+
+    def solve_K(B: DD) -> DD:
+        return DD.of(cho_solve(R, B.hi, check_finite=False))
+
+    return _to_ten_digits(gram, _DualInverse(gram, X, scale, alpha, solve_K, K.size))
+
+
+def by_costly_dual(
+    gram: Gram[SparseDD], most_terms: float, rows: Source | None, options: Options
+) -> Factor | None:
+    """Form K only now, because that is costly too."""
+    dual = row_gram(gram, most_terms, options.log)
+    return None if dual is None else by_dual(gram, dual, True, rows, options)
 
 
 class _DualInverse:
-    """With K = X·Xᵀ, the pseudoinverse of XᵀX is Xᵀ·K⁺·K⁺·X.
+    """The pseudoinverse of XᵀX is Xᵀ·K⁺·K⁺·X.
 
-    Under a penalty, the inverse is (I − Xᵀ·(K + alpha·I)⁻¹·X) / alpha.
+    Under a penalty, the inverse is (I − Xᵀ·(K + alpha·I)⁻¹·X) / alpha, by Woodbury's identity.
+
+    With the ones e, the centred X takes X's place. Its K⁺ is Πᵀ·K⁺·Π, for the oblique projection
+    Π = I − e·hᵀ/(hᵀe). There h is the part of e `outside` X's range, or K⁺·e if there is none.
     """
 
-    def __init__(self, gram: Gram[SparseDD], options: Options) -> None:
-        scale = callers_units(gram)
-        self.scale = scale[:, None]
-        X = gram.U.where(scale[gram.U.columns] > 0)
-        self.X = X = X.scaled(scale[X.columns])
-        alpha = float((gram.penalty * scale * scale).max())
-        self.alpha = alpha if alpha >= _LEAST_PENALTY else 0.0
-        self.work = float(X.height) ** 2
-        if X.height <= _MOST_PLAIN_ROWS and np.square(X.hi).sum() < _PLAIN_CONDITION * alpha:
-            self.inverse = _plain_inverse(X, alpha)
-        else:
-            self.inverse = _eliminated_inverse(X, gram.tol, replace(options, alpha=self.alpha))
+    def __init__(
+        self,
+        gram: Gram[SparseDD],
+        X: SparseDD,
+        scale: Floats,
+        alpha: float,
+        solve_K: LinearMap,
+        work: float,
+        outside: DD | None = None,
+    ) -> None:
+        self.X, self.scale, self.alpha, self.solve_K = X, scale[:, None], alpha, solve_K
+        self.work, self.sums = work, column_sums(gram)
+        if gram.ones:
+            self.e = _ones(gram)
+            h = solve_K(self.e) if outside is None else outside
+            self.h = h / inner_products(h, self.e)
 
     def solve(self, B: DD) -> DD:
+        return solve_beside_ones(self.sums, self._solve_centred, B)
+
+    def _solve_centred(self, B: DD) -> DD:
         B = B.scaled(self.scale)
-        x = self.X.T.times(self.inverse(self.X.times(B)))
-        return ((B - x) / DD.of(np.array([[self.alpha]])) if self.alpha else x).scaled(self.scale)
+        Z = self._solve_centred_K(self.X.times(B))
+        if self.alpha:
+            return ((B - self.X.T.times(Z)) / DD.of(np.array([[self.alpha]]))).scaled(self.scale)
+        return self.X.T.times(self._solve_centred_K(Z)).scaled(self.scale)
+
+    def _solve_centred_K(self, B: DD) -> DD:
+        if self.sums is None:
+            return self.solve_K(B)
+        Z = self.solve_K(B - self.e * inner_products(self.h, B))
+        return Z - self.h * inner_products(self.e, Z)
 
 
-def _plain_inverse(X: SparseDD, alpha: float) -> LinearMap:
-    """Return the map by (K + alpha·I)⁻¹, in plain doubles."""
-    A = X.rounded()
-    K = (A @ A.T).toarray()
-    K.flat[:: len(K) + 1] += alpha
-    R = cho_factor(K.T, overwrite_a=True, check_finite=False)
-    return lambda B: DD.of(cho_solve(R, B.hi, check_finite=False))
+def _ones(gram: Gram[SparseDD]) -> DD:
+    """Return A's column of ones, with the roots of the weights in it."""
+    return gram.U.times(unit_vectors(gram.width, np.array([0])))
 
 
-def _eliminated_inverse(X: SparseDD, tol: float, options: Options) -> LinearMap:
-    """Return the same in double-double, or with no penalty the map by K⁺·K⁺."""
-    upper = X.T.gram()
-    norms = np.sqrt(upper.diagonal().hi + options.alpha)
-    exponents = exponents_of(norms)
-    units = powers_of_two(-exponents)
-    penalty = options.alpha * units * units
-    K = Gram.of_matrix(upper.mirrored(units, penalty)[0], norms * units, X.width, tol)
-    K = replace(K, exponents=exponents, penalty=penalty)
-    counts = count_affordable(K.G, minimum_degree(K.G, np.inf, options.log).order)
-    factor, units = by_elimination(K, counts, None, options), units[:, None]
-
-    def inverse(B: DD) -> DD:
-        z = factor.solve(B.scaled(units))
-        if not options.alpha:
-            z = factor.solve(factor.least_norm(z).scaled(units).scaled(units))
-        return z.scaled(units)
-
-    return inverse
+def _in_callers_units(gram: Gram[SparseDD]) -> tuple[SparseDD, Floats, float]:
+    """Return X without the ones, the scale that took its columns there, and alpha."""
+    scale = callers_units(gram)
+    X, alpha = gram.U.where(scale[gram.U.columns] > 0), float((gram.penalty * scale * scale).max())
+    return X.scaled(scale[X.columns]), scale, alpha if alpha >= _LEAST_PENALTY else 0.0
 
 
-def by_dual(gram: Gram[SparseDD], rows: Source | None, options: Options) -> Factor:
-    """Return a stand-in for the factor of a Gram matrix that has all its rows in U."""
-    options.log.say(f"factoring X·Xᵀ, of size {gram.U.height:,}")
-    unknowns = np.arange(gram.width) >= gram.ones
-    factor = IterativeFactor.of(gram, _DualInverse(gram, options), unknowns, None)
-    return with_core(factor, Problem(gram), np.arange(gram.ones), options)
+def _has_same_rank(gram: Gram[SparseDD], X: SparseDD, scale: Floats, of_K: Factor) -> bool:
+    """Whether the rows that K found dependent are so in every column, however small its units."""
+    if not (N := of_K.null.directions).height:
+        return True
+    v = (N.T.rounded() @ probes(N.height)[:, :1]) * powers_of_two(-of_K.gram.exponents)[:, None]
+    image = np.abs(X.T.times(DD.of(v)).hi[:, 0])
+    return bool((image <= gram.tol * scale * gram.norms * column_norms(v)).all())
+
+
+def _to_ten_digits(gram: Gram[SparseDD], inverse: _DualInverse) -> Factor:
+    return IterativeFactor.of(gram, inverse, np.ones(gram.width, np.bool_), None)

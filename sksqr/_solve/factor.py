@@ -1,5 +1,6 @@
 """The one type that stands for a factorisation, whichever method made it."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, cast
 
@@ -53,6 +54,8 @@ class Factor:
     """
 
     is_exact: ClassVar[bool] = True  # Whether it tested the rank and solves to the last digit.
+    is_implicit: ClassVar[bool] = False  # Whether each entry of G⁻ costs a solve.
+    required_accuracy: ClassVar[float] = math.inf  # Short of it, another method may do better.
 
     method: str  # The regressor's `method_`.
     gram: Gram[Any]
@@ -178,6 +181,11 @@ class Factor:
         if not largest[is_still].any():
             return is_still
         return is_still & (largest <= tol * np.sqrt(self._diagonal))
+
+    @property
+    def null_directions(self) -> SparseDD:
+        """Null vectors of length 1. A row has a unique fitted mean if it is orthogonal to them."""
+        return self.null.directions
 
     def tied_to(self, column: int) -> Integers:
         """Return the columns of a null vector that moves this one, and that `null` lacks."""

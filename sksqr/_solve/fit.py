@@ -1,6 +1,7 @@
 """A fit, from the moments of the rows to coefficients, and what follows from it later."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from .._runtime.lazy import cached_property
 from .condition import condition_number
 from .direct import with_null_vectors
 from .factor import Factor
-from .iteration.krylov import Stalled
 from .null_space import NullSpace
 from .options import Options
 from .plan import plan
@@ -24,35 +24,38 @@ def fit(
 ) -> tuple["Fit", Solution]:
     """Solve for some targets, by the first method in the plan that reaches its accuracy.
 
-    `rows` is None if they cannot be read again. The caller issues the solution's warnings.
+    If none does, the smallest residual wins. `rows` is None if they cannot be read again.
+    The caller issues the solution's warnings.
     """
-    methods = plan(moments, options)
-    for method in methods:
-        try:
-            factor = method(rows, options)
-            factor = with_null_vectors(factor, Problem(factor.gram, rows))
-            solution = solve(factor, Problem(factor.gram, rows, targets), moments, options)
-        except Stalled:
+    methods, tried = plan(moments, options), list[tuple[Fit, Solution]]()
+    while methods:
+        factor = methods.pop(0)(rows, options)
+        if not isinstance(factor, Factor):
+            methods += factor or []
             continue
-        if solution.has_converged or method is methods[-1]:
-            break
-    options.log.say(f"solved in {solution.n_steps} steps, to {solution.error:.0e}")
-    solution = solution._replace(is_fallback=method is not methods[0])
-    return Fit.of(moments, options, factor), solution
+        factor = with_null_vectors(factor, Problem(factor.gram, rows))
+        solution = solve(factor, Problem(factor.gram, rows, targets), moments, options)
+        options.log.say(f"solved in {solution.n_steps} steps, to {solution.error:.0e}")
+        if solution.has_converged:
+            return Fit.of(moments, options, factor), solution._replace(is_fallback=bool(tried))
+        tried.append((Fit.of(moments, options, factor), solution))
+    return min(tried, key=lambda pair: pair[1].residual_norms.sum())
 
 
 def factorise(moments: AnyMoments, rows: Source | None, options: Options) -> Factor:
     """Return the factor without solving. The options must not allow iterating."""
     (method,) = plan(moments, options)
-    return method(rows, options)
+    factor = method(rows, options)
+    assert isinstance(factor, Factor)
+    return factor
 
 
 class Fit:
     """The moments of some rows, what was asked of them, and their factor.
 
-    It holds nothing else of the rows. A stored model rebuilds its factor only when that is read,
-    so what is known without it is kept beside it. `rank` counts the ones, and is None for an
-    iteration.
+    It holds nothing else of the rows. `rank` counts the ones, and is None for an iteration.
+    A stored model makes its factor when that is first read: by `make_factor`, or anew from the
+    moments if it is implicit, and so was not stored.
     """
 
     def __init__(
@@ -61,24 +64,39 @@ class Fit:
         options: Options,
         method: str,
         rank: int | None,
-        make_factor: Callable[[], Factor],
+        make_factor: Callable[[], Factor] | None = None,
     ) -> None:
         self.moments, self.options, self.method, self.rank = moments, options, method, rank
-        self._make_factor = make_factor
+        self.make_factor = make_factor
 
     @classmethod
     def of(cls, moments: AnyMoments, options: Options, factor: Factor) -> "Fit":
         rank = factor.rank if factor.is_exact else None
-        return cls(moments, options, factor.method, rank, lambda: factor)
+        found = cls(
+            moments, options, factor.method, rank, None if factor.is_implicit else lambda: factor
+        )
+        vars(found)["factor"] = factor
+        return found
 
     @cached_property
     def factor(self) -> Factor:
-        return self._make_factor()
+        if self.make_factor is not None:
+            return self.make_factor()
+        # Only solving shows which of the plan's methods converges.
+        return fit(self.moments, None, self.options, np.arange(1))[0].factor
+
+    @cached_property
+    def _by_columns(self) -> Factor:
+        """A factor that tells which columns are dependent. One of X·Xᵀ does not."""
+        if not (self.factor.is_implicit and self.factor.is_exact):
+            return self.factor
+        options = replace(self.options, solver="direct", may_use_dual=False)
+        return factorise(self.moments, None, options)
 
     @cached_property
     def dropped(self) -> NullSpace:
         """A null vector for each column that depends on earlier ones, which is its free column."""
-        factor = with_null_vectors(self.factor, Problem(self.factor.gram))
+        factor = with_null_vectors(self._by_columns, Problem(self._by_columns.gram))
         return factor.null if factor.is_in_order else factor.null.in_callers_order()
 
     @cached_property
@@ -91,7 +109,7 @@ class Fit:
     @cached_property
     def condition(self) -> float:
         """An estimate of κ₂ from below, for X's kept columns, centred if there are ones."""
-        return condition_number(self.factor, self.dropped)
+        return condition_number(self._by_columns, self.dropped)
 
     @property
     def has_variance(self) -> Mask:

@@ -16,6 +16,7 @@ from .._rows.sparse_moments import SparseMoments, sparse_moments
 from .._runtime import memory
 from .._runtime.jit import Floats
 from .._sparse.definite import LONG_ROW, MOST_LONG_ROWS, are_few_and_long, most_long_rows
+from .dual import dense_columns
 from .options import Options
 from .route import forced
 
@@ -26,6 +27,8 @@ _SAMPLE = 10_000
 _WORTH_FORMING = 3e7  # Entries of G, beyond a few for each of X's.
 # Wide X with long rows has a much larger Gram matrix than X·Xᵀ, and many dense null vectors.
 _WORTH_FORMING_IF_WIDE = 2e6
+_FEW_COLUMNS_FOR_DUAL = 500  # Up to here even dense null vectors of XᵀX cost little.
+_DUAL_TERMS_RATIO = 30  # X·Xᵀ may take this many times the products of XᵀX to form.
 # Each part of a stream is over this many times the size of the next. So an entry is merged a
 # logarithmic number of times, and the parts take at most twice the memory of the first.
 _PART_RATIO = 2
@@ -41,6 +44,8 @@ def read(rows: Source, options: Options) -> AnyMoments:
         return moments
     reader, route = rows.reader, forced()
     longest = route.longest_row
+    if longest is None and not route.is_dense and options.suits_dual and _is_dual_sparse(reader):
+        longest = 0
     if longest is None and not route.is_dense:
         longest = _longest_in_sparse_gram(reader, options.alpha, options.may_iterate)
     if longest is not None:
@@ -115,9 +120,7 @@ def _longest_in_sparse_gram(reader: Reader, alpha: float, may_iterate: bool) -> 
     entries = float(lengths.sum()) * m / max(len(lengths), 1)
     terms = float(np.square(lengths).sum()) * m / max(len(lengths), 1) / 2
     size = min(terms, n * n / 2)
-    is_wide = m < n and n > 2 * LONG_ROW and terms > 10 * entries
-    most = (0 if alpha else _WORTH_FORMING_IF_WIDE) if is_wide else _WORTH_FORMING + 5 * entries
-    if may_iterate and size > most:
+    if may_iterate and not _is_worth_forming(m, n, entries, terms, alpha):
         return 0
     if keeps_long:
         return LONG_ROW
@@ -128,6 +131,31 @@ def _longest_in_sparse_gram(reader: Reader, alpha: float, may_iterate: bool) -> 
     as_sparse = per_term * terms + (25 + reader.width - n) * (entries + m) + 20 * size
     as_dense = min(1.6 * terms, 0.15 * m * n * n) + 25.0 * n * n
     return math.inf if as_sparse < as_dense else None
+
+
+def _is_worth_forming(m: int, n: int, entries: float, terms: float, alpha: float) -> bool:
+    """Whether to iterate on XᵀX rather than on X, given X's entries and the products in XᵀX."""
+    is_wide = m < n and n > 2 * LONG_ROW and terms > 10 * entries
+    most = (0 if alpha else _WORTH_FORMING_IF_WIDE) if is_wide else _WORTH_FORMING + 5 * entries
+    return min(terms, n * n / 2) <= most
+
+
+def is_worth_folding(moments: SparseMoments) -> bool:
+    """The same without a penalty, for rows that were held in the hope of a cheap X·Xᵀ."""
+    lengths = moments.long_rows.lengths - float(moments.ones + moments.n_targets)
+    sizes = moments.n_rows, moments.n_features, lengths.sum(), np.square(lengths).sum() / 2
+    return forced().longest_row is None and _is_worth_forming(*sizes, 0.0)
+
+
+def _is_dual_sparse(reader: Reader) -> bool:
+    """Whether X is wide, and X·Xᵀ is not much more work to form than XᵀX."""
+    X, m = reader.X, reader.n_rows
+    if not reader.is_sparse or reader.n_features <= max(m, _FEW_COLUMNS_FOR_DUAL):
+        return False
+    counts = np.bincount(X.indices[: X.indptr[-1]])
+    terms = np.square(counts[~dense_columns(counts, m)], dtype=np.float64).sum()
+    most = _DUAL_TERMS_RATIO * np.square(_row_lengths(reader)).sum()
+    return bool(np.count_nonzero(counts) > m and terms <= most)
 
 
 def _share_in_runs(reader: Reader) -> float:

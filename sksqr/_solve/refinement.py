@@ -17,6 +17,7 @@ from .._runtime.jit import Floats, In1, Mask, Out2, Strided3, kernel
 from .columns import column_norms
 from .problem import Problem
 
+USUAL_ACCURACY = 1e-14  # A relative error above this is not what a factor promises.
 ITERATED_ERROR = 1e-10  # The ten digits that an iteration promises, relative to ‖D·z‖.
 
 _MAX_STEPS = 8  # Each gains 8 digits or more, so one to three are usual.
@@ -172,13 +173,26 @@ def _judge(
 
 
 def to_ten_digits(
-    problem: Problem, solve: LinearMap, unknowns: Mask, amplification: float, first: DD
+    problem: Problem,
+    solve: LinearMap,
+    unknowns: Mask,
+    amplification: float,
+    first: DD,
+    is_stalled: Callable[[], bool],
 ) -> Refined:
-    """Refine a first solution by an iteration that solves for the columns marked `unknowns`."""
-    rule = _TenDigits(problem, unknowns, first.shape[1])
+    """Refine a first solution by an iteration that solves for the columns marked `unknowns`.
+
+    `is_stalled` says whether the latest solve fell short. A further one would then too.
+    """
+    judge = _TenDigits(problem, unknowns, first.shape[1])
+
+    def rule(Z: DD, step: DD) -> DD | None:
+        gradient = judge(Z, step)
+        return None if is_stalled() else gradient
+
     Z, n_steps = _refine(first, solve, rule)
-    noise = WORST_NOISE * np.maximum(rule.gains, amplification**2)  # G's own shows in no step.
-    return Refined(Z, rule.squares, np.maximum(rule.errors, noise), n_steps)
+    noise = WORST_NOISE * np.maximum(judge.gains, amplification**2)  # G's own shows in no step.
+    return Refined(Z, judge.squares, np.maximum(judge.errors, noise), n_steps)
 
 
 class _TenDigits:

@@ -10,11 +10,11 @@ from .._rows.gram import NOISE
 from .._rows.moments import Statistics
 from .._runtime.jit import Floats
 from .._runtime.warn import warn
-from .diagnosis import USUAL_ACCURACY, shortfalls
+from .diagnosis import shortfalls
 from .factor import Factor
 from .options import Options
 from .problem import Problem
-from .refinement import ITERATED_ERROR, ErrorBound
+from .refinement import USUAL_ACCURACY, ErrorBound
 
 
 class Solution(NamedTuple):
@@ -55,7 +55,7 @@ def solve(factor: Factor, problem: Problem, statistics: Statistics, options: Opt
         residual_norms=ldexp(np.sqrt(squares), units),
         n_steps=refined.n_steps,
         error=error,
-        has_converged=factor.is_exact or error <= ITERATED_ERROR,
+        has_converged=error <= factor.required_accuracy,
         warnings=shortfalls(factor, problem, statistics, refined, is_moved),
         shift=factor.shift,
         n_passes=factor.n_passes,

@@ -25,8 +25,10 @@ _ITERATED_RESOLUTION = 1e-6  # Residuals of ten digits would not bear division b
 
 def coefficient_errors(fit: Fit) -> Floats:
     """Return √diag(G⁻) in scaled units, with NaN for a coefficient that has no variance."""
-    errors = np.sqrt(fit.factor.inverse_diagonal(np.arange(fit.moments.n_design)))
-    return np.where(fit.has_variance, errors, np.nan)
+    errors = np.full(fit.moments.n_design, np.nan)
+    if len(chosen := np.flatnonzero(fit.has_variance)):
+        errors[chosen] = np.sqrt(fit.factor.inverse_diagonal(chosen))
+    return errors
 
 
 def mean_errors(factor: Factor, min_norm: bool, X: Matrix) -> Floats:
@@ -36,7 +38,7 @@ def mean_errors(factor: Factor, min_norm: bool, X: Matrix) -> Floats:
     NaN.
     """
     gram, errors = factor.gram, np.empty(X.shape[0])
-    null = factor.null.directions.T if min_norm and len(factor.null) else None
+    null = N.T if min_norm and (N := factor.null_directions).height else None
 
     def write(rows: slice, block: Block) -> None:
         of_leading, of_T = factor.quadratic_forms(block)

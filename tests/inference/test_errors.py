@@ -112,11 +112,13 @@ def test_a_rank_that_iterating_did_not_find_is_called_a_bound(rng, force):
         aliases(model)
 
 
-def test_wide_X_from_the_rows_side(rng):
+@pytest.mark.parametrize("most_work", [-1, None], ids=["iterated", "by X·Xᵀ"])
+def test_wide_X(rng, force, most_work):
+    force(factor_work=most_work, rescue_work=most_work)
     X = random_sparse(rng, 30, 2500, 0.2)
     X, y = sparse.vstack([X, X[:10]], format="csr"), rng.standard_normal(40)
     model = QRLeastSquares().fit(X, y)
-    assert not hasattr(model, "rank_")
+    assert getattr(model, "rank_", None) == (None if most_work else 29)
     assert_allclose(leverage(model, X), np.repeat([0.5, 1, 0.5], [10, 20, 10]), rtol=1e-10)
     table = summary(model, X, y, columns=[0, 1], cov_type="HC3")
     assert not table.identified.any()

@@ -50,7 +50,8 @@ def test_a_zero_matrix_explains_nothing(layout):
     assert (x.tolist(), residual_norm, rank) == ([0, 0, 0], 5, 0)
 
 
-def test_there_is_no_rank_without_a_factor(rng):
+def test_there_is_no_rank_without_a_factor(rng, force):
+    force(factor_work=-1, rescue_work=-1)
     X, b = workloads.text(150, 4000, 300), rng.standard_normal(150)
     x, _, rank = lstsq(X, b)
     assert rank is None

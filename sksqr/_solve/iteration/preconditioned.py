@@ -24,12 +24,13 @@ from ..._sparse.ordering import Ordering
 from ..._sparse.structure import analyse, count
 from ..core import with_core
 from ..factor import Factor
+from ..implicit import ITERATED_NOISE
 from ..null_space import UNSET, NullSpace
 from ..options import Options
 from ..problem import Problem
 from ..repairs import rounding
-from .factor import ITERATED_NOISE, IterativeFactor
-from .krylov import KrylovInverse, Limits
+from .factor import IterativeFactor
+from .krylov import KrylovInverse, Steps
 from .unpreconditioned import unpreconditioned
 
 _MOST_COVARIATES = 100  # Each costs a solve of its own.
@@ -47,22 +48,20 @@ def by_iteration(
     gram: Gram[SparseDD],
     statistics: Statistics,
     ordering: Ordering | None,
-    limits: Limits,
+    steps: Steps,
     rows: Source | None,
     options: Options,
 ) -> Factor:
     """Precondition if the null vectors are few enough to find. Least norm then needs them all."""
-    if not options.alpha and gram.n_rows < np.count_nonzero(gram.norms):
-        return unpreconditioned(gram, limits, options)
     is_covariate = statistics.survey[COUNT, : gram.width] > statistics.total_weight / 4
     is_covariate &= gram.penalty < _AMPLE_PENALTY * np.square(gram.norms)
     cut = 0 if ordering is None else _count_cheap_columns(ordering, len(gram.G.hi))
     factor: Factor | None
     if ordering is None or cut <= sum(_PROBES) // 2:
-        factor = _iterate(gram, np.square(gram.norms), is_covariate, limits, options)
+        factor = _iterate(gram, np.square(gram.norms), is_covariate, steps, options)
     else:
-        factor = _on_schur_complement(gram, ordering, cut, is_covariate, limits, options)
-    return factor or unpreconditioned(gram, limits, options)
+        factor = _on_schur_complement(gram, ordering, cut, is_covariate, steps, options)
+    return factor or unpreconditioned(gram, steps, rows, options)
 
 
 def _count_cheap_columns(ordering: Ordering, entries: int) -> int:
@@ -78,7 +77,7 @@ def _on_schur_complement(
     ordering: Ordering,
     cut: int,
     is_covariate: Mask,
-    limits: Limits,
+    steps: Steps,
     options: Options,
 ) -> Factor | None:
     """Eliminate the first `cut` columns of the order, and iterate on the rest."""
@@ -94,14 +93,16 @@ def _on_schur_complement(
     norms = np.maximum(gram.norms[rest], np.sqrt(np.square(samples).mean(axis=1)) / _CAUTION)
     S = _schur_complement(G, L, cut)
     schur = replace(Gram.of_matrix(S, norms, gram.n_rows, tol), penalty=gram.penalty[rest])
-    inner = _iterate(schur, S.diagonal().hi, is_covariate[rest], limits, options)
+    inner = _iterate(schur, S.diagonal().hi, is_covariate[rest], steps, options)
     if inner is None:
         return None
     amplification = max(inner.bound.amplification, float(L.amplifications().max()))
     leading, everything = _BlockInverse(L, rest, inner), np.ones(n, np.bool_)
     factor = IterativeFactor.of(gram, leading, everything, inner.krylov, amplification)
     null = rounding.cleaned(leading.null_space(gram), factor, Problem(gram))
-    return replace(factor, null=null, shift=inner.shift, n_passes=inner.n_passes)
+    return replace(
+        factor, null=null, shift=inner.shift, n_passes=inner.n_passes, is_sound=inner.is_sound
+    )
 
 
 @dataclass(frozen=True)
@@ -147,7 +148,7 @@ def _schur_complement(G: SparseDD, L: SparseCholesky, cut: int) -> SparseDD:
 
 
 def _iterate(
-    gram: Gram[SparseDD], diagonal: Floats, is_covariate: Mask, limits: Limits, options: Options
+    gram: Gram[SparseDD], diagonal: Floats, is_covariate: Mask, steps: Steps, options: Options
 ) -> IterativeFactor | None:
     """Iterate on a matrix with this diagonal. Return None if it has too many null vectors."""
     lengths = np.sqrt(np.maximum(diagonal, 0.0))
@@ -157,7 +158,7 @@ def _iterate(
         if np.count_nonzero(more := (is_in_core | candidates) & ~is_dropped) <= _MOST_COVARIATES:
             is_in_core = more
     unknowns, dropped = ~is_dropped & ~is_in_core, np.flatnonzero(is_dropped)
-    krylov = KrylovInverse(gram, unknowns / np.where(unknowns, lengths, 1.0), limits, options.log)
+    krylov = KrylovInverse(gram, unknowns / np.where(unknowns, lengths, 1.0), steps, options.log)
     factor = IterativeFactor.of(gram, krylov, unknowns, krylov)
 
     null = NullSpace.of(csr.diagonal_matrix(np.ones(gram.width)).take(dropped), dropped, gram)
@@ -166,7 +167,15 @@ def _iterate(
         if (N := _null_vectors(factor)) is None:
             return None
         null += NullSpace.of(SparseDD.of(N.T), np.full(N.shape[1], UNSET), gram)
-    return with_core(replace(factor, null=null), Problem(gram), np.flatnonzero(is_in_core), options)
+    if krylov.has_converged:
+        factor = with_core(
+            replace(factor, null=null), Problem(gram), np.flatnonzero(is_in_core), options
+        )
+    if krylov.has_converged:
+        return factor
+    # The null vectors or the core are not to be had, so settle for the best iterate on all columns.
+    krylov.scale = ~is_dropped / np.where(is_dropped, 1.0, lengths)
+    return replace(IterativeFactor.of(gram, krylov, ~is_dropped, krylov), is_sound=False)
 
 
 def _null_vectors(factor: IterativeFactor) -> DD | None:
@@ -175,10 +184,9 @@ def _null_vectors(factor: IterativeFactor) -> DD | None:
     found = DD.zeros(n, 0)
     for more in _PROBES:
         start = DD.of(rng.standard_normal((n, more)) * factor.kept[:, None] / math.sqrt(n))
-        more_found = factor.project_out(Problem(factor.gram), start)
-        if not more_found.errors.max() <= ITERATED_NOISE:  # Only a last resort gets this far.
+        found = found.beside(factor.project_out(Problem(factor.gram), start).Z)
+        if factor.krylov and not factor.krylov.has_converged:
             return found[:, :0]
-        found = found.beside(more_found.Z)
         R, order = qr(found.hi, mode="r", pivoting=True, check_finite=False)
         rank = np.count_nonzero(np.abs(R.diagonal()) > ITERATED_NOISE)
         if rank < found.shape[1]:

@@ -3,22 +3,22 @@
 import numpy as np
 
 from ..._kernels.csr import SparseDD
+from ..._rows import Source
 from ..._rows.gram import Gram
 from ..._rows.moments import powers_of_two
 from ..._runtime.jit import Floats
-from ..core import with_core
 from ..factor import Factor
 from ..options import Options
-from ..problem import Problem
 from .factor import IterativeFactor
-from .krylov import KrylovInverse, Limits
+from .krylov import KrylovInverse, Steps
 
 
-def unpreconditioned(gram: Gram[SparseDD], limits: Limits, options: Options) -> Factor:
-    """Iterate on X's columns in the caller's units, and leave the ones to the dense core."""
-    krylov = KrylovInverse(gram, callers_units(gram), limits, options.log)
-    factor = IterativeFactor.of(gram, krylov, np.arange(gram.width) >= gram.ones, krylov)
-    return with_core(factor, Problem(gram), np.arange(gram.ones), options)
+def unpreconditioned(
+    gram: Gram[SparseDD], steps: Steps, rows: Source | None, options: Options
+) -> Factor:
+    """Iterate on X's columns in the caller's units, centred if there are ones."""
+    krylov = KrylovInverse(gram, callers_units(gram), steps, options.log, centres=True)
+    return IterativeFactor.of(gram, krylov, np.ones(gram.width, np.bool_), krylov)
 
 
 def callers_units(gram: Gram[SparseDD]) -> Floats:
