@@ -13,7 +13,6 @@ from .._input import parameters
 from .._input.data import is_dask
 from .._input.dispatch import map_rows, open_rows
 from .._input.frames import column_names
-from .._rows.gram import AnyMoments
 from .._runtime.jit import Floats
 from .._runtime.lazy import cached_property
 from .._runtime.log import Log
@@ -209,8 +208,12 @@ class QRLeastSquares(LinearModel, FactorEstimator):
             X, y = self._check_X(X, min_rows=0), self._check_y(y)
             request = self._request(X, y, "direct", log, may_use_dual=False)
             rows = open_rows(X, y, sample_weight, int(self.fit_intercept), log)
-            batch = reading.read(rows, request.options)
-            earlier, request = self._take_earlier(request)
+            stream = self._take_earlier(request)
+            request = stream.request
+            if X.shape[1] > _MOST_COLUMNS_FOR_EAGER and (longer := stream.with_unread(rows)):
+                self._pending = longer
+                return self
+            batch, earlier = reading.read(rows, request.options), stream.all_parts()
             for part in earlier:
                 check_continues(part, batch)
             parts, n = reading.extended(earlier, batch), batch.n_features
@@ -270,7 +273,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
         pending = state.pop("_pending", None)
         if pending is not None and "_fit" not in state:  # Another thread may just have solved.
             state["_pending"] = {
-                "parts": [storage.store_moments(part) for part in pending.parts],
+                "parts": [storage.store_moments(part) for part in pending.all_parts()],
                 "options": storage.store_options(pending.request.options),
                 "alphas": pending.request.alphas,
                 "is_flat": pending.request.is_flat,
@@ -293,17 +296,18 @@ class QRLeastSquares(LinearModel, FactorEstimator):
                 state.update({name: state.get(name, value) for name, value in found.items()})
                 state.pop("_pending", None)
 
-    def _take_earlier(self, request: Request) -> tuple[list[AnyMoments], Request]:
-        """Remove the earlier rows' results. Return their moments, and a request with y's shape."""
+    def _take_earlier(self, request: Request) -> Pending:
+        """Remove the earlier rows' results. Return their stream, with y's shape in the request."""
         state = self.__dict__
-        parts = [state["_moments"]] if "_moments" in state else []
+        parts, unread = [state["_moments"]] if "_moments" in state else [], None
         if (pending := state.pop("_pending", None)) is not None:
-            parts, request = pending.parts, request._replace(is_flat=pending.request.is_flat)
+            parts, unread = pending.parts, pending.unread
+            request = request._replace(is_flat=pending.request.is_flat)
         elif "coef_" in state:
             request = request._replace(is_flat=np.ndim(state["coef_"]) == 1)
         for name in [name for name in state if isinstance(getattr(type(self), name, 0), _Result)]:
             del state[name]
-        return parts, request
+        return Pending(parts, request, unread)
 
     def _check_parameters(self) -> None:
         super()._check_parameters()

@@ -14,6 +14,7 @@ from .._runtime.jit import Floats
 from .._solve import reading
 from .._solve.fit import Fit, fit
 from .._solve.options import Options
+from .._solve.unread import Unread
 from .._solve.variances import coefficient_errors
 
 
@@ -26,18 +27,30 @@ class Request(NamedTuple):
 
 
 class Pending:
-    """A stream's moments, in `reading.extended`'s parts, and the request of its last batch."""
+    """A stream's moments in `reading.extended`'s parts, its unread batches and its last request."""
 
-    def __init__(self, parts: list[AnyMoments], request: Request) -> None:
-        self.parts, self.request = parts, request
+    def __init__(
+        self, parts: list[AnyMoments], request: Request, unread: Unread | None = None
+    ) -> None:
+        self.parts, self.request, self.unread = parts, request, unread or Unread()
         self._results: dict[str, Any] = {}
         self._locks: dict[int, threading.Lock] = {}  # A forked child must not wait on its parent's.
+
+    def with_unread(self, rows: Source) -> "Pending | None":
+        """Return the stream with one more batch, if that may wait to be read."""
+        if not self.parts or not self.parts[0].n_rows:
+            return None
+        unread = self.unread.extended(rows, self.parts)
+        return None if unread is None else Pending(self.parts, self.request, unread)
+
+    def all_parts(self) -> list[AnyMoments]:
+        return self.unread.added_to(self.parts)
 
     def results(self) -> dict[str, Any]:
         """Solve once, however many threads ask. After an error, the next to ask tries again."""
         with self._locks.setdefault(os.getpid(), threading.Lock()):
             if not self._results:
-                self._results = results(reading.total(self.parts), None, self.request)
+                self._results = results(reading.total(self.all_parts()), None, self.request)
             return self._results
 
 

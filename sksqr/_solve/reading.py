@@ -99,9 +99,15 @@ def extended(parts: list[AnyMoments], batch: AnyMoments) -> list[AnyMoments]:
     sparse = [part for part in parts if isinstance(part, SparseMoments)]
     if sum(part.long_rows.height for part in sparse) > most_long_rows(batch.n_features):
         return extended([], total(parts)) if len(parts) > 1 else extended([], sparse[0].folded())
-    if len(sparse) == len(parts):  # A solve starts from both triangles.
-        csr.require_entries(2 * sum(len(part.upper.hi) for part in sparse), "XᵀX")
+    require_room(parts)
     return parts
+
+
+def require_room(parts: list[AnyMoments], more_entries: int = 0) -> None:
+    """Refuse sparse parts whose total would not fit. A solve starts from both its triangles."""
+    sizes = [len(part.upper.hi) for part in parts if isinstance(part, SparseMoments)]
+    if len(sizes) == len(parts):
+        csr.require_entries(2 * (sum(sizes) + more_entries), "XᵀX")
 
 
 def _dense(moments: AnyMoments) -> Moments:

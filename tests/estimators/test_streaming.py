@@ -12,6 +12,7 @@ from sksqr import QRLeastSquares, ShiftedCholeskyQR
 from sksqr._estimators import results as _results
 from sksqr._kernels import csr
 from sksqr._runtime import memory
+from sksqr._solve import reading
 from sksqr.datasets import make_dense_svd
 
 import reference_data
@@ -272,6 +273,53 @@ def test_threads_share_one_solve(solves):
         found = list(pool.map(lambda read: [together.wait(), read()][1], 2 * reads))
     assert len(solves) == 1
     assert all(np.array_equal(each, found[0]) for each in found)
+
+
+def small_batches(rng):
+    """Return a model that has several batches yet to read, and the panel that it has seen."""
+    X, y = panel(1500, 20)
+    w = rng.random(len(y)) + 0.5
+    w[2000:2300] = 1
+    model = QRLeastSquares().partial_fit(X[:1000], y[:1000], w[:1000])
+    for rows in np.split(np.arange(1000, len(y)), np.arange(0, len(y) - 1000, 100)):
+        batch = X[rows], y[rows], w[rows]
+        model.partial_fit(*batch[: 2 if (w[rows] == 1).all() else 3])
+        batch[0].data[:] = batch[1][:] = batch[2][:] = np.nan
+    assert len(model._pending.unread.batches) > 1
+    return model, X, y, w
+
+
+def test_small_batches_are_copied_and_read_together(rng, monkeypatch):
+    reads, read = [], reading.read
+    monkeypatch.setattr(reading, "read", lambda *a: reads.append(1) or read(*a))
+    model, X, y, w = small_batches(rng)
+    assert len(reads) < 10
+    whole = QRLeastSquares().fit(X, y, w)
+    assert_same_fit(pickle.loads(pickle.dumps(model)), whole)
+    assert_same_fit(model, whole)
+
+
+def test_a_small_batch_is_refused_at_once(rng):
+    model, X, y, w = small_batches(rng)
+    faint = sparse.csr_array(([1e-200, 1.0], ([0, 1], [0, 1])), (2, X.shape[1]))
+    duplicates = sparse.csr_array(([1e308, 1e308], [0, 0], [0, 2]), (1, X.shape[1]))
+    for batch, cause in [
+        ((X[:2] * np.inf, y[:2]), "infinity"),
+        ((duplicates, y[:1]), "infinity"),
+        ((X[:2], np.ones((2, 3))), "3 targets"),
+        ((faint, y[:2], [1e-300, 1e30]), "underflow"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            model.partial_fit(*batch)
+    with pytest.raises(ValueError, match="fit_intercept cannot change"):
+        model.set_params(fit_intercept=False).partial_fit(X[:2], y[:2])
+    assert_same_fit(model, QRLeastSquares().fit(X, y, w))
+
+
+def test_one_small_float32_batch_sets_the_rank_tolerance(rng):
+    model, X, y, _ = small_batches(rng)
+    model.partial_fit(X[:2].astype(np.float32), y[:2]).partial_fit(X[:2], y[:2])
+    assert model._moments.input_bits == 32
 
 
 def test_fit_forgets_batches_that_wait():
