@@ -79,6 +79,8 @@ def panel(name):
     elif name == "nlswork":
         effects, covariates = ["idcode", "year", "occ_code"], ["age", "ttl_exp", "tenure", "south"]
         frame = frame.dropna(subset=[*effects, *covariates, y := "ln_wage"])
+    elif name == "wagepan":
+        effects, covariates, y = ["nr", "year"], ["union", "married", "expersq"], "lwage"
     elif name == "Salaries":
         frame = frame[frame.salary > 0].assign(
             season=lambda f: f.teamID + f.yearID.astype(str),

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 from sklearn.linear_model import Ridge
+from sklearn.utils import gen_even_slices
 
 from sksqr import QRLeastSquares
 
@@ -16,7 +17,7 @@ import reference_data
 import workloads
 from exact import relative_error
 
-REAL_PANELS = "nlswork", "Salaries", "InstEval"
+REAL_PANELS = "wagepan", "nlswork", "Salaries", "InstEval"
 PANELS = *REAL_PANELS, "local movers", "random movers", "many movers"
 MESHES = "spline", "surface", "grid", "panel"
 
@@ -119,7 +120,7 @@ def run():
         table(
             "SuiteSparseQR `solve`", "sparseqr", against_spqr, [*MESHES, *ten], [("these ten", ten)]
         )
-        | table("`within`", "within", against_within, PANELS, [("the first five", PANELS[:5])])
+        | table("`within`", "within", against_within, PANELS, [("these seven", PANELS)])
         | table("`Ridge(tol=1e-12)`", "sklearn", against_ridge, ["word counts", "text"])
     )
 
@@ -148,6 +149,29 @@ def _covariates(count):
     codes, _, y = reference_data.panel("InstEval")
     covariates = np.random.default_rng(0).standard_normal((len(y), count))
     return workloads.Panel(codes, covariates * np.geomspace(1e-6, 1e6, count), y).X, y
+
+
+def stream_and_fit(count):
+    """Return the times of local movers in `count` batches, and in one fit."""
+    panel = workloads.local_movers()
+    X, y = panel.X, panel.y
+    pieces = [(X[rows], y[rows]) for rows in gen_even_slices(len(y), count)]
+
+    def stream():
+        model = QRLeastSquares()
+        for batch in pieces:
+            model.partial_fit(*batch)
+        return model.coef_
+
+    return measure.race(stream, partial(QRLeastSquares().fit, X, y))[0]
+
+
+def batches():
+    columns = "batches", "`partial_fit` and the solve (s)", "`fit` (s)", "in fits"
+    measure.header("Local movers in batches", *columns)
+    for count in (10, 1000):
+        streamed, whole = apart(stream_and_fit, count)
+        measure.row(count, streamed, whole, streamed / whole)
 
 
 def scaling():

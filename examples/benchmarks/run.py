@@ -34,6 +34,7 @@ SECTIONS = {
     "inference": clustered.run,
     "reuse": reuse.run,
     "growth": eliminating.scaling,
+    "batches": eliminating.batches,
     "memory": resources.memory,
     "scaling": resources.scaling,
     "start-up": resources.start_up,
