@@ -1,5 +1,6 @@
 """Sparse matrices of double-doubles, with NumPy's notation."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeAlias
@@ -11,9 +12,9 @@ from scipy.sparse import csr_array
 from .._runtime import memory, threads
 from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.lazy import cached_property
-from . import gustavson
+from . import dense_columns, gustavson
 from .dd import DD
-from .lanes import padded
+from .lanes import WIDTH, padded, zeros
 
 Indices: TypeAlias = NDArray[np.uint32]
 # Writes rows from the one given into (starts, columns, hi, lo), and returns the first one left.
@@ -22,7 +23,12 @@ Writer: TypeAlias = Callable[[int, Indices, Indices, Floats, Floats], int]
 BYTES_PER_ENTRY = 20
 NONE = np.empty(0)  # For the low words of plain doubles, and for weights of 1.
 _NOWHERE = np.empty(0, np.uint32)
-_MOST_ENTRIES = 2**30  # Their positions, and a mirror image's, fit 32 bits.
+MOST_ENTRIES = 2**30 - 1  # Their positions, and a mirror image's, fit 32 bits.
+# A column is dense if it has entries in this share of a sample of the rows. From there on a lane in
+# every row's vectors costs less than Gustavson's visits to the rows that have it.
+_DENSE_SHARE, _SAMPLED_ROWS = 0.25, 64
+_WORTH_SPLITTING = 50_000  # Entries. With fewer, looking for dense columns costs what it saves.
+_WORK_PER_ENTRY = 4  # Of a product with one vector, in the multiply-adds of `threads.thread_count`.
 
 
 @dataclass(frozen=True)
@@ -65,7 +71,7 @@ class SparseDD:
             arrays = (a[:used] if 2 * used > room else a[:used].copy() for a in (columns, hi, lo))
             pieces.append(cls(starts[first : last + 1].copy(), *arrays, width=width))  # type: ignore[misc,arg-type]
             first, size = last, size + used
-        return stack(pieces, width)
+        return stack(pieces, width, name)
 
     @property
     def height(self) -> int:
@@ -96,6 +102,20 @@ class SparseDD:
         """Multiply each entry by its own power of two."""
         lo = self.lo * powers_of_two if len(self.lo) else NONE
         return replace(self, hi=self.hi * powers_of_two, lo=lo)
+
+    def runs(self, count: int) -> list[tuple[int, int]]:
+        """Return the bounds of `count` runs of rows that have about equally many entries."""
+        shares = np.arange(1, count) * (len(self.hi) // count)
+        cuts = self.starts.searchsorted(shares.astype(np.uint32)).tolist()
+        return list(itertools.pairwise([0, *cuts, self.height]))
+
+    def between(self, first: int, last: int) -> "SparseDD":
+        """Return a run of rows, without copying its entries."""
+        starts = self.starts[first : last + 1]
+        own = slice(starts[0], starts[-1])
+        return SparseDD(
+            starts - starts[0], self.columns[own], self.hi[own], self.lo[own], self.width
+        )
 
     def take(self, rows: Integers) -> "SparseDD":
         lengths = self.lengths[rows]
@@ -151,18 +171,27 @@ class SparseDD:
     def times(self, V: DD) -> DD:
         """Return the product with a dense matrix."""
         count = V.shape[1]
+        multiply, lanes = gustavson.times_dense, padded(count)
         if count == 1:
-            out = np.empty((2, self.height, 1))
-            gustavson.times_vector(*self.arrays, np.ascontiguousarray(V.parts.T), out)
-            return DD(out)
-        if count == padded(count):
+            multiply, lanes, parts = gustavson.times_vector, 1, np.ascontiguousarray(V.parts.T)
+        elif count == lanes:
             parts = np.ascontiguousarray(V.parts)
         else:
-            parts = np.zeros((2, self.width, padded(count)))
+            parts = np.zeros((2, self.width, lanes))
             parts[:, :, :count] = V.parts
-        out = np.empty((2, self.height, parts.shape[2]))
-        gustavson.times_dense(*self.arrays, parts, out)
+        out = np.empty((2, self.height, lanes))
+        n_threads = threads.thread_count(len(self.hi) * (_WORK_PER_ENTRY + lanes // 2))
+        runs = self.runs(n_threads) if n_threads > 1 else [(0, self.height)]
+        threads.run(lambda rows: multiply(*self.arrays, parts, *rows, out), runs, n_threads)
         return DD(out[:, :, :count])
+
+    def __add__(self, other: "SparseDD") -> "SparseDD":
+        """Rows keep their first entry, which is this matrix's if it has any."""
+        size = len(self.hi) + len(other.hi)
+        require_entries(size / 2, "XᵀX")  # As in `stack`.
+        out = _room(self.height, size)
+        gustavson.add_rows(*self.arrays, *other.arrays, np.zeros(self.width, np.uint32), *out)
+        return _filled(*out, self.width)
 
     def __matmul__(self, other: "SparseDD") -> "SparseDD":
         return other._after(self.arrays, -1, "A sparse product")
@@ -172,8 +201,39 @@ class SparseDD:
 
         Each row starts with its diagonal, and after `full_rows` rows has nothing else.
         """
-        left = (*self._transposed_pattern(_NOWHERE), weights, NONE)
-        return self._after(left, self.width if full_rows is None else full_rows, "XᵀX")
+        full_rows = self.width if full_rows is None else full_rows
+        if not len(dense := self._dense_columns()):
+            return self._gustavson_gram(weights, full_rows)
+        others, of_dense = self._split_gram(dense, weights, full_rows)
+        return others._gustavson_gram(weights, full_rows) + of_dense
+
+    def _gustavson_gram(self, weights: Floats, full_rows: int) -> "SparseDD":
+        return self._after((*self._transposed_pattern(_NOWHERE), weights, NONE), full_rows, "XᵀX")
+
+    def _dense_columns(self) -> Indices:
+        """Return the columns that many rows have, unless their products would outweigh A."""
+        if len(self.hi) < max(_WORTH_SPLITTING, WIDTH * self.width):
+            return _NOWHERE
+        rows = np.random.default_rng(0).integers(self.height, size=_SAMPLED_ROWS)
+        columns, counts = np.unique(self.take(rows).columns, return_counts=True)
+        dense = columns[counts > _DENSE_SHARE * _SAMPLED_ROWS]
+        return dense if padded(len(dense)) * self.width <= len(self.hi) else _NOWHERE
+
+    def _split_gram(
+        self, dense: Indices, weights: Floats, full_rows: int
+    ) -> tuple["SparseDD", "SparseDD"]:
+        """Return A without some columns, and the entries of `gram` that involve those."""
+        notes = np.zeros((self.width, 3), np.int64)
+        notes[:, dense_columns.PLACE] = dense_columns.SPARSE
+        notes[dense, dense_columns.PLACE] = np.arange(len(dense))
+        shape = self.width, 2, padded(len(dense))
+        recent, total = zeros(*shape), np.zeros(shape)  # Few columns ever touch the second.
+        others = _room(self.height, len(self.hi), has_lo=len(self.lo) > 0)
+        given = *self.arrays, weights, full_rows
+        dense_columns.split(*given, notes, recent, total, *others)
+        upper = _room(self.width, self.width * len(dense))
+        dense_columns.upper_triangle(dense, full_rows, notes, recent, total, *upper)
+        return _filled(*others, self.width), _filled(*upper, self.width)
 
     def _after(
         self, left: tuple[Indices, Indices, Floats, Floats], full_rows: int, name: str
@@ -210,19 +270,32 @@ class SparseDD:
         return SparseDD(starts[:-1], columns[:used], hi[:used], lo[:used], n), cross
 
 
+def _room(height: int, size: int, has_lo: bool = True) -> tuple[Indices, Indices, Floats, Floats]:
+    """Return the arrays for a kernel to write a matrix of at most `size` entries into."""
+    starts, columns = np.empty(height + 1, np.uint32), np.empty(size, np.uint32)
+    return starts, columns, np.empty(size), np.empty(size) if has_lo else NONE
+
+
+def _filled(starts: Indices, columns: Indices, hi: Floats, lo: Floats, width: int) -> SparseDD:
+    used = starts[-1]
+    return SparseDD(starts, columns[:used], hi[:used], lo[:used], width)
+
+
 def diagonal_matrix(values: Floats) -> SparseDD:
     starts = np.arange(len(values) + 1, dtype=np.uint32)
     return SparseDD(starts, starts[:-1], values, NONE, len(values))
 
 
-def stack(matrices: Sequence[SparseDD], width: int) -> SparseDD:
+def stack(matrices: Sequence[SparseDD], width: int, name: str = "A sparse matrix") -> SparseDD:
     """Put matrices one below another."""
     matrices = [A for A in matrices if A.height]
     if len(matrices) <= 1:
         return matrices[0] if matrices else SparseDD.empty(0, width)
+    require_entries(sum(len(A.hi) for A in matrices) / 2, name)  # One copy is in memory already.
     offsets = np.cumsum([0, *(len(A.hi) for A in matrices)], dtype=np.uint32)
     starts = [A.starts[:-1] + offset for A, offset in zip(matrices, offsets, strict=False)]
-    lows = [A.lo if len(A.lo) else np.zeros(len(A.hi)) for A in matrices]
+    has_lo = any(len(A.lo) for A in matrices)
+    lows = [A.lo if len(A.lo) or not has_lo else np.zeros(len(A.hi)) for A in matrices]
     return SparseDD(
         np.concatenate([*starts, offsets[-1:]]),
         np.concatenate([A.columns for A in matrices]),
@@ -234,13 +307,8 @@ def stack(matrices: Sequence[SparseDD], width: int) -> SparseDD:
 
 def total(matrices: Sequence[SparseDD]) -> SparseDD:
     """Add matrices of one shape. Rows that all start with the diagonal still do."""
-    count, height = len(matrices), matrices[0].height
-    if count == 1:
-        return matrices[0]
-    starts = np.arange(0, count * height + 1, count, dtype=np.uint32)
-    rows = np.arange(count * height, dtype=np.uint32).reshape(count, height).T.ravel()
-    picker = starts, rows, np.ones(len(rows)), NONE
-    return stack(matrices, matrices[0].width)._after(picker, -1, "XᵀX")
+    half = len(matrices) // 2
+    return total(matrices[:half]) + total(matrices[half:]) if half else matrices[0]
 
 
 def require_entries(count: float, name: str) -> None:
@@ -249,5 +317,5 @@ def require_entries(count: float, name: str) -> None:
     way_out = "Reduce the columns or the entries in each row, or use fit on data in memory "
     way_out += 'with solver="iterative".'
     memory.require(2.0 * BYTES_PER_ENTRY * count, cause, way_out)
-    if count > _MOST_ENTRIES:
-        raise MemoryError(f"{cause} is past the limit of {_MOST_ENTRIES:.1e}. {way_out}")
+    if count > MOST_ENTRIES:
+        raise MemoryError(f"{cause} is past the limit of {MOST_ENTRIES:.1e}. {way_out}")

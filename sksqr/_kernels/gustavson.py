@@ -8,10 +8,10 @@ from .lanes import WIDTH, fma, gather, lane, load, load_spread, prefetch, spread
 
 # A sum of many equal terms drifts by about u² for each, which would soon reach the rank test's
 # resolution. So sums restart from zero this often, and their totals are added separately.
-_TERMS_PER_SUM = 1024
+TERMS_PER_SUM = 1024
 _LOOSE_TERMS = 16  # The same for a sum whose low word is left to grow.
 _TERMS_PER_CALL = 50_000_000  # A tenth of a second, after which Python looks for Ctrl-C.
-_AHEAD = 6  # Rows of B that are fetched before their turn.
+_AHEAD = 8  # Rows of B are fetched this many turns early, and their bounds twice as many.
 
 
 @kernel
@@ -47,12 +47,13 @@ def product_rows(
         starts[j] = at
         if int(at) + width > len(columns) or terms > _TERMS_PER_CALL:
             return j
-        for run in range(int(a_starts[j]), int(a_starts[j + 1]), _TERMS_PER_SUM):
+        for run in range(int(a_starts[j]), int(a_starts[j + 1]), TERMS_PER_SUM):
             count = np.uint64(0)
-            for p in range(np.uint64(run), np.uint64(min(run + _TERMS_PER_SUM, a_starts[j + 1]))):
-                later = b_starts[
-                    a_columns[min(p + np.uint64(_AHEAD), np.uint64(len(a_columns) - 1))]
-                ]
+            for p in range(np.uint64(run), np.uint64(min(run + TERMS_PER_SUM, a_starts[j + 1]))):
+                last = np.uint64(len(a_columns) - 1)
+                prefetch(b_starts, (a_columns[min(p + np.uint64(2 * _AHEAD), last)],))
+                prefetch(b_stops, (a_columns[min(p + np.uint64(2 * _AHEAD), last)],))
+                later = b_starts[a_columns[min(p + np.uint64(_AHEAD), last)]]
                 if later < len(b_hi):
                     prefetch(b_hi, (later,))
                     prefetch(b_columns, (later,))
@@ -115,6 +116,43 @@ def product_rows(
 
 
 @kernel
+def add_rows(
+    a_starts: InIndex,
+    a_columns: InIndex,
+    a_hi: In1,
+    a_lo: In1,
+    b_starts: InIndex,
+    b_columns: InIndex,
+    b_hi: In1,
+    b_lo: In1,
+    places: OutIndex,
+    starts: OutIndex,
+    columns: OutIndex,
+    hi: Out1,
+    lo: Out1,
+) -> None:
+    """Write A + B, with A's entries first in each row. `places` comes as a zero for each column."""
+    at, one = np.uint64(0), np.uint64(1)
+    for i in range(len(starts) - 1):
+        starts[i] = first = at
+        is_shared = a_starts[i] < a_starts[i + 1] and b_starts[i] < b_starts[i + 1]
+        for p in range(np.uint64(a_starts[i]), np.uint64(a_starts[i + 1])):
+            columns[at], hi[at], lo[at] = a_columns[p], a_hi[p], a_lo[p] if len(a_lo) else 0.0
+            at += one
+            if is_shared:
+                places[a_columns[p]] = at  # A place is counted from 1.
+        for p in range(np.uint64(b_starts[i]), np.uint64(b_starts[i + 1])):
+            x, x_lo = b_hi[p], b_lo[p] if len(b_lo) else 0.0
+            if is_shared and places[b_columns[p]] > first:
+                place = places[b_columns[p]] - one
+                hi[place], lo[place] = add(hi[place], lo[place], x, x_lo)
+            else:
+                columns[at], hi[at], lo[at] = b_columns[p], x, x_lo
+                at += one
+    starts[len(starts) - 1] = at
+
+
+@kernel
 def transpose(
     starts: InIndex, columns: InIndex, new_starts: OutIndex, rows: OutIndex, places: OutIndex
 ) -> None:
@@ -136,9 +174,11 @@ def transpose(
 
 
 @kernel
-def times_dense(starts: InIndex, columns: InIndex, hi: In1, lo: In1, V: In3, out: Out3) -> None:
-    """Write the product with V, whose two parts are dense and as wide as whole vectors."""
-    for i in range(len(starts) - 1):
+def times_dense(
+    starts: InIndex, columns: InIndex, hi: In1, lo: In1, V: In3, first: int, last: int, out: Out3
+) -> None:
+    """Write some rows of the product with V, whose two parts are as wide as whole vectors."""
+    for i in range(first, last):
         for c in range(0, V.shape[2], WIDTH):
             total = total_lo = spread(0.0)
             for run in range(signed(starts[i]), signed(starts[i + 1]), _LOOSE_TERMS):
@@ -154,23 +194,25 @@ def times_dense(starts: InIndex, columns: InIndex, hi: In1, lo: In1, V: In3, out
 
 
 @kernel
-def times_vector(starts: InIndex, columns: InIndex, hi: In1, lo: In1, v: In3, out: Out3) -> None:
+def times_vector(
+    starts: InIndex, columns: InIndex, hi: In1, lo: In1, V: In3, first: int, last: int, out: Out3
+) -> None:
     """The same for one column, whose last axis is (hi, lo). A vector holds four entries."""
-    for i in range(len(starts) - 1):
+    for i in range(first, last):
         p, stop, total, total_lo = np.uint64(starts[i]), np.uint64(starts[i + 1]), 0.0, 0.0
         if p + np.uint64(2 * WIDTH) <= stop:
             highs = lows = spread(0.0)
             while p + np.uint64(WIDTH) <= stop:
-                xs, (vs, vs_lo) = load(hi, (p,)), gather(v, 0, four_columns(columns, p))
+                xs, (vs, vs_lo) = load(hi, (p,)), gather(V, 0, four_columns(columns, p))
                 smalls = fma(load(lo, (p,)), vs, xs * vs_lo) if len(lo) else xs * vs_lo
                 highs, lows = add_product(highs, lows, xs, vs, smalls)
                 p += np.uint64(WIDTH)
             for c in range(WIDTH):
                 total, total_lo = add(total, total_lo, lane(highs, c), lane(lows, c))
         for q in range(p, stop):
-            small = hi[q] * v[0, columns[q], 1] + (lo[q] * v[0, columns[q], 0] if len(lo) else 0.0)
+            small = hi[q] * V[0, columns[q], 1] + (lo[q] * V[0, columns[q], 0] if len(lo) else 0.0)
             total, total_lo = add_product_loosely(
-                total, total_lo, hi[q], v[0, columns[q], 0], small
+                total, total_lo, hi[q], V[0, columns[q], 0], small
             )
         out[0, i, 0], out[1, i, 0] = add(total, 0.0, total_lo, 0.0)
 

@@ -10,17 +10,18 @@ from .._kernels import csr
 from .._kernels.csr import NONE, SparseDD
 from .._kernels.dd import DD
 from .._kernels.loading import COUNT
-from .._runtime import ahead, threads
+from .._runtime import ahead, memory, threads
 from .._runtime.jit import Floats, Integers, Mask
 from .blocks import Block, SparseBlock
 from .local import LocalRows
 from .moments import Additive, Moments, check_no_underflow, needs_scaling, powers_of_two
-from .reader import Span
+from .reader import Reader, Span
 
 # Each block has a Gram matrix of its own, so larger ones mean fewer merges but more cache misses.
 _BLOCK_ENTRIES = 2**20
-_ENTRIES_PER_COLUMN = 8  # A block also costs a visit to every column.
+_ENTRIES_PER_COLUMN = 8  # A block also costs a visit to every column, as much as this many entries.
 _WORK_PER_ENTRY = 30  # In the multiply-adds of `threads.thread_count`.
+_BYTES_PER_KEPT_ENTRY = 72  # At a fit's peak: the rows, a scaled copy and its transpose.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,6 +102,8 @@ def sparse_moments(rows: LocalRows, longest: float = math.inf) -> SparseMoments:
     """Read the rows once. Keep those with over `longest` entries out of the Gram matrix."""
     ahead.start_compiling()
     reader = rows.reader
+    if not longest:
+        _require_room_for_rows(reader)
     rows.log.say(f"reading {reader.n_rows:,} rows")
     moments = _read(rows, np.zeros(reader.width, np.int64), longest)
     if needs_scaling(exponents := rows.entry_exponents(moments.survey)):
@@ -108,6 +111,18 @@ def sparse_moments(rows: LocalRows, longest: float = math.inf) -> SparseMoments:
     if reader.weights is not None:
         check_no_underflow(moments.squares().hi, moments.survey)
     return moments
+
+
+def _require_room_for_rows(reader: Reader) -> None:
+    """Refuse to keep all the rows, if memory or 32-bit positions could not hold them."""
+    count = reader.entries
+    if not reader.is_sparse:
+        count -= reader.X.size - np.count_nonzero(reader.X)
+    cause = f"X and y have {count:.1e} non-zeros, which the fit keeps in place of XᵀX, so it"
+    way_out = "Reduce the rows, or the entries in each row."
+    if count > csr.MOST_ENTRIES:
+        raise MemoryError(f"{cause} is past the limit of {csr.MOST_ENTRIES:.1e}. {way_out}")
+    memory.require(float(_BYTES_PER_KEPT_ENTRY * count), cause, way_out)
 
 
 class _Pieces(NamedTuple):
@@ -119,7 +134,7 @@ class _Pieces(NamedTuple):
 
 def _read(rows: LocalRows, exponents: Integers, longest: float) -> SparseMoments:
     reader = rows.reader
-    size = max(_BLOCK_ENTRIES, _ENTRIES_PER_COLUMN * reader.width * reader.is_sparse)
+    size = max(_BLOCK_ENTRIES, 2 * _ENTRIES_PER_COLUMN * reader.width * reader.is_sparse)
 
     def of_span(span: Span) -> _Pieces:
         A, weights, U = _split(span.whole(), longest)

@@ -17,6 +17,7 @@ from ..._kernels.loading import COUNT
 from ..._rows import Source
 from ..._rows.gram import Gram
 from ..._rows.moments import Statistics
+from ..._runtime import threads
 from ..._runtime.jit import Floats, Integers, Mask
 from ..._sparse.cholesky import SparseCholesky
 from ..._sparse.elimination import DROPPED, OPEN, probes
@@ -42,6 +43,7 @@ _LEAST_PENALTY = 1e-12  # Relative to a column's squared norm. Less leaves G sin
 # Eliminating up to this degree takes out small components, and adds little fill.
 _CHEAP_DEGREE = 12
 _FILL_PER_ENTRY = 8
+_WORK_PER_ENTRY = 30  # Of L, for the Schur complement, in the multiply-adds of `thread_count`.
 
 
 def by_iteration(
@@ -138,12 +140,19 @@ class _BlockInverse:
 
 def _schur_complement(G: SparseDD, L: SparseCholesky, cut: int) -> SparseDD:
     """Return the Gram matrix of the columns from `cut` on, with the earlier ones projected out."""
-    size, first, rest = G.height - cut, np.uint32(cut), L.structure.order[cut:].astype(np.int64)
-    is_left = L.structure.places >= cut
-    own = G.where(is_left[G.columns] & is_left.repeat(G.lengths)).take(rest)
-    own = replace(own, columns=L.structure.places[own.columns] - first, width=size)
-    own, below = own.where(own.columns >= own.rows), L.columns(cut)
-    upper = csr.total([own, below.gram(np.full(cut, -1.0))])
+    size, places = G.height - cut, L.structure.places
+    own = G.where((places >= cut)[G.columns] & (places >= cut).repeat(G.lengths))
+    own = own.take(L.structure.order[cut:].astype(np.int64))
+    own = replace(own, columns=places[own.columns] - np.uint32(cut), width=size)
+    below = L.columns(cut)
+
+    def update(rows: tuple[int, int]) -> SparseDD:
+        some = below.between(*rows)
+        return some.gram(np.full(some.height, -1.0))
+
+    n_threads = threads.thread_count(_WORK_PER_ENTRY * len(below.hi))
+    updates = threads.run(update, below.runs(n_threads), n_threads)
+    upper = csr.total([own.where(own.columns >= own.rows), *updates])
     return upper.mirrored(np.ones(size), np.zeros(size))[0]
 
 

@@ -1,0 +1,97 @@
+"""Sparse matrices of double-doubles, against exact fractions and SciPy."""
+
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from scipy import sparse
+from threadpoolctl import threadpool_limits
+
+from sksqr import QRLeastSquares
+from sksqr._kernels import csr
+from sksqr._kernels.csr import NONE, SparseDD
+from sksqr._kernels.dd import DD
+from sksqr._rows.gram import NOISE, WORST_NOISE
+from sksqr._runtime import memory
+
+import workloads
+from ..helpers import U
+from .test_arithmetic import error, exactly, random_dd
+from .test_row_kernels import times
+from exact import fractions
+
+
+def with_pattern(rng, pattern):
+    return DD(random_dd(rng, *pattern.shape).parts * pattern)
+
+
+@pytest.mark.parametrize(("n_dense", "n_targets"), [(0, 5), (1, 0), (6, 0), (6, 15), (67, 5)])
+@pytest.mark.parametrize("is_plain", [False, True])
+def test_gram_matrix_with_dense_columns_anywhere(rng, monkeypatch, n_dense, n_targets, is_plain):
+    monkeypatch.setattr(csr, "_WORTH_SPLITTING", 0)
+    m, n = 200, 30 + n_dense
+    shares = rng.permutation(np.r_[0, np.full(29, 0.05), rng.uniform(0.6, 1, n_dense)])
+    pattern = rng.random((m, n)) < shares
+    A, w = with_pattern(rng, pattern), np.ones(m) if is_plain else rng.random(m)
+    A = DD.of(A.hi) if is_plain else A
+    rows = replace(SparseDD.of(A), lo=NONE) if is_plain else SparseDD.of(A)
+    assert len(rows._dense_columns()) == n_dense
+    G = rows.gram(NONE if is_plain else w, n - n_targets)
+
+    is_wanted = np.triu(pattern.T @ pattern)
+    is_wanted[n - n_targets :] &= np.eye(n, dtype=bool)[n - n_targets :]
+    right = times(exactly(A).T * fractions(w), exactly(A)) * is_wanted
+    norms = np.sqrt(right.diagonal().astype(float))
+    assert (error(G.dense(), right) <= NOISE * np.outer(norms, norms)).all()
+    assert np.array_equal(G.diagonal().hi, G.dense().hi.diagonal())
+    assert n_dense > 64 or len(G.hi) == is_wanted.sum()
+
+
+def test_long_sums_with_dense_columns_do_not_drift():
+    row, m = np.array([0.1, 0.3, 1 / 3]), 600_000
+    A = np.zeros((m, 8))
+    A[:, 6:], A[np.arange(m), np.arange(m) % 6] = row[1:], row[0]
+    G = SparseDD.of(DD.of(A)).gram().dense()[5:, 6:]
+    right = np.outer(fractions(row) * [Fraction(m, 6), m, m], fractions(row[1:]))
+    assert (error(G, right) / right.astype(float))[np.triu_indices(3, -1, 2)].max() <= WORST_NOISE
+
+
+@pytest.mark.parametrize("count", [1, 2, 5])
+def test_total(rng, count):
+    patterns = (rng.random((count, 20, 15)) < 0.3) & (rng.random((count, 20, 1)) < 0.7)
+    terms = [with_pattern(rng, pattern) for pattern in patterns]
+    found = csr.total([SparseDD.of(A) for A in terms])
+    assert len(found.hi) == patterns.any(axis=0).sum()
+    assert error(found.dense(), sum(map(exactly, terms))).max() <= 50 * U**2
+
+
+@pytest.mark.parametrize("columns", [1, 3])
+def test_threads_share_a_product(rng, columns):
+    A = sparse.csr_array(rng.integers(-2, 3, (900, 1200)) * (rng.random((900, 1)) < 0.9))
+    V = rng.integers(-9, 9, (1200, columns))
+    with threadpool_limits(3):
+        found = SparseDD.of(DD.of(A.toarray())).times(DD.of(V))
+    assert np.array_equal(found.parts, DD.of(A @ V).parts)
+
+
+def test_a_stack_must_fit_32_bit_positions(monkeypatch):
+    monkeypatch.setattr(csr, "MOST_ENTRIES", 10)
+    A = SparseDD.of(DD.of(np.ones((2, 5))))
+    assert csr.stack([A, A], 5).height == 4
+    with pytest.raises(MemoryError, match="past the limit"):
+        csr.stack([A, A, A], 5)
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "value", "cause"),
+    [
+        (memory, "available", lambda: 35e6, "needs about .* MB and 35 MB is available"),
+        (csr, "MOST_ENTRIES", 10**5, "is past the limit of 1.0e.05"),
+    ],
+)
+def test_rows_that_are_kept_must_fit(monkeypatch, owner, name, value, cause):
+    X = workloads.scattered(5000, 50_000, 100)
+    monkeypatch.setattr(owner, name, value)
+    with pytest.raises(MemoryError, match=f"5.1e.05 non-zeros, .* in place of XᵀX, so it {cause}"):
+        QRLeastSquares(alpha=1.0).fit(X, np.ones(5000))
