@@ -7,6 +7,10 @@ variables.
 
 Two things differ. Columns of far lower degree than their neighbours, such as the workers in a panel
 of firms, become elements all at once. And the search stops when it costs more than it saves.
+
+For a shallow elimination tree, a variable's score is its degree plus the height of the subtree that
+it would become the root of. The sum bounds the depth of that subtree's leaves from below. Least
+degree alone eats a band from one end, and makes one long path; with heights it is dissected.
 """
 
 import math
@@ -20,10 +24,10 @@ from .._runtime.log import Log
 
 # A node's fields. WEIGHT is the number of columns that a variable stands for, or _GONE or _ELEMENT.
 # An element's DEGREE is the weight of its variables. MEMBER links merged columns in a ring.
-_START, _LENGTH, _WEIGHT, _DEGREE, _MARK, _NEXT, _PREVIOUS, _MEMBER = range(8)
+_START, _LENGTH, _WEIGHT, _DEGREE, _MARK, _NEXT, _PREVIOUS, _MEMBER, _HEIGHT = range(9)
 _GONE, _ELEMENT, _NONE = 0, -1, -1
 # The search's state.
-_ORDERED, _USED, _LEAST, _STAMP, _LEFT, _CREDIT, _SCANS, _PEELED = range(8)
+_ORDERED, _USED, _LEAST, _STAMP, _LEFT, _CREDIT, _SCANS, _PEELED, _IS_SHALLOW = range(9)
 
 _TERMS_PER_SCAN = 10  # Multiply-adds of the factor that take as long as reading one list entry.
 _MOST_CREDIT = 3_000_000  # A millisecond of work may be lost before the search gives up.
@@ -38,14 +42,20 @@ class Ordering(NamedTuple):
     n_peeled: int  # The leading columns that went all at once.
 
 
-def minimum_degree(G: SparseDD, patience: float, log: Log) -> Ordering:
+def minimum_degree(G: SparseDD, patience: float, log: Log, *, shallow: bool = False) -> Ordering:
     """Order a symmetric matrix whose rows start with the diagonal. Dense columns come last."""
     n = G.height
-    cells, nodes = np.empty(len(G.hi) * 5 // 4 + 4 * n, np.uint32), np.empty((n, 8), np.int64)
-    heads, state = np.full((2, n + 1), _NONE), np.zeros(8, np.int64)
+    cells, nodes = np.empty(len(G.hi) * 5 // 4 + 4 * n, np.uint32), np.empty((n, 9), np.int64)
+    heads, state = np.full((2, n + 1), _NONE), np.zeros(9, np.int64)
+    state[_IS_SHALLOW] = shallow
     order, degrees = np.empty(n, np.uint32), np.full(n, n, np.uint32)
     densest = int(max(10 * math.sqrt(n), 4 * len(G.hi) / n))
     _start(G.starts, G.columns, densest, cells, nodes, heads, state, order, degrees)
+    if (
+        shallow
+    ):  # The columns that most rows have go nearest the root, to shorten the others' paths.
+        dense = order[state[_ORDERED] + state[_LEFT] :]
+        dense[:] = dense[G.lengths[dense].argsort(kind="stable")]
     most_scans = patience * (_SCANS_IN_ALL + _SCANS_PER_COLUMN * int(state[_LEFT]))
     is_over = False
     while state[_LEFT]:
@@ -61,10 +71,15 @@ def minimum_degree(G: SparseDD, patience: float, log: Log) -> Ordering:
 
 
 @helper
+def _score(nodes: OutInts2, i: int) -> int:
+    return min(signed(nodes[i, _DEGREE] + nodes[i, _HEIGHT]), len(nodes))
+
+
+@helper
 def _enlist(nodes: OutInts2, heads: OutInts2, i: int) -> None:
-    """Put a variable in the list of those of its degree."""
-    first = heads[0, nodes[i, _DEGREE]]
-    nodes[i, _NEXT], nodes[i, _PREVIOUS], heads[0, nodes[i, _DEGREE]] = first, _NONE, i
+    """Put a variable in the list of those of its score."""
+    first = heads[0, _score(nodes, i)]
+    nodes[i, _NEXT], nodes[i, _PREVIOUS], heads[0, _score(nodes, i)] = first, _NONE, i
     if first != _NONE:
         nodes[first, _PREVIOUS] = i
 
@@ -77,12 +92,13 @@ def _delist(nodes: OutInts2, heads: OutInts2, i: int) -> None:
     if before != _NONE:
         nodes[before, _NEXT] = after
     else:
-        heads[0, nodes[i, _DEGREE]] = after
+        heads[0, _score(nodes, i)] = after
 
 
 @helper
 def _merge(nodes: OutInts2, i: int, into: int) -> None:
     nodes[i, _MEMBER], nodes[into, _MEMBER] = nodes[into, _MEMBER], nodes[i, _MEMBER]
+    nodes[into, _HEIGHT] = max(nodes[into, _HEIGHT], nodes[i, _HEIGHT])
     nodes[i, _WEIGHT] = _GONE
 
 
@@ -102,7 +118,7 @@ def _start(
     n, used, ordered = len(nodes), 0, 0
     left = n
     for i in range(n - 1, -1, -1):
-        nodes[i, _WEIGHT], nodes[i, _MARK], nodes[i, _MEMBER] = 1, _NONE, i
+        nodes[i, _WEIGHT], nodes[i, _MARK], nodes[i, _MEMBER], nodes[i, _HEIGHT] = 1, _NONE, i, 0
         if starts[i + 1] - starts[i] > densest:
             left -= 1
             order[left], nodes[i, _WEIGHT] = i, _GONE
@@ -169,6 +185,7 @@ def _search(
         if most_scans and state[_CREDIT] >= 0:
             scans = _form_element(cells, nodes, heads, state, pivot)
             scans += _update_variables(cells, nodes, heads, state, pivot)
+            nodes[pivot, _HEIGHT] += state[_IS_SHALLOW] * (before - state[_LEFT])
             degree = _relist_variables(cells, nodes, heads, state, pivot)
             saved = (
                 (before - state[_LEFT]) * min(state[_LEFT] ** 2 - degree**2, 2 * _MOST_CREDIT) // 2
@@ -235,7 +252,8 @@ def _update_variables(
                 outside += beyond if weight == _ELEMENT else weight
                 cells[at], key = j, key + j
                 at += 1
-        if at == first:  # It has no other neighbours, so it goes with the pivot.
+        # With no other neighbours it goes with the pivot, unless it would bring a taller subtree.
+        if at == first and nodes[i, _HEIGHT] <= nodes[pivot, _HEIGHT]:
             state[_LEFT] -= nodes[i, _WEIGHT]
             _merge(nodes, i, pivot)
         else:
@@ -280,7 +298,8 @@ def _relist_variables(
     for q in range(first, at):
         i = signed(cells[q])
         nodes[i, _DEGREE] = min(nodes[i, _DEGREE] + degree, state[_LEFT]) - nodes[i, _WEIGHT]
-        state[_LEAST] = min(state[_LEAST], nodes[i, _DEGREE])
+        nodes[i, _HEIGHT] = max(nodes[i, _HEIGHT], nodes[pivot, _HEIGHT])
+        state[_LEAST] = min(state[_LEAST], _score(nodes, i))
         _enlist(nodes, heads, i)
     nodes[pivot, _LENGTH], nodes[pivot, _DEGREE], nodes[pivot, _WEIGHT] = (
         at - first,
