@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from ._cholesky_qr.cholesky import CholeskyBreakdownError, cholesky
-from ._cholesky_qr.shift import Rule, entries_of, shift_for, sizes_of
+from ._cholesky_qr.shift import Rule, shift_for, sizes_of
 from ._estimators.transformer import ShiftedCholeskyQR
 from ._input.data import check_matrix
 from ._input.dispatch import check_input, open_rows
@@ -21,12 +21,15 @@ from ._linalg.lstsq import LstsqResult as LstsqResult
 from ._linalg.lstsq import lstsq
 from ._linalg.qr_factor import QRFactor, qr_factor
 from ._rows.finite import refuse_non_finite
-from ._rows.gram import dense_gram
+from ._rows.gram import Gram, dense_gram, sparse_gram
+from ._rows.moments import Moments
 from ._rows.reader import as_doubles, output_dtype
 from ._runtime import memory
 from ._runtime.jit import Floats
 from ._runtime.log import SILENT
 from ._runtime.pickling import unpickler
+from ._solve import reading
+from ._solve.options import Options
 
 __all__ = [
     "CholeskyBreakdownError",
@@ -88,7 +91,7 @@ def compute_shift(X: Any, rule: Rule = "min") -> float:
     "frobenius" ‖X‖_F²                  what the paper's proof needs
     =========== ======================= ========================================
 
-    A number is returned as it is. This forms XᵀX, so it takes as much memory as a fit.
+    A number is returned as it is. X may have any width, and sparse X stays sparse.
 
     Examples
     --------
@@ -99,12 +102,12 @@ def compute_shift(X: Any, rule: Rule = "min") -> float:
     """
     check_shift(rule, "rule")
     X = check_input(X)
-    memory.require_dense_factor(X.shape[1])
-    moments = open_rows(X, None, None, 0, SILENT).moments()
-    gram = dense_gram(moments)
-    sizes, unit = sizes_of(gram, gram.G.hi, entries_of(moments, None))
+    # Where XᵀX would be much larger than X, an iteration's moments hold the rows in its place.
+    moments = reading.read(open_rows(X, None, None, 0, SILENT), Options(solver="iterative"))
+    gram: Gram[Any] = dense_gram(moments) if isinstance(moments, Moments) else sparse_gram(moments)
+    sizes = sizes_of(gram, moments)
     try:
-        return math.ldexp(shift_for(rule, sizes), 2 * unit * isinstance(rule, str))
+        return math.ldexp(shift_for(rule, sizes), 2 * sizes.unit_for(rule))
     except OverflowError:
         raise ValueError("The shift overflows float64. Scale X down, or use qr.") from None
 

@@ -1,19 +1,22 @@
-"""Products with a dense Gram matrix: centred, and between triangular matrices."""
+"""The driver's arithmetic on a dense Gram matrix, which it centres if there is a column of ones."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.dd import DD, as_slice, less_outer
 from .._kernels.norms import column_squares
 from .._kernels.powers import ldexp
 from .._kernels.product import negligible
-from .._rows.gram import NOISE, Gram, LinearMap
+from .._rows.gram import Gram, LinearMap
+from .._rows.moments import exponents_of, powers_of_two
 from .._runtime.jit import Floats, Integers
+from .cholesky import inverse_cholesky
 
 
 def embedded(V: DD, columns: Integers, width: int) -> DD:
     """Give combinations of some of A's columns a row for every column."""
-    if len(columns) == width:
+    if len(columns) == width and isinstance(as_slice(columns), slice):
         return V
     full = DD.zeros(width, V.shape[1])
     full[columns] = V
@@ -39,26 +42,56 @@ def centred(gram: Gram[DD], left: Integers, right: Integers) -> DD:
     return less_outer(block, gram.G[:1, as_slice(left)], scaled_means(gram)[:, as_slice(right)])
 
 
-def gram_of_product(gram: Gram[DD], T: DD, columns: Integers, shortest: float) -> Floats:
-    """Return the upper triangle of TᵀGT, the Gram matrix of W = A[:, columns]·T.
+@dataclass(frozen=True)
+class DenseTriangles:
+    """See `driver.Triangles`. The columns are in A's order, so that any ones come first."""
 
-    No column of W may have a squared norm much below `shortest`.
-    """
-    G, slack = gram.G.submatrix(columns, columns), shortest * negligible(len(columns))
-    # Tᵀ magnifies the errors in G·T. Above its diagonal G·T is small, if T is nearly right.
-    growth = column_squares(T.hi, gram.norms[columns] ** 2).max(initial=1.0) ** 0.5
-    GT = G.T.times(T, upper=True, plain_below=slack / growth)  # Gᵀ is G, and packs faster.
-    return T.T.times(GT, upper=True, plain_below=slack).hi
+    gram: Gram[DD]
+    columns: Integers
 
+    def first_inverse(self, shifts: Floats) -> tuple[DD, Floats] | None:
+        """With ones in front, the inverse also takes the means out."""
+        gram, ones, n = self.gram, self.gram.ones, len(self.columns)
+        features = self.columns[ones:]
+        Y_inverse = inverse_cholesky(centred(gram, features, features).hi, shifts[ones:])
+        if Y_inverse is None:
+            return None
+        T = DD.zeros(n, n)
+        T.hi[ones:, ones:] = Y_inverse
+        if ones:
+            T.hi[0, 0] = gram.G.hi[0, 0] ** -0.5
+            T[:1, 1:] = -(scaled_means(gram)[:, as_slice(features)] @ T[1:, 1:])
+        return T, T.hi
 
-def mend_by_rows(gram: Gram[DD], by_rows: LinearMap, H: Floats, T: DD, columns: Integers) -> int:
-    """Recompute from the rows the columns of H = TᵀGT that G's noise spoils, and count them."""
-    noise = NOISE * column_squares(T.hi, gram.norms[columns] ** 2)
-    hard = (noise > UNIT_ROUNDOFF * H.diagonal()).nonzero()[0]
-    if not len(hard):
-        return 0
-    GT = by_rows(embedded(T[:, hard], columns, gram.width))[columns]
-    H[:, hard] = exact = (T.T @ GT).hi
-    H[hard] = exact.T
-    H[:] = np.triu(H)
-    return len(hard)
+    def gram_of_product(self, T: DD, shortest: float) -> Floats:
+        gram, columns = self.gram, self.columns
+        G, slack = gram.G.submatrix(columns, columns), shortest * negligible(len(columns))
+        # Tᵀ magnifies the errors in G·T. Above its diagonal G·T is small, if T is nearly right.
+        growth = column_squares(T.hi, gram.norms[columns] ** 2).max(initial=1.0) ** 0.5
+        GT = G.T.times(T, upper=True, plain_below=slack / growth)  # Gᵀ is G, and packs faster.
+        return T.T.times(GT, upper=True, plain_below=slack).hi
+
+    def mended(self, H: Floats, T: DD, hard: Integers, by_rows: LinearMap) -> Floats:
+        GT = by_rows(embedded(T[:, hard], self.columns, self.gram.width))[self.columns]
+        H[:, hard] = exact = (T.T @ GT).hi
+        H[hard] = exact.T
+        return np.triu(H)
+
+    def divided(self, T: DD, H: Floats, shifts: Floats) -> tuple[DD, Floats] | None:
+        if (Z_inverse := inverse_cholesky(H, shifts)) is None:
+            return None
+        right = Z_inverse
+        if np.count_nonzero(exponents := exponents_of(H.diagonal()) // 2):
+            # The product needs operands of like size, as they are if H's diagonal is near 1.
+            scale = powers_of_two(-exponents)
+            T, right = T.scaled(scale), Z_inverse / scale[:, None]
+        return T.times(right, upper=True, plain_below=negligible(len(H))), Z_inverse
+
+    def rounded(self, T: DD) -> Floats:
+        return T.hi
+
+    def diagonal(self, H: Floats) -> Floats:
+        return H.diagonal()
+
+    def column_squares(self, H: Floats, weights: Floats) -> Floats:
+        return column_squares(H, weights)

@@ -1,20 +1,21 @@
-"""Shifted CholeskyQR, on Gram matrices alone."""
+"""Shifted CholeskyQR, on Gram matrices alone, for a dense triangle or one on a tree."""
 
 import math
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from .._kernels.dd import DD, as_slice, submatrix
-from .._kernels.norms import column_squares
+from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.powers import ldexp
-from .._kernels.product import negligible
-from .._rows.gram import Gram, LinearMap
+from .._rows.gram import NOISE, Gram, LinearMap
 from .._rows.moments import exponents_of, powers_of_two
 from .._runtime.jit import Floats, Integers
 from .._runtime.log import Log
-from .cholesky import CholeskyBreakdownError, inverse_cholesky
-from .dense import centred, gram_of_product, mend_by_rows, scaled_means
-from .shift import Entries, Rule, safe_shift, shift_for, sizes_of
+from .cholesky import CholeskyBreakdownError
+from .shift import Rule, Sizes, safe_shift, shift_for
+
+Exact = TypeVar("Exact")  # An upper triangle in double-double.
+Plain = TypeVar("Plain")  # One in plain doubles. It may stand for a symmetric matrix.
 
 _PAPER_PASSES = 3
 _MAX_PASSES = 12  # κ = 1e14 takes four.
@@ -24,25 +25,54 @@ _NEAR_IDENTITY = 0.5
 _OVERWHELMING_EXPONENT = 200
 
 
+class Triangles(Protocol[Exact, Plain]):
+    """The arithmetic of the passes on some of A's columns, for one layout of their triangles."""
+
+    @property
+    def gram(self) -> Gram[Any]: ...
+
+    @property
+    def columns(self) -> Integers:
+        """The column of A for each row of a triangle."""
+
+    def first_inverse(self, shifts: Floats) -> tuple[Exact, Plain] | None:
+        """Return Y⁻¹ for YᵀY = G + diag(shifts), in both precisions, or None on breakdown."""
+
+    def gram_of_product(self, T: Exact, shortest: float) -> Plain:
+        """Return TᵀGT, of which no diagonal entry is much below `shortest`."""
+
+    def mended(self, H: Plain, T: Exact, hard: Integers, by_rows: LinearMap) -> Plain:
+        """Return H = TᵀGT with the rows and columns of `hard` taken from the rows of A."""
+
+    def divided(self, T: Exact, H: Plain, shifts: Floats) -> tuple[Exact, Plain] | None:
+        """Return T·Z⁻¹ and Z⁻¹ for ZᵀZ = H + diag(shifts), or None on breakdown. T is used up."""
+
+    def rounded(self, T: Exact) -> Plain: ...
+
+    def diagonal(self, H: Plain) -> Floats: ...
+
+    def column_squares(self, H: Plain, weights: Floats) -> Floats:
+        """Return Σᵢ weights[i]·H[i, j]² over the upper triangle, for each column j."""
+
+
 def shifted_cholesky_qr(
-    gram: Gram[DD],
+    triangles: Triangles[Exact, Plain],
     by_rows: LinearMap | None,
-    kept: Integers,
     rule: Rule,
-    entries: Entries,
+    sizes: Sizes,
     log: Log,
-) -> tuple[DD, float, int]:
-    """Run the paper's algorithm on the kept columns, carrying T = R⁻¹ in place of Q and R.
+) -> tuple[Exact, float, int]:
+    """Run the paper's algorithm, carrying T = R⁻¹ in place of Q and R.
 
     `by_rows` multiplies by the Gram matrix as Aᵀ(A·V), if the rows can be read again.
-    Returns T in the scaled units of `gram`, the first pass's shift, and the number of passes.
+    Returns T in the Gram matrix's scaled units, the first pass's shift, and the number of passes.
     """
-    s, T, shortest = _shifted_pass(gram, kept, rule, entries)  # YᵀY = XᵀX + sI,  T = Y⁻¹
+    s, T, shortest = _shifted_pass(triangles, rule, sizes)  # YᵀY = XᵀX + sI,  T = Y⁻¹
     log.say(f"pass 1: shift {s:.3g}")
     for n_passes in range(2, _MAX_PASSES + 1):
-        # G = WᵀW,  W = X·T
-        G, distance = _next_gram(gram, by_rows, T, kept, shortest, n_passes, log)
-        T, shortest = _divide_by_factor(T, G)  # ZᵀZ = G,  T ← T·Z⁻¹
+        H, distance = _next_gram(triangles, by_rows, T, shortest, n_passes, log)  # H = (XT)ᵀ(XT)
+        T, shortest = _divide_by_factor(triangles, T, H)  # ZᵀZ = H,  T ← T·Z⁻¹
+        del H  # It is as large as T, and the next pass has its own.
         if distance <= _NEAR_IDENTITY:  # Q = X·T,  R = T⁻¹
             return T, s, n_passes
     raise CholeskyBreakdownError(
@@ -52,76 +82,71 @@ def shifted_cholesky_qr(
 
 
 def _shifted_pass(
-    gram: Gram[DD], kept: Integers, rule: Rule, entries: Entries
-) -> tuple[float, DD, float]:
-    """Return the shift added, T and `_shortest`. With ones in front, T also takes means out."""
-    ones, features = gram.ones, kept[gram.ones :]
-    everyone = np.arange(ones, gram.width)
-    whole = centred(gram, everyone, everyone).hi
-    G = submatrix(whole, among := features - ones, among)
-    sizes, unit = sizes_of(gram, whole, entries)
+    triangles: Triangles[Exact, Plain], rule: Rule, sizes: Sizes
+) -> tuple[float, Exact, float]:
+    """Return the shift added, T and `_shortest`. A column of ones is not shifted."""
+    gram, columns = triangles.gram, triangles.columns
     s = shift_for(rule, sizes)
     while True:
         # In scaled units, sI is a diagonal matrix whose entries can lie far apart.
         fraction, exponent = math.frexp(s)
-        exponents = exponent + 2 * (unit * isinstance(rule, str) - gram.exponents[features])
+        exponents = exponent + 2 * (sizes.unit_for(rule) - gram.exponents[columns])
         shifts = ldexp(fraction, np.minimum(exponents, _OVERWHELMING_EXPONENT))
-        if (Y_inverse := inverse_cholesky(G, shifts)) is not None:
-            break
-        # The caller's own number was too small.
-        s = max(shift_for("min", sizes), 100 * s * isinstance(rule, str), np.finfo(float).tiny)
-        rule = "min"
-    T = DD.zeros(len(kept), len(kept))
-    T.hi[ones:, ones:] = Y_inverse
-    if ones:
-        T.hi[0, 0] = gram.G.hi[0, 0] ** -0.5
-        T[:1, 1:] = -(scaled_means(gram)[:, as_slice(features)] @ T[1:, 1:])
-    return float(s), T, _shortest(T.hi[ones:, ones:], shifts)
+        shifts[columns < gram.ones] = 0.0
+        if (found := triangles.first_inverse(shifts)) is not None:
+            T, Y_inverse = found
+            return float(s), T, _shortest(triangles, Y_inverse, shifts)
+        # The caller's own number was too small, or else the rule's.
+        s = max(shift_for("min", sizes), 100 * s if isinstance(rule, str) else 0.0)
+        s, rule = max(s, float(np.finfo(float).tiny)), "min"
 
 
 def _next_gram(
-    gram: Gram[DD],
+    triangles: Triangles[Exact, Plain],
     by_rows: LinearMap | None,
-    T: DD,
-    kept: Integers,
+    T: Exact,
     shortest: float,
     n_passes: int,
     log: Log,
-) -> tuple[Floats, float]:
-    """Return W's Gram matrix and its distance from I. Only a last pass needs every digit."""
-    G = gram_of_product(gram, T, kept, shortest)
-    distance = _distance(G)
-    may_be_last = distance <= _NEAR_IDENTITY or n_passes > _PAPER_PASSES
-    if may_be_last and by_rows and (n_hard := mend_by_rows(gram, by_rows, G, T, kept)):
-        log.say(f"pass {n_passes}: took {n_hard} hard columns from the rows")
-        distance = _distance(G)
+) -> tuple[Plain, float]:
+    """Return the Gram matrix of X·T and its distance from I. Only a last pass needs every digit."""
+    H = triangles.gram_of_product(T, shortest)
+    distance = _distance(triangles, H)
+    if by_rows and (distance <= _NEAR_IDENTITY or n_passes > _PAPER_PASSES):
+        norms = triangles.gram.norms[triangles.columns]
+        noise = NOISE * triangles.column_squares(triangles.rounded(T), norms**2)  # G's own, in H.
+        if len(hard := np.flatnonzero(noise > UNIT_ROUNDOFF * triangles.diagonal(H))):
+            log.say(f"pass {n_passes}: taking {len(hard)} hard columns from the rows")
+            H = triangles.mended(H, T, hard, by_rows)
+            distance = _distance(triangles, H)
     log.say(f"pass {n_passes}: distance from orthonormal {distance:.2g}")
-    return G, distance
+    return H, distance
 
 
-def _divide_by_factor(T: DD, G: Floats) -> tuple[DD, float]:
-    """Return T·Z⁻¹ and `_shortest`, with ZᵀZ = G, shifted as little as lets Cholesky through."""
-    n, s = len(G), 0.0
-    if np.count_nonzero(exponents := exponents_of(G.diagonal()) // 2):  # Bring the diagonal near 1.
-        scale = powers_of_two(-exponents)
-        G, T = G * scale * scale[:, None], T.scaled(scale)
-    while (Z_inverse := inverse_cholesky(G, s)) is None:
-        s = 100 * s or safe_shift(0, n, n)  # G was rounded only once, so m does not enter.
+def _divide_by_factor(
+    triangles: Triangles[Exact, Plain], T: Exact, H: Plain
+) -> tuple[Exact, float]:
+    """Return T·Z⁻¹ and `_shortest`, with ZᵀZ = H, shifted as little as lets Cholesky through."""
+    units = powers_of_two(exponents_of(triangles.diagonal(H)) // 2) ** 2  # About H's diagonal.
+    n, s = len(units), 0.0
+    while (found := triangles.divided(T, H, s * units)) is None:
+        s = 100 * s or safe_shift(0, n, n)  # H was rounded only once, so m does not enter.
         if s > 2 * n:
             raise CholeskyBreakdownError("A Gram matrix overflowed. Rescale X or sample_weight.")
-    T = T.times(Z_inverse, upper=True, plain_below=negligible(n))
-    return T, _shortest(Z_inverse, np.full(n, s)) if s else 1.0
+    T, Z_inverse = found
+    return T, _shortest(triangles, Z_inverse, s * units) if s else 1.0
 
 
-def _shortest(T: Floats, shifts: Floats) -> float:
+def _shortest(triangles: Triangles[Exact, Plain], T: Plain, shifts: Floats) -> float:
     """Bound the diagonal of TᵀGT from below, given that Tᵀ(G + diag(shifts))T = I."""
-    least = 1 - float(column_squares(T, shifts).max(initial=0.0))
+    least = 1 - float(triangles.column_squares(T, shifts).max(initial=0.0))
     return least if least > 0.5 else 0.0  # A small difference may be all rounding.
 
 
-def _distance(G: Floats) -> float:
-    """Return ‖G − I‖_F for the upper triangle of a Gram matrix, scaled to a unit diagonal."""
-    if not (diagonal := G.diagonal()).min(initial=1.0) > 0:
+def _distance(triangles: Triangles[Exact, Plain], H: Plain) -> float:
+    """Return ‖H − I‖_F for a Gram matrix, scaled to a unit diagonal."""
+    if not (diagonal := triangles.diagonal(H)).min(initial=1.0) > 0:
         return np.inf
     weights = 1 / diagonal
-    return math.sqrt(2 * max((weights * column_squares(G, weights)).sum() - len(G), 0))
+    upper = float((weights * triangles.column_squares(H, weights)).sum())
+    return math.sqrt(2 * max(upper - len(diagonal), 0))

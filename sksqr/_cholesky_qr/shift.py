@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.linalg import eigvalsh
+from scipy.linalg import eigvalsh_tridiagonal
 
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.dd import DD
@@ -13,6 +13,8 @@ from .._kernels.loading import COUNT, GREATEST, LEAST
 from .._rows.gram import Gram
 from .._rows.moments import Statistics, largest_entries, powers_of_two
 from .._runtime.jit import Floats
+from .._sparse.elimination import probes
+from .dense import column_means, scaled_means
 
 RULES = ("min", "nnz", "column", "norm2", "frobenius")
 
@@ -20,29 +22,31 @@ Rule: TypeAlias = str | float
 
 # With the largest column norm between 2**-400 and 2**400, every rule's s is a normal double.
 _SAFE_EXPONENT = 400
+# Even where the largest eigenvalues crowd together, as on a mesh, these steps give five digits.
+_MOST_LANCZOS_STEPS = 400
+_STEPS_BETWEEN_TESTS = 10
 
 
-class Entries(NamedTuple):
-    """What the rules need to know of X that its Gram matrix does not tell."""
+class Sizes(NamedTuple):
+    """What the rules need to know of X / 2**unit."""
 
     m: float  # Rows; under weights, their sum.
     k: float  # True non-zeros, each counted as often as its row's weight.
     c: float  # The largest magnitude of an entry.
-
-
-class Sizes(NamedTuple):
-    """All that the rules need to know of X."""
-
-    entries: Entries
     column_squares: Floats  # Each column's squared norm.
     norm_squared: Callable[[], float]  # ‖X‖₂², which only one rule pays for.
+    unit: int = 0  # It is 0 unless s would overflow or underflow.
+
+    def unit_for(self, rule: Rule) -> int:
+        """A number is the shift for X itself."""
+        return self.unit if isinstance(rule, str) else 0
 
 
 def shift_for(rule: Rule, sizes: Sizes) -> float:
     """Return s. The rules differ only in how they bound ‖X‖_F²."""
     if not isinstance(rule, str):
         return float(rule)
-    (m, k, c), squares, norm_squared = sizes
+    m, k, c, squares, norm_squared, _ = sizes
     n = len(squares)
     bounds: dict[str, Callable[[], float]] = {
         "min": lambda: min(bounds["nnz"](), bounds["column"]()),
@@ -59,32 +63,76 @@ def safe_shift(m: float, n: int, bound: float) -> float:
     return 11 * (m + n + 1) * UNIT_ROUNDOFF * bound
 
 
-def entries_of(statistics: Statistics, means: Floats | None) -> Entries:
-    """Describe X, less these means. A centred column counts as full, unless it was constant."""
+def sizes_of(gram: Gram[Any], statistics: Statistics, *, centred: bool = False) -> Sizes:
+    """Return the sizes of X without the penalty. Only a dense Gram matrix can be `centred`."""
+    features = gram.features
+    exponents, is_filled = gram.exponents[features], gram.norms[features] > 0
+    largest = int(exponents[is_filled].max()) if np.count_nonzero(is_filled) else 0
+    unit = largest if abs(largest) > _SAFE_EXPONENT else 0
+    scale = np.zeros(gram.width)  # To the caller's units, over 2**largest.
+    scale[features] = is_filled * powers_of_two(is_filled * (exponents - largest))
+    to_unit = math.ldexp(1.0, 2 * (largest - unit))
+
+    squares = _diagonal(gram)
+    if centred:
+        squares -= gram.G[0] * scaled_means(gram)[0]
+    squares -= DD.of(gram.penalty)
+
+    def times(v: Floats) -> Floats:
+        V = DD.of((scale * v)[:, None])
+        GV = gram.times(V) - V * DD.of(gram.penalty[:, None])
+        if centred:
+            GV -= scaled_means(gram).T * GV[:1]
+        return scale * GV.hi[:, 0]
+
+    k, c = _entry_sizes(statistics, column_means(gram) if centred else None)
+    return Sizes(
+        m=statistics.total_weight,
+        k=k,
+        c=math.ldexp(c, -unit),
+        column_squares=(np.maximum(squares.hi, 0) * scale**2 * to_unit)[features],
+        norm_squared=lambda: largest_eigenvalue(times, gram.width) * to_unit,
+        unit=unit,
+    )
+
+
+def _diagonal(gram: Gram[Any]) -> DD:
+    if isinstance(gram.G, DD):
+        return DD(gram.G.parts.diagonal(0, 1, 2))
+    diagonal: DD = gram.G.diagonal()
+    return diagonal + gram.U.gram(full_rows=0).diagonal() if gram.U.height else diagonal
+
+
+def _entry_sizes(statistics: Statistics, means: Floats | None) -> tuple[float, float]:
+    """Return k and c for X, or for X less its means if that makes k·c² smaller.
+
+    Centring shortens every column, so X's own k·c² bounds the centred matrix as well.
+    """
     survey, m = statistics.survey[:, statistics.features], statistics.total_weight
+    own = float(survey[COUNT].sum()), float(largest_entries(survey).max())
     if means is None:
-        return Entries(m, float(survey[COUNT].sum()), float(largest_entries(survey).max()))
+        return own
     # A sparse column's zeros are not in the survey.
     zero = np.where(survey[COUNT] < m * (1 - math.sqrt(UNIT_ROUNDOFF)), 0.0, np.nan)
     least, greatest = np.fmin(survey[LEAST], zero), np.fmax(survey[GREATEST], zero)
-    k = m * np.count_nonzero(least < greatest)
-    return Entries(m, k, float(np.maximum(greatest - means, means - least).max()))
+    k = m * int(np.count_nonzero(least < greatest))  # A centred column is full, or else constant.
+    c = float(np.maximum(greatest - means, means - least).max())
+    return min(own, (k, c), key=lambda sizes: math.sqrt(sizes[0]) * sizes[1])
 
 
-def sizes_of(gram: Gram[DD], G: Floats, entries: Entries) -> tuple[Sizes, int]:
-    """Return the sizes of X / 2**e, and e, which is 0 unless s would overflow or underflow.
-
-    G is the block of `gram` for X's columns, centred if need be. The sizes leave out its penalty.
-    """
-    penalty, exponents = gram.penalty[gram.features], gram.exponents[gram.features]
-    is_filled = gram.norms[gram.features] > 0
-    largest = int(exponents[is_filled].max()) if np.count_nonzero(is_filled) else 0
-    unit = largest if abs(largest) > _SAFE_EXPONENT else 0
-    scale = powers_of_two(is_filled * (exponents - unit))
-
-    def norm_squared() -> float:
-        unscaled = (G - np.diag(penalty)) * np.outer(scale, scale)
-        return max(0.0, float(eigvalsh(unscaled, subset_by_index=[len(G) - 1] * 2)[0]))
-
-    squares = np.maximum(G.diagonal() - penalty, 0) * scale**2
-    return Sizes(entries._replace(c=math.ldexp(entries.c, -unit)), squares, norm_squared), unit
+def largest_eigenvalue(times: Callable[[Floats], Floats], n: int) -> float:
+    """Find it for a semidefinite map by Lanczos's method, which approaches it from below."""
+    previous, v = np.zeros(n), probes(n)[:, 0] / np.linalg.norm(probes(n)[:, 0])
+    diagonal, beside, value = [], [0.0], 0.0
+    for step in range(1, _MOST_LANCZOS_STEPS + 1):
+        w = times(v) - beside[-1] * previous
+        diagonal.append(float(np.einsum("i,i", v, w)))
+        w -= diagonal[-1] * v
+        beside.append(math.sqrt(np.einsum("i,i", w, w)))
+        is_exhausted = beside[-1] <= UNIT_ROUNDOFF * max(*diagonal, 0.0)
+        if is_exhausted or step % _STEPS_BETWEEN_TESTS == 0:
+            before, value = value, float(eigvalsh_tridiagonal(diagonal, beside[1:-1])[-1])
+            if is_exhausted or value - before <= 10 * UNIT_ROUNDOFF * value:
+                break
+        previous, v = v, w / beside[-1]
+    return max(value, 0.0)

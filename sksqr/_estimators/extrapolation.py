@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from .._runtime import threads
 from .._runtime.jit import Floats
@@ -27,7 +28,7 @@ class ExtrapolationCheck:
         self.longest, self.by_chunks, self.limit = longest, by_chunks, _FAR * longest * longest
         self._first: dict[str, object] = {}
 
-    def __call__(self, Q: NDArray[Any], bound: float) -> None:
+    def __call__(self, Q: Any, bound: float) -> None:
         """Read Q again only if `bound`, which no ‖q‖² exceeds, does not settle it."""
         if bound <= self.limit:
             return
@@ -50,7 +51,12 @@ class ExtrapolationCheck:
         )
 
 
-def _row_squares(A: NDArray[Any]) -> Floats:
+def _row_squares(A: Any) -> Floats:
+    if sparse.issparse(A):
+        entries = np.square(A.data, dtype=np.float64), A.indices, A.indptr
+        sums: Floats = sparse.csr_array(entries, A.shape) @ np.ones(A.shape[1])
+        return sums
+
     def squares(rows: NDArray[Any]) -> Floats:
         result: Floats = np.einsum("ij,ij->i", rows, rows, dtype=np.float64)
         return result

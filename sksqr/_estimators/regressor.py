@@ -26,6 +26,7 @@ from .results import Pending, Request, results, standard_errors
 
 # Up to here a solve takes a few milliseconds, which is worth it for warnings at their batch.
 _MOST_COLUMNS_FOR_EAGER = 100
+_SOLVERS = ("auto", "direct", "iterative", "shifted_cholesky")
 
 
 def _needs_direct(what: str) -> str:
@@ -64,9 +65,16 @@ class _Result(cached_property[Any]):
 class QRLeastSquares(LinearModel, FactorEstimator):
     """Least squares on a sparse or dense matrix, through Shifted CholeskyQR.
 
-    Minimises Σ wᵢ(yᵢ − xᵢ·coef − intercept)² + alpha·‖coef‖². Sparse columns are eliminated first,
-    so there may be millions of them. A factor gives the exact solution for the data as stored,
-    rounded. An answer that falls short of its usual accuracy comes with a `ConvergenceWarning`.
+    Minimises Σ wᵢ(yᵢ − xᵢ·coef − intercept)² + alpha·‖coef‖². A factor gives the exact solution for
+    the data as stored, rounded. An answer that falls short of its usual accuracy comes with a
+    `ConvergenceWarning`.
+
+    By default, Shifted CholeskyQR itself runs when X has at most 100 columns, or is a dense array
+    whose XᵀX is dense too. Sparse X of over 250 columns is solved by sparse Cholesky elimination,
+    which is faster there and allows millions of columns; the paper's method then takes only the few
+    columns, if any, that are nearly dependent. In between, the cheaper of the two runs. Pass
+    `solver="shifted_cholesky"` to use the paper's method on all of X. The coefficients are the
+    same either way, and `method_` says what ran.
 
     Parameters
     ----------
@@ -74,17 +82,20 @@ class QRLeastSquares(LinearModel, FactorEstimator):
         The penalty of `Ridge`. The intercept is not penalised.
     fit_intercept : bool, default=True
         Whether to fit an intercept. Sparse input stays sparse.
-    solver : {"auto", "direct", "iterative"}, default="auto"
+    solver : {"auto", "direct", "iterative", "shifted_cholesky"}, default="auto"
         "direct" always factors. "iterative" factors too where that takes only seconds. Otherwise it
         iterates on the core that elimination leaves, to about ten digits, and gives no rank and no
         standard errors; if that does not converge, a factor that takes minutes is the last resort.
         "auto" is "iterative" for more than 2000 columns if X is sparse or wider than it is tall,
         unless `solution="basic"`, `tol`, `partial_fit` or a Dask array needs "direct".
+        "shifted_cholesky" always solves with the factorisation of `ShiftedCholeskyQR`, with a dense
+        or a sparse R, whichever is cheaper.
     solution : {"min_norm", "basic"}, default="min_norm"
         Which solution to give when columns are dependent: the one of least ‖coef‖, or the one with
         zeros for the dropped columns. "basic" needs a factor.
     shift : {"min", "nnz", "column", "norm2", "frobenius"} or float, default="min"
-        The rule for the dense core's shift s, or s itself. See `sksqr.linalg.compute_shift`.
+        The rule for the shift s of the paper's method, or s itself. Elimination adds no shift.
+        See `sksqr.linalg.compute_shift`.
     tol : float or None, default=None
         The threshold for dependent columns, as in `ShiftedCholeskyQR`. It needs a factor.
     verbose : int, default=0
@@ -95,17 +106,17 @@ class QRLeastSquares(LinearModel, FactorEstimator):
     coef_ : ndarray of shape (n_features_in_,) or (n_targets, n_features_in_)
     intercept_ : float or ndarray of shape (n_targets,)
         0.0 without `fit_intercept`.
-    solver_ : {"direct", "iterative"}
+    solver_ : {"direct", "iterative", "shifted_cholesky"}
         The solver that `solver` chose, or "direct" if a factor had to take over from iterating.
     method_ : {"shifted_cholesky", "elimination", "iteration"}
         What really ran.
     n_iter_ : int
         The steps of refinement, or of conjugate gradients in all.
     shift_ : float
-        The s that the dense core added; 0.0 if elimination left no core.
+        The s that the paper's first pass added; 0.0 if elimination left it no columns.
     rank_, support_, condition_, n_passes_
         As in `ShiftedCholeskyQR`, for X, centred under `fit_intercept` and stacked on √alpha·I,
-        with the least alpha. `n_passes_` is the dense core's. These and the next three entries
+        with the least alpha. `n_passes_` goes with `shift_`. These and the next three entries
         exist unless the core was iterated.
     coef_stderr_, intercept_stderr_ : shaped as `coef_` and `intercept_`
         Classical standard errors, as weighted least squares defines them. NaN under a penalty,
@@ -206,7 +217,8 @@ class QRLeastSquares(LinearModel, FactorEstimator):
         with self._fitting(afresh=False) as log:
             self._note_target_names(y)
             X, y = self._check_X(X, min_rows=0), self._check_y(y)
-            request = self._request(X, y, "direct", log, may_use_dual=False)
+            solver = "direct" if self.solver == "auto" else self.solver
+            request = self._request(X, y, solver, log, may_use_dual=False)
             rows = open_rows(X, y, sample_weight, int(self.fit_intercept), log)
             stream = self._take_earlier(request)
             request = stream.request
@@ -315,7 +327,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
         for alpha in self.alpha if is_list and len(self.alpha) else [self.alpha]:
             parameters.check_number("alpha", alpha)
         parameters.check_flag("fit_intercept", self.fit_intercept)
-        parameters.check_choice("solver", self.solver, ("auto", "direct", "iterative"))
+        parameters.check_choice("solver", self.solver, _SOLVERS)
         parameters.check_choice("solution", self.solution, ("min_norm", "basic"))
 
     def _note_target_names(self, y: Any) -> None:

@@ -17,14 +17,17 @@ from .._rows.moments import Moments
 from .._rows.sparse_moments import SparseMoments
 from .._runtime.jit import Floats
 from .._runtime.log import SILENT, Log
-from .._solve.factor import Factor
+from .._solve.factor import Factor, Inverse
 from .._solve.fit import Fit
 from .._solve.null_space import NullSpace
+from .._solve.on_tree import TreeInverse, tree_gram
 from .._solve.options import Options
 from .._solve.refinement import ErrorBound
 from .._sparse.cholesky import SparseCholesky
 from .._sparse.definite import SparseInverse
 from .._sparse.structure import analyse, count
+from .._sparse.tree import Tree
+from .._sparse.triangle import TreeTriangle
 
 FORMAT_VERSION = 3
 
@@ -153,13 +156,21 @@ def _store_factor(factor: Factor) -> State:
         L = factor.leading.cholesky
         state["order"], state["verdicts"] = L.structure.order, L.verdicts[L.structure.places]
         state["has_long_rows"] = factor.leading.U.height > 0
+    elif isinstance(factor.leading, TreeInverse):
+        T = factor.leading.T
+        state["tree"] = {"order": T.tree.order, "parents": T.tree.parents, "runs": T.unpadded()}
     return state
 
 
 def _load_factor(stored: State, moments: AnyMoments, options: Options) -> Factor:
     state = stored["factor"]
     gram: Gram[Any]
-    if "order" in state:
+    leading: Inverse | None
+    if "tree" in state:
+        gram, kept = tree_gram(moments, options), state["tree"]
+        tree = Tree.from_parents(kept["order"], kept["parents"], gram.width)
+        leading = TreeInverse(TreeTriangle.from_unpadded(tree, kept["runs"]), gram.G)
+    elif "order" in state:
         sparse = SparseMoments.of(moments)
         sparse = sparse if state["has_long_rows"] else sparse.folded()
         gram = sparse_gram(sparse, options.alpha, options.tol)

@@ -4,7 +4,7 @@ import math
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy import sparse
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 
@@ -12,19 +12,23 @@ from .._cholesky_qr.dense import column_means
 from .._cholesky_qr.shift import Rule
 from .._input import parameters
 from .._input.data import check_vectors, is_dask
-from .._input.dispatch import check_input, map_rows, open_rows
+from .._input.dispatch import check_input, map_rows, map_to_sparse, open_rows
 from .._rows.local import affine_map
-from .._rows.moments import Statistics
+from .._rows.moments import Moments, Statistics
 from .._rows.reader import Matrix, output_dtype
 from .._runtime import memory
 from .._runtime.jit import Floats
 from .._runtime.lazy import cached_property
 from .._runtime.log import Log
 from .._runtime.warn import warn
+from .._solve import reading
 from .._solve.basis import DenseBasis
 from .._solve.diagnosis import one_look
-from .._solve.fit import Fit, factorise
+from .._solve.direct import by_cholesky_qr
+from .._solve.factor import Factor
+from .._solve.fit import Fit
 from .._solve.options import Options
+from .._solve.sparse_basis import SparseBasis, factor_for_sparse_Q, sparse_times
 from . import upgrades
 from .base import FactorEstimator, check_continues, check_has_rows
 from .extrapolation import ExtrapolationCheck
@@ -37,8 +41,8 @@ _R_MAY_OVERFLOW = 1000  # The exponent of a column's norm. Then `fit` itself mus
 class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FactorEstimator):  # type: ignore[misc]
     """Orthonormalise the columns of a tall matrix, sparse or dense, by Shifted CholeskyQR.
 
-    `fit` computes R in X = QR without forming Q or a dense copy of X. `transform` returns the
-    dense Q. Columns that depend on earlier ones are dropped.
+    `fit` computes R in X = QR without forming Q or a dense copy of X. `transform` returns Q, which
+    is dense unless `sparse_output` is set. Columns that depend on earlier ones are dropped.
 
     Parameters
     ----------
@@ -61,18 +65,24 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         method's resolution, act as 5e-15.
     on_rank_deficient : {"drop", "warn", "raise"}, default="drop"
         What to do about dependent columns. The warning and the `LinAlgError` name them.
+    sparse_output : bool, default=False
+        Whether Q and `R_` are CSR. The columns are then taken in an order that keeps Q sparse, and
+        there may be millions of them. That order decides which dependent columns are dropped.
+        It cannot be combined with `with_mean`, since centring would make Q dense.
     verbose : int, default=0
         If positive, print the passes and the progress of long ones.
 
     Attributes
     ----------
-    R_ : ndarray of shape (rank_, n_features_in_)
-        `transform(X) @ R_ + mean_` is X. `R_[:, support_]` is upper triangular with a positive
+    R_ : ndarray or csr_array of shape (rank_, n_features_in_)
+        `transform(X) @ R_ + mean_` is X. `R_[:, order_]` is upper triangular with a positive
         diagonal. `transform` does not need it, so it is formed when first read.
     rank_ : int
         The number of columns kept.
     support_ : ndarray of bool, shape (n_features_in_,)
         Which columns were kept.
+    order_ : ndarray of int, shape (rank_,)
+        The kept columns, in the order of Q's. Without `sparse_output` it is X's own order.
     mean_ : ndarray of shape (n_features_in_,)
         The column means under `with_mean`, otherwise zeros.
     shift_ : float
@@ -104,6 +114,13 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
     array([[0.6, 0. ],
            [0.8, 0. ],
            [0. , 1. ]])
+
+    With `sparse_output`, Q stays sparse at any width:
+
+    >>> X = sparse.vstack([sparse.eye_array(50_000)] * 4, format="csr")
+    >>> Q = ShiftedCholeskyQR(sparse_output=True).fit_transform(X)
+    >>> Q.shape, Q.nnz, float(Q.max().round(12))
+    ((200000, 50000), 200000, 0.5)
     """
 
     _public_module = "sksqr"
@@ -122,6 +139,7 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         reg_covar: float = 0.0,
         tol: float | None = None,
         on_rank_deficient: str = "drop",
+        sparse_output: bool = False,
         verbose: int = 0,
     ) -> None:
         self.shift = shift
@@ -130,6 +148,7 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         self.reg_covar = reg_covar
         self.tol = tol
         self.on_rank_deficient = on_rank_deficient
+        self.sparse_output = sparse_output
         self.verbose = verbose
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
@@ -159,11 +178,11 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         """Return `fit(X, y, sample_weight).transform(X)`, checking X only once."""
         with self._fitting(afresh=True) as log:
             X = self._check_X(X)
-            self._add_rows(X, sample_weight, log, is_batch=False)
+            self._add_rows(X, sample_weight, log, is_batch=False, dtype=output_dtype(X))
             return self._transform(X)
 
     def transform(self, X: Any) -> Any:
-        """Return the dense Q, of shape (n_samples, rank_).
+        """Return Q, of shape (n_samples, rank_): an array, or under `sparse_output` a `csr_array`.
 
         Without `reg_covar`, Q is orthonormal on the training rows. Each of its rows depends on that
         row of X alone. float32 input gives float32, and a Dask array gives a lazy Dask array.
@@ -177,11 +196,16 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         return self._transform(self._check_X(X))
 
     def inverse_transform(self, X: Any) -> Any:
-        """Return the dense `Q @ R_ + mean_`. The argument is Q, which scikit-learn calls X."""
+        """Return `Q @ R_ + mean_`. The argument is Q, which scikit-learn calls X.
+
+        The result is dense, unless both Q and `R_` are sparse.
+        """
         self._check_fitted()
         Q = check_input(X, min_columns=0, name="Q")
         self._check_rank("Q", Q.shape[1])
         R, mean = self.R_, self.mean_
+        if sparse.issparse(R) and sparse.issparse(getattr(Q, "_meta", Q)):
+            return map_to_sparse(lambda rows: sparse_times(rows, R, output_dtype(Q)), Q, len(mean))
         return map_rows(lambda rows: affine_map(rows, R, mean, "Q"), Q, mean.shape, "X")
 
     def original_coef(self, coef: Any) -> Floats:
@@ -207,7 +231,7 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         return self._basis.coefficients_on_X(np.atleast_2d(coef)).reshape(*coef.shape[:-1], -1)
 
     @cached_property
-    def R_(self) -> Floats:
+    def R_(self) -> Any:
         return self._basis.R()
 
     @cached_property
@@ -216,10 +240,10 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         return self._fit.condition
 
     @cached_property
-    def _basis(self) -> DenseBasis:
+    def _basis(self) -> DenseBasis | SparseBasis:
         """A fit sets it. A stored model makes it again when it is first needed."""
         self._check_fitted()
-        return DenseBasis(self._fit.factor, self._scale)
+        return _basis_of(self._fit.factor, self._scale)
 
     @property
     def _n_features_out(self) -> int:
@@ -239,18 +263,29 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         super()._check_parameters()
         parameters.check_flag("with_mean", self.with_mean)
         parameters.check_flag("whiten", self.whiten)
+        parameters.check_flag("sparse_output", self.sparse_output)
+        if self.sparse_output and self.with_mean:
+            raise ValueError(
+                "sparse_output=True cannot be combined with with_mean=True, because centring makes "
+                "Q dense. Pass with_mean=False, and let the next model fit its own intercept."
+            )
         parameters.check_number("reg_covar", self.reg_covar)
         parameters.check_choice(
             "on_rank_deficient", self.on_rank_deficient, ("drop", "warn", "raise")
         )
 
-    def _add_rows(self, X: Any, sample_weight: Any, log: Log, *, is_batch: bool) -> None:
-        memory.require_dense_factor(X.shape[1])
+    def _add_rows(
+        self, X: Any, sample_weight: Any, log: Log, *, is_batch: bool, dtype: type | None = None
+    ) -> None:
+        """Factor these rows and any earlier ones. A `dtype` says that their Q is wanted next."""
+        if not self.sparse_output:
+            way_out = "Use sparse_output=True" + (" and with_mean=False" if self.with_mean else "")
+            memory.require_dense_factor(X.shape[1], f"{way_out}, which keeps R and Q sparse.")
         rows = open_rows(X, None, sample_weight, int(self.with_mean), log)
-        moments, earlier = rows.moments(), vars(self).get("_moments")
-        if earlier is not None:
+        moments = reading.read(rows, Options()) if self.sparse_output else rows.moments()
+        if (earlier := vars(self).get("_moments")) is not None:
             check_continues(earlier, moments)
-            moments = earlier + moments
+            moments = reading.add(earlier, moments)
         self._moments = moments
         if is_batch and not moments.n_rows:
             return
@@ -267,7 +302,12 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
             log=log,
         )
         has_all_rows = earlier is None or not earlier.n_rows
-        factor = factorise(moments, rows if has_all_rows else None, options)
+        source = rows if has_all_rows else None
+        if self.sparse_output:
+            factor = factor_for_sparse_Q(moments, source, options, dtype)
+        else:  # Earlier batches may have been added under sparse_output.
+            self._moments = moments = moments if isinstance(moments, Moments) else moments.dense()
+            factor = by_cholesky_qr(moments, source, options)
         if not has_all_rows and (message := one_look(factor)):
             warn(message)
 
@@ -275,9 +315,10 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
             self.__dict__.pop(name, None)
         self._fit = Fit.of(moments, options, factor)
         self._scale = math.sqrt(divisor) if self.whiten else 1.0
-        self._basis = DenseBasis(factor, self._scale)
+        self._basis = _basis_of(factor, self._scale)
         self.rank_, self.support_ = factor.rank - moments.ones, factor.kept[moments.ones :].copy()
         self.shift_, self.n_passes_ = factor.shift, factor.n_passes
+        self.order_ = self._basis.order.copy()
         self.mean_ = column_means(factor.gram) if moments.ones else np.zeros(moments.n_features)
         self._report_dependent_columns()
         if factor.gram.exponents.max() > _R_MAY_OVERFLOW:
@@ -288,11 +329,13 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         longest = self._scale / math.sqrt(least_weight) if least_weight else math.inf
         check = ExtrapolationCheck(longest, by_chunks=is_dask(X))
 
-        def rows_of_Q(rows: Matrix) -> NDArray[Any]:
+        def rows_of_Q(rows: Matrix) -> Any:
             Q, bound = basis.rows_of_Q(rows, dtype)
             check(Q, bound)
             return Q
 
+        if isinstance(basis, SparseBasis):
+            return map_to_sparse(rows_of_Q, X, self.rank_)
         return map_rows(rows_of_Q, X, (self.rank_,), "Q")
 
     def _check_rank(self, name: str, columns: int) -> None:
@@ -317,6 +360,10 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         if self.on_rank_deficient == "raise":
             raise np.linalg.LinAlgError(message)
         warn(message, UserWarning)
+
+
+def _basis_of(factor: Factor, scale: float) -> DenseBasis | SparseBasis:
+    return DenseBasis(factor, scale) if factor.leading is None else SparseBasis(factor, scale)
 
 
 def _covariance_divisor(moments: Statistics, is_batch: bool) -> float:

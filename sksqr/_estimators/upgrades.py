@@ -42,13 +42,14 @@ def regressor(state: State, version: int) -> State:
 
 def transformer(state: State, version: int) -> State:
     """Formats 1 and 2 kept T without its column for the ones, and scaled as Q is."""
-    state = {"reg_covar": 0.0, **state}
+    state = {"reg_covar": 0.0, "sparse_output": False, **state}
     old = state.pop("_factor", None)
     state.pop("R_", None)  # It follows from T.
     if version == 1 and "_moments" in state:
         state["_moments"] = _moments_of_format_1(state["_moments"])
     if old is None:
         return state
+    state["order_"] = np.flatnonzero(state["support_"])
     moments, penalty = _dense_moments(state), old.get("penalty", 0.0)
     options = Options(
         alpha=penalty,

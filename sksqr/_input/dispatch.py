@@ -71,6 +71,16 @@ def map_rows(
     return apply(X, *_computed(vectors))
 
 
+def map_to_sparse(function: Callable[[Matrix], Any], X: Any, width: int) -> Any:
+    """Do the same for a function that returns CSR in X's precision, and checks its own size."""
+    if is_dask(X):
+        from .._rows.dask import map_chunks
+
+        each = partial(_on_checked, function)
+        return map_chunks(each, X, {}, (width,), output_dtype(X), is_sparse=True)
+    return function(X)
+
+
 def sum_rows(
     function: Callable[..., Any], X: Any, vectors: Mapping[str, Any], log: Log = SILENT
 ) -> Any:

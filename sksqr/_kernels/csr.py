@@ -163,6 +163,10 @@ class SparseDD:
         lo = self.lo.take(places) if len(self.lo) else NONE
         return SparseDD(starts, rows, self.hi.take(places), lo, self.height)
 
+    def sorted(self) -> "SparseDD":
+        """Return the same matrix with sorted rows."""
+        return self.T.T
+
     def _transposed_pattern(self, places: Indices) -> tuple[Indices, Indices]:
         starts, rows = np.zeros(self.width + 2, np.uint32), np.empty(len(self.hi), np.uint32)
         gustavson.transpose(self.starts, self.columns, starts, rows, places)

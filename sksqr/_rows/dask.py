@@ -53,6 +53,7 @@ def map_chunks(
     vectors: Mapping[str, Any],
     row_shape: tuple[int, ...],
     dtype: type,
+    is_sparse: bool = False,
 ) -> Any:
     """Return the lazy array of function(chunk, *vectors), whose rows have the shape given.
 
@@ -64,7 +65,8 @@ def map_chunks(
     for array in arrays:
         arguments += [array, "i" * array.ndim if isinstance(array, da.Array) else None]
     axes = dict(zip("klm", row_shape, strict=False))
-    meta: Any = np.empty((0,) * (1 + len(axes)), dtype)
+    empty = (0,) * (1 + len(axes))
+    meta: Any = sparse.csr_array(empty, dtype=dtype) if is_sparse else np.empty(empty, dtype)
     return da.blockwise(_apply, "i" + "".join(axes), *arguments, new_axes=axes, meta=meta)
 
 

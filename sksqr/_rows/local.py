@@ -169,19 +169,23 @@ class LocalRows:
 
         count = threads.thread_count(reader.entries * multiplier.width / 2)
         outputs = len(multiplier.hard) if is_direct else multiplier.width
-        survey = reader.map(write, exponents, count, outputs)
-        if (largest_entries(survey) / _LARGEST_SCALED > powers_of_two(exponents)).any():
-            raise ValueError(
-                f"X has entries over {_LARGEST_SCALED:.0e} times the norm that their column "
-                "had in fit, so the result would overflow. Use the same units as in fit."
-            )
+        check_units(reader.map(write, exponents, count, outputs), exponents)
         return out
 
 
-def affine_map(X: Matrix, M: Floats, offset: Floats, name: str = "X") -> NDArray[Any]:
+def check_units(survey: Floats, exponents: Integers) -> None:
+    """Refuse rows so much larger than those of the fit that their product with T would overflow."""
+    if (largest_entries(survey) / _LARGEST_SCALED > powers_of_two(exponents)).any():
+        raise ValueError(
+            f"X has entries over {_LARGEST_SCALED:.0e} times the norm that their column "
+            "had in fit, so the result would overflow. Use the same units as in fit."
+        )
+
+
+def affine_map(X: Matrix, M: Any, offset: Floats, name: str = "X") -> NDArray[Any]:
     """Return X·M + offset in plain doubles, for an M that has already been rounded."""
-    M = as_doubles(M)
-    if sparse.issparse(X) and X.dtype == np.float64:
+    M = M if sparse.issparse(M) else as_doubles(M)
+    if sparse.issparse(X) and X.dtype == np.float64 and not sparse.issparse(M):
         whole: Floats = X @ M
         whole += offset
         if np.isfinite(whole[:, 0]).all():  # A NaN or infinity in X reaches its whole row.

@@ -14,6 +14,11 @@ _PROC = Path("/proc")
 _CGROUPS = Path("/sys/fs/cgroup")
 
 
+def has_room(needed: float) -> bool:
+    """Say whether this many bytes are available."""
+    return needed <= _ALWAYS_AVAILABLE or needed <= available()
+
+
 def require(needed: float, cause: str, way_out: str) -> None:
     """Raise MemoryError unless `needed` bytes are available. `cause` says what needs them."""
     if needed > _ALWAYS_AVAILABLE and needed > (free := available()):
@@ -22,11 +27,12 @@ def require(needed: float, cause: str, way_out: str) -> None:
         )
 
 
-def require_dense_factor(n_features: int) -> None:
+def require_dense_factor(n_features: int, way_out: str | None = None) -> None:
     require(
         BYTES_PER_ENTRY_OF_R * float(n_features) ** 2,
         f"X has {n_features:,} columns, so its dense R factor",
-        'Reduce the columns, or use QRLeastSquares(solver="iterative") with fit, on data in '
+        way_out
+        or 'Reduce the columns, or use QRLeastSquares(solver="iterative") with fit, on data in '
         "memory, with the default solution and tol.",
     )
 

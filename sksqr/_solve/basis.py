@@ -23,6 +23,7 @@ class DenseBasis:
 
     def __init__(self, factor: Factor, scale: float = 1.0) -> None:
         self.factor, self.gram, self.scale = factor, factor.gram, scale
+        self.order = np.flatnonzero(factor.kept[self.gram.ones :])
 
     @cached_property
     def _T(self) -> DD:

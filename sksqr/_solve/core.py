@@ -10,9 +10,10 @@ from typing import TypeVar
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
+from .._cholesky_qr.dense import DenseTriangles
 from .._cholesky_qr.driver import shifted_cholesky_qr
 from .._cholesky_qr.rank import independent_columns
-from .._cholesky_qr.shift import Entries
+from .._cholesky_qr.shift import Sizes, largest_eigenvalue
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
 from .._rows.gram import Gram
@@ -51,10 +52,8 @@ def with_core(
     by_rows = None if whole is None else lambda W: V.T @ whole(V @ W)
 
     if len(inner := independent_columns(schur, by_rows)):
-        largest = float(np.abs(S.hi.diagonal()).max()) ** 0.5  # No entry exceeds its column's norm.
-        entries = Entries(gram.n_rows, gram.n_rows * count, largest)
         T, shift, n_passes = shifted_cholesky_qr(
-            schur, by_rows, inner, options.shift, entries, options.log
+            DenseTriangles(schur, inner), by_rows, options.shift, _sizes(schur), options.log
         )
         T, kept = V[:, inner] @ T, factor.kept.copy()
         kept[columns[inner]] = True
@@ -81,6 +80,13 @@ def _basis(factor: Factor, problem: Problem, columns: Integers) -> DD:
     V = V.scaled(powers_of_two(-exponents_of(np.abs(V.hi).max(axis=0))))
     R = qr(gram.norms[:, None] * V.hi, mode="r", check_finite=False)[0][:count]
     return V @ DD.of(solve_triangular(R, np.eye(count), check_finite=False))
+
+
+def _sizes(schur: Gram[DD]) -> Sizes:
+    """Take the core's columns to be full. No entry exceeds its column's norm."""
+    S, m, n = schur.G.hi, schur.n_rows, schur.width
+    squares = np.abs(S.diagonal())
+    return Sizes(m, m * n, squares.max() ** 0.5, squares, lambda: largest_eigenvalue(S.dot, n))
 
 
 def _combined(a: ErrorBound, b: ErrorBound) -> ErrorBound:

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._cholesky_qr.dense import column_means, embedded
+from .._cholesky_qr.dense import DenseTriangles, embedded
 from .._cholesky_qr.driver import shifted_cholesky_qr
 from .._cholesky_qr.rank import independent_columns
-from .._cholesky_qr.shift import entries_of
+from .._cholesky_qr.shift import sizes_of
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
 from .._rows import Source
@@ -30,9 +30,9 @@ def by_cholesky_qr(moments: Moments, rows: Source | None, options: Options) -> F
     problem, log = Problem(gram, rows), options.log
     kept = independent_columns(gram, problem.times_by_rows)
     log.say(f"keeping {len(kept) - gram.ones} of {moments.n_features} columns")
-    entries = entries_of(moments, column_means(gram) if gram.ones else None)
+    sizes = sizes_of(gram, moments, centred=gram.ones > 0)
     T, shift, n_passes = shifted_cholesky_qr(
-        gram, problem.times_by_rows, kept, options.shift, entries, log
+        DenseTriangles(gram, kept), problem.times_by_rows, options.shift, sizes, log
     )
     factor = dense_factor(problem, embedded(T, kept, gram.width), kept)
     return replace(factor, shift=shift, n_passes=n_passes)

@@ -194,7 +194,12 @@ class Factor:
 
 def bound_for_T(problem: Problem, T: DD) -> ErrorBound:
     """Return the accuracy of T·Tᵀ, for a T that the paper's method made."""
-    amplification, rate = float(problem.gram.growths(T.hi).max(initial=0.0)), _ORTHONORMALITY
-    if problem.rows is None:  # Then G's noise was not mended.
-        rate += WORST_NOISE * amplification**2
-    return ErrorBound(column_norms(T.hi.T), amplification, rate)
+    amplification = float(problem.gram.growths(T.hi).max(initial=0.0))
+    return orthonormal_bound(problem, column_norms(T.hi.T), amplification)
+
+
+def orthonormal_bound(problem: Problem, row_norms: Floats, amplification: float) -> ErrorBound:
+    """Return the same from the norms of T's rows, and the largest ‖D·t‖ of its columns."""
+    # Without the rows, G's noise was not mended.
+    noise = WORST_NOISE * amplification**2 if problem.rows is None else 0.0
+    return ErrorBound(row_norms, amplification, _ORTHONORMALITY + noise)

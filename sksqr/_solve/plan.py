@@ -21,6 +21,7 @@ from .factor import Factor
 from .iteration.krylov import Steps
 from .iteration.preconditioned import by_iteration
 from .iteration.unpreconditioned import unpreconditioned
+from .on_tree import by_tree, count_tree, require_room
 from .options import Options
 from .reading import SPARSE_SHARE, is_worth_folding
 from .route import forced
@@ -36,6 +37,8 @@ MOST_COLUMNS_FOR_DIRECT = 2000
 # A factor gives the rank and standard errors, so it is worth this many multiply-adds, some seconds'
 # worth, and this many more for each entry of G.
 _WORTH_FACTORING, _WORTH_PER_ENTRY = 2e10, 300
+# A multiply-add on the tree takes as long as this many of the dense triangle's.
+_COST_ON_TREE = 2
 _WORTH_RESCUING = 1e12  # Minutes, which beat an answer that did not converge.
 _PATIENCE = 30  # The search for an order may take this much longer if a factor is the only way.
 _FEWEST_STEPS, _MOST_STEPS = 300, 5000  # Allowed for one run of an iteration.
@@ -56,6 +59,8 @@ def plan(moments: AnyMoments, options: Options) -> list[Method]:
     """Return the methods to try, in order. None follows a factor of XᵀX, which cannot fail."""
     if isinstance(moments, Moments) and not _pays_to_eliminate(moments, options):
         return [partial(by_cholesky_qr, moments)]
+    if options.solver == "shifted_cholesky":
+        return [_with_cheaper_triangle(moments, options)]
     moments = SparseMoments.of(moments)
     if options.suits_dual and not len(moments.upper.hi) and moments.n_rows < moments.n_features:
         return _for_wide_rows(moments, options)
@@ -94,6 +99,17 @@ def _for_wide_rows(moments: SparseMoments, options: Options) -> list[Method]:
         return otherwise(None, options)
     # Ten digits and no rank will do only where XᵀX would not be factored either.
     return [partial(by_dual, gram, dual, options.may_iterate and not has_short_rows), otherwise]
+
+
+def _with_cheaper_triangle(moments: AnyMoments, options: Options) -> Method:
+    """Choose between a dense R and a sparse one for the paper's method."""
+    counted, n = count_tree(moments, options), float(moments.n_design)
+    is_dense_faster = n**3 / 6 < _COST_ON_TREE * counted.tree.work[-1]
+    has_room = memory.has_room(memory.BYTES_PER_ENTRY_OF_R * n * (n + moments.n_targets))
+    if is_dense_faster and has_room and forced().is_dense is None:
+        return partial(by_cholesky_qr, moments if isinstance(moments, Moments) else moments.dense())
+    require_room(counted, 'Use solver="auto", which does without that inverse.')
+    return partial(by_tree, counted)
 
 
 def _without_a_cheap_factor(
@@ -153,7 +169,7 @@ def _by_costly_factor(
 
 def _pays_to_eliminate(moments: Moments, options: Options) -> bool:
     n = moments.n_features
-    if n <= _FEW_DENSE_COLUMNS or options.solver == "shifted_cholesky" or forced().is_dense:
+    if n <= _FEW_DENSE_COLUMNS or forced().is_dense:
         return False
     return options.is_sparse or bool(np.count_nonzero(moments.gram[0]) < SPARSE_SHARE * n * n)
 

@@ -51,11 +51,7 @@ def minimum_degree(G: SparseDD, patience: float, log: Log, *, shallow: bool = Fa
     order, degrees = np.empty(n, np.uint32), np.full(n, n, np.uint32)
     densest = int(max(10 * math.sqrt(n), 4 * len(G.hi) / n))
     _start(G.starts, G.columns, densest, cells, nodes, heads, state, order, degrees)
-    if (
-        shallow
-    ):  # The columns that most rows have go nearest the root, to shorten the others' paths.
-        dense = order[state[_ORDERED] + state[_LEFT] :]
-        dense[:] = dense[G.lengths[dense].argsort(kind="stable")]
+    n_sparse = int(state[_ORDERED] + state[_LEFT])
     most_scans = patience * (_SCANS_IN_ALL + _SCANS_PER_COLUMN * int(state[_LEFT]))
     is_over = False
     while state[_LEFT]:
@@ -67,7 +63,19 @@ def minimum_degree(G: SparseDD, patience: float, log: Log, *, shallow: bool = Fa
         pace = (state[_SCANS] - scans) / max(left - state[_LEFT], 1)
         is_over |= state[_SCANS] + pace * state[_LEFT] / 2 > most_scans
         log.progress(f"ordered {state[_ORDERED] / n:.0%} of the columns")
+    if shallow:
+        _sort_trunk(G, order, degrees[:n_sparse])
     return Ordering(order, degrees, int(state[_PEELED]))
+
+
+def _sort_trunk(G: SparseDD, order: Indices, degrees: Indices) -> None:
+    """Sort the last clique and the dense columns after it, so that the most connected come last.
+
+    Their own order causes no fill, but every path through them starts at its first neighbour.
+    """
+    meets_all_later = degrees == np.arange(len(degrees))[::-1]
+    trunk = order[1 + np.flatnonzero(~meets_all_later).max(initial=-1) :]
+    trunk[:] = trunk[G.lengths[trunk].argsort(kind="stable")]
 
 
 @helper

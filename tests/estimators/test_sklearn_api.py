@@ -18,17 +18,19 @@ TRANSFORMERS = [
     ShiftedCholeskyQR(),
     ShiftedCholeskyQR(shift="norm2", with_mean=True, whiten=True, tol=1e-10),
 ]
+SPARSE = ShiftedCholeskyQR(sparse_output=True)
 REGRESSORS = [
     QRLeastSquares(),
     QRLeastSquares(solution="basic", shift=1e-6, fit_intercept=False),
     QRLeastSquares(alpha=0.5, solver="direct", shift="frobenius"),
+    QRLeastSquares(solver="shifted_cholesky"),
     QRLeastSquares(solver="iterative"),
     QRLeastSquares(solver="iterative", alpha=0.5, fit_intercept=False, shift="norm2"),
 ]
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-@pytest.mark.parametrize("estimator", TRANSFORMERS + REGRESSORS, ids=repr)
+@pytest.mark.parametrize("estimator", [*TRANSFORMERS, SPARSE, *REGRESSORS], ids=repr)
 def test_check_estimator(estimator):
     results = estimator_checks.check_estimator(estimator)
     unpassed = {result["check_name"] for result in results if result["status"] != "passed"}
@@ -53,6 +55,12 @@ def test_check_estimator(estimator):
 )
 def test_names_and_set_output(estimator, check):
     getattr(estimator_checks, check)(type(estimator).__name__, estimator)
+
+
+def test_a_sparse_Q_has_names_but_is_no_frame():
+    estimator_checks.check_transformer_get_feature_names_out_pandas("ShiftedCholeskyQR", SPARSE)
+    with pytest.raises(ValueError, match="sparse_output=False"):
+        clone(SPARSE).set_output(transform="pandas").fit_transform(np.eye(3))
 
 
 def test_listing_and_displaying_compute_nothing(rng):
