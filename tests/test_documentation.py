@@ -23,6 +23,7 @@ EXAMPLES = {
     "orthogonal_polynomials": ("condition number 8e+11", "orthogonal_polynomials.png"),
     "standard_errors": ("on 192 degrees of freedom", "standard_errors.png"),
     "new_rows": ("Q with reg_covar=0.1, Ridge()  R^2     0.4", "new_rows.png"),
+    "logistic_on_sparse_q": ("C=3, sparse Q:", None),
     "streaming": ("1,000,000 rows: error 0.0", None),
     "paper_tables": ("Example II: U with the original shift", None),
     "accuracy": ("Skipped the tables", "orthogonality.png"),

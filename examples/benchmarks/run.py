@@ -18,6 +18,7 @@ import eliminating
 import peers
 import resources
 import reuse
+import sparse_q
 
 
 def cluster():
@@ -30,6 +31,7 @@ def cluster():
 
 SECTIONS = {
     "direct": peers.run,
+    "sparse-q": sparse_q.run,
     "elimination": eliminating.run,
     "inference": clustered.run,
     "reuse": reuse.run,

@@ -34,11 +34,15 @@ def tall():
     return scattered(1_000_000, 200, 8)
 
 
-def one_hot():
+def one_hot(m=200_000, levels=(4, 12, 30, 50, 100, 300)):
+    """Return one-hot features in which level i has odds of 1/i."""
     rng = np.random.default_rng(0)
-    levels = [4, 12, 30, 50, 100, 300]
     odds = [1 / np.arange(1, count + 1) for count in levels]
-    return indicators([rng.choice(len(p), 200_000, p=p / p.sum()) for p in odds], levels)
+    return indicators([rng.choice(len(p), m, p=p / p.sum()) for p in odds], levels)
+
+
+def shop():
+    return one_hot(1_000_000, (100_000, 12, 7, 5))
 
 
 def ill():

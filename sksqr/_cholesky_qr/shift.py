@@ -35,6 +35,7 @@ class Sizes(NamedTuple):
     c: float  # The largest magnitude of an entry.
     column_squares: Floats  # Each column's squared norm.
     norm_squared: Callable[[], float]  # ‖X‖₂², which only one rule pays for.
+    uncentred_bound: float = math.inf  # X's own k·c². Centring only shortens the columns.
     unit: int = 0  # It is 0 unless s would overflow or underflow.
 
     def unit_for(self, rule: Rule) -> int:
@@ -46,10 +47,10 @@ def shift_for(rule: Rule, sizes: Sizes) -> float:
     """Return s. The rules differ only in how they bound ‖X‖_F²."""
     if not isinstance(rule, str):
         return float(rule)
-    m, k, c, squares, norm_squared, _ = sizes
+    m, k, c, squares, norm_squared, uncentred_bound, _ = sizes
     n = len(squares)
     bounds: dict[str, Callable[[], float]] = {
-        "min": lambda: min(bounds["nnz"](), bounds["column"]()),
+        "min": lambda: min(bounds["nnz"](), bounds["column"](), uncentred_bound),
         "nnz": lambda: k * c * c,
         "column": lambda: n * squares.max(),
         "norm2": lambda: n * norm_squared(),
@@ -85,13 +86,16 @@ def sizes_of(gram: Gram[Any], statistics: Statistics, *, centred: bool = False) 
             GV -= scaled_means(gram).T * GV[:1]
         return scale * GV.hi[:, 0]
 
-    k, c = _entry_sizes(statistics, column_means(gram) if centred else None)
+    own_k, own_c = _entry_sizes(statistics, None)
+    k, c = _entry_sizes(statistics, column_means(gram)) if centred else (own_k, own_c)
+    own_c = math.ldexp(own_c, -unit)
     return Sizes(
         m=statistics.total_weight,
         k=k,
         c=math.ldexp(c, -unit),
         column_squares=(np.maximum(squares.hi, 0) * scale**2 * to_unit)[features],
         norm_squared=lambda: largest_eigenvalue(times, gram.width) * to_unit,
+        uncentred_bound=own_k * own_c * own_c,
         unit=unit,
     )
 
@@ -104,20 +108,15 @@ def _diagonal(gram: Gram[Any]) -> DD:
 
 
 def _entry_sizes(statistics: Statistics, means: Floats | None) -> tuple[float, float]:
-    """Return k and c for X, or for X less its means if that makes k·c² smaller.
-
-    Centring shortens every column, so X's own k·c² bounds the centred matrix as well.
-    """
+    """Return k and c for X less these means. A centred column is full, unless it was constant."""
     survey, m = statistics.survey[:, statistics.features], statistics.total_weight
-    own = float(survey[COUNT].sum()), float(largest_entries(survey).max())
     if means is None:
-        return own
+        return float(survey[COUNT].sum()), float(largest_entries(survey).max())
     # A sparse column's zeros are not in the survey.
     zero = np.where(survey[COUNT] < m * (1 - math.sqrt(UNIT_ROUNDOFF)), 0.0, np.nan)
     least, greatest = np.fmin(survey[LEAST], zero), np.fmax(survey[GREATEST], zero)
-    k = m * int(np.count_nonzero(least < greatest))  # A centred column is full, or else constant.
-    c = float(np.maximum(greatest - means, means - least).max())
-    return min(own, (k, c), key=lambda sizes: math.sqrt(sizes[0]) * sizes[1])
+    k = m * int(np.count_nonzero(least < greatest))
+    return k, float(np.maximum(greatest - means, means - least).max())
 
 
 def largest_eigenvalue(times: Callable[[Floats], Floats], n: int) -> float:

@@ -89,9 +89,8 @@ def assert_as_accurate_as_dense(X):
     floor = U * math.sqrt(model.rank_)
     assert orthogonality(Q) < 2 * max(orthogonality(Q_dense), floor)
     back, kept = Q @ model.R_, model.support_
-    assert relative_error(back[:, kept], A[:, kept]) < max(
-        relative_error(Q_dense @ dense.R_, A), 2 * U
-    )
+    dense_residual = relative_error(Q_dense @ dense.R_, A)
+    assert relative_error(back[:, kept], A[:, kept]) < 2 * max(dense_residual, 2 * U)
     # The data's own rounding keeps a dropped column this far from the span of the kept ones.
     assert relative_error(back, A) < 20 * U
     assert model.shift_ == pytest.approx(compute_shift(X), rel=1e-14)

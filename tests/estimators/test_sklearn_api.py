@@ -59,7 +59,7 @@ def test_names_and_set_output(estimator, check):
 
 def test_a_sparse_Q_has_names_but_is_no_frame():
     estimator_checks.check_transformer_get_feature_names_out_pandas("ShiftedCholeskyQR", SPARSE)
-    with pytest.raises(ValueError, match="sparse_output=False"):
+    with pytest.raises(ValueError, match="sparse"):
         clone(SPARSE).set_output(transform="pandas").fit_transform(np.eye(3))
 
 

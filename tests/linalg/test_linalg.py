@@ -60,6 +60,23 @@ def test_shift_rules_ignore_explicit_zeros(rng, layout, rule):
     assert ShiftedCholeskyQR(shift=rule, with_mean=True).fit(layout(X)).shift_ == right
 
 
+def test_the_papers_bound_can_win_under_centring(rng, layout):
+    X = np.eye(20)[np.maximum(rng.integers(-20, 20, 400), 0)]  # One level has half the rows.
+    own = shift_formulas(X)["nnz"]
+    assert own < shift_formulas(X - X.mean(axis=0))["min"] / 2
+    assert ShiftedCholeskyQR(with_mean=True).fit(layout(X)).shift_ == pytest.approx(own, rel=1e-13)
+
+
+@pytest.mark.parametrize("rule", ["min", "nnz", "column", "norm2", "frobenius"])
+def test_the_shift_needs_no_gram_matrix(rule):
+    """A row of ones above 3·I has a full XᵀX, whose greatest eigenvalue is n + 9."""
+    n = 200_000
+    X = sparse.vstack([sparse.csr_array(np.ones((1, n))), 3 * sparse.eye_array(n)], format="csr")
+    bound = {"nnz": 18 * n, "norm2": n * (n + 9)}.get(rule, 10 * n)
+    right = 11 * (2 * n + 2) * 2.0**-53 * bound
+    assert linalg.compute_shift(X, rule) == pytest.approx(right, rel=1e-12)
+
+
 def test_a_number_is_its_own_shift():
     X = make_arrowhead()
     assert linalg.compute_shift(X, 0.25) == ShiftedCholeskyQR(shift=0.25).fit(X).shift_ == 0.25

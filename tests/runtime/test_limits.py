@@ -25,7 +25,8 @@ from ..helpers import on_linux, run_python
 @pytest.mark.parametrize("model", [ShiftedCholeskyQR(), QRLeastSquares(solver="direct")])
 def test_too_many_columns(model):
     X = np.broadcast_to(1.0, (300, 2_000_000))
-    with pytest.raises(MemoryError, match=r'2,000,000 columns.* 800,000.0 GB .*solver="iterative"'):
+    way_out = 'solver="iterative"' if hasattr(model, "solver") else "sparse_output=True"
+    with pytest.raises(MemoryError, match=f"2,000,000 columns.* 800,000.0 GB .*{way_out}"):
         model.fit(X if hasattr(model, "solver") else sparse.csr_array(X.shape), np.ones(300))
 
 
