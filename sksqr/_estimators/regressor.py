@@ -13,6 +13,7 @@ from .._input import parameters
 from .._input.data import is_dask
 from .._input.dispatch import map_rows, open_rows
 from .._input.frames import column_names
+from .._runtime import memory
 from .._runtime.jit import Floats
 from .._runtime.lazy import cached_property
 from .._runtime.log import Log
@@ -194,9 +195,10 @@ class QRLeastSquares(LinearModel, FactorEstimator):
             X, y = self._check_X(X), self._check_y(y)
             request = self._request(X, y, self._choose_solver(X), log, may_use_dual=not is_dask(X))
             rows = open_rows(X, y, sample_weight, int(self.fit_intercept), log)
-            moments = reading.read(rows, request.options)
-            check_has_rows(moments.n_rows)
-            self.__dict__.update(results(moments, rows, request))
+            with memory.advising(request.options.how_to_iterate(is_dask=is_dask(X))):
+                moments = reading.read(rows, request.options)
+                check_has_rows(moments.n_rows)
+                self.__dict__.update(results(moments, rows, request))
         return self
 
     def _can_stream(self) -> bool:
@@ -365,6 +367,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
             solver=solver,
             is_sparse=sparse.issparse(X),
             may_use_dual=may_use_dual,
+            names=vars(self).get("feature_names_in_"),
             log=log,
         )
         return Request(options, np.resize(alphas, n_targets), is_flat=y.ndim == 1)

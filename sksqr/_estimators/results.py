@@ -10,6 +10,7 @@ import numpy as np
 from .._kernels.powers import ldexp
 from .._rows import Source
 from .._rows.gram import AnyMoments
+from .._runtime import memory
 from .._runtime.jit import Floats
 from .._solve import reading
 from .._solve.fit import Fit, fit
@@ -50,7 +51,8 @@ class Pending:
         """Solve once, however many threads ask. After an error, the next to ask tries again."""
         with self._locks.setdefault(os.getpid(), threading.Lock()):
             if not self._results:
-                self._results = results(reading.total(self.all_parts()), None, self.request)
+                with memory.advising(self.request.options.how_to_iterate(is_stream=True)):
+                    self._results = results(reading.total(self.all_parts()), None, self.request)
             return self._results
 
 

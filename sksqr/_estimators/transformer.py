@@ -23,7 +23,7 @@ from .._runtime.log import Log
 from .._runtime.warn import warn
 from .._solve import reading
 from .._solve.basis import DenseBasis
-from .._solve.diagnosis import one_look
+from .._solve.diagnosis import centred_away, listed, one_look
 from .._solve.direct import by_cholesky_qr
 from .._solve.factor import Factor
 from .._solve.fit import Fit
@@ -34,7 +34,6 @@ from .base import FactorEstimator, check_continues, check_has_rows
 from .extrapolation import ExtrapolationCheck
 from .storage import State
 
-_NAMES_SHOWN = 50
 _R_MAY_OVERFLOW = 1000  # The exponent of a column's norm. Then `fit` itself must find out.
 
 
@@ -299,6 +298,7 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
             shift=self.shift,
             min_norm=False,
             solver="shifted_cholesky",
+            names=vars(self).get("feature_names_in_"),
             log=log,
         )
         has_all_rows = earlier is None or not earlier.n_rows
@@ -310,6 +310,10 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
             factor = by_cholesky_qr(moments, source, options)
         if not has_all_rows and (message := one_look(factor)):
             warn(message)
+        if self.on_rank_deficient != "drop" and (
+            message := centred_away(factor, source, moments, options)
+        ):
+            warn(message, UserWarning)
 
         for name in ("R_", "condition_"):
             self.__dict__.pop(name, None)
@@ -346,8 +350,7 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         dropped = np.flatnonzero(~self.support_)
         if not len(dropped) or (self.on_rank_deficient == "drop" and not self.reg_covar):
             return
-        names = vars(self).get("feature_names_in_", np.arange(self.n_features_in_))
-        more = f" and {len(dropped) - _NAMES_SHOWN} more" if len(dropped) > _NAMES_SHOWN else ""
+        names = listed(dropped, 0, vars(self).get("feature_names_in_"))
         way_out = (
             f"reg_covar={self.reg_covar:g} is lost in their rounding. Raise it, or rescale them."
             if self.reg_covar
@@ -355,7 +358,7 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         )
         message = (
             f"X has rank {self.rank_} but {self.n_features_in_} columns. These are empty or "
-            f"depend on the others: {names[dropped[:_NAMES_SHOWN]].tolist()}{more}. {way_out}"
+            f"depend on the others: {names}. {way_out}"
         )
         if self.on_rank_deficient == "raise":
             raise np.linalg.LinAlgError(message)

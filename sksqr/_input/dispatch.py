@@ -57,10 +57,12 @@ def map_rows(
     The vectors are as for `sum_rows`. The result has X's precision, unless a `dtype` is given.
     """
     vectors, dtype = vectors or {}, dtype or output_dtype(X)
+    way_out = "Pass the rows in batches, or as a Dask array."
+    if is_dask(X):
+        way_out = "Give X chunks of fewer rows."
 
     def apply(rows: Matrix, *beside: Any) -> NDArray[Any]:
         size = math.prod(row_shape)
-        way_out = "Pass the rows in batches, or as a Dask array."
         memory.require_dense_output(name, rows.shape[0], size, np.dtype(dtype).itemsize, way_out)
         return function(rows, *beside).astype(dtype, copy=False).reshape(rows.shape[0], *row_shape)
 

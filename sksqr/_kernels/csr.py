@@ -318,8 +318,7 @@ def total(matrices: Sequence[SparseDD]) -> SparseDD:
 def require_entries(count: float, name: str) -> None:
     """Refuse a sparse matrix that memory, or 32-bit positions, could not hold twice over."""
     cause = f"{name} has about {count:.1e} non-zeros or more, so it"
-    way_out = "Reduce the columns or the entries in each row, or use fit on data in memory "
-    way_out += 'with solver="iterative".'
+    way_out = "Reduce the columns or the entries in each row."
     memory.require(2.0 * BYTES_PER_ENTRY * count, cause, way_out)
     if count > MOST_ENTRIES:
         raise MemoryError(f"{cause} is past the limit of {MOST_ENTRIES:.1e}. {way_out}")

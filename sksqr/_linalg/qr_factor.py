@@ -1,8 +1,7 @@
 """`linalg.qr_factor`: the regressor's factor, kept for later use and shown as Q and R."""
 
-import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -83,7 +82,7 @@ class QRFactor(PickledPublicly):
         X = check_matrix(X)
         options = Options(tol=check_tol(tol), is_sparse=sparse.issparse(X))
         rows = LocalRows(Reader(X))
-        with _advising("To solve without a factor, use sksqr.linalg.lstsq."):
+        with memory.advising("To solve without a factor, use sksqr.linalg.lstsq."):
             moments = reading.read(rows, options)
             factor = factorise(moments, rows, options)
             factor = with_null_vectors(factor, Problem(factor.gram, rows))
@@ -174,7 +173,9 @@ class QRFactor(PickledPublicly):
     @cached_property
     def _orthogonal(self) -> Orthogonal | Refactored:
         X = self._X.unchanged()
-        with _advising("Q, R and order need X's long rows in the factor, but solve does not."):
+        with memory.advising(
+            "Q, R and order need X's long rows in the factor, but solve does not."
+        ):
             return q_and_r(X, self._fit.factor, self._fit.options)
 
 
@@ -229,12 +230,3 @@ def _in_groups(function: Callable[[Floats], Floats], B: Any, height: int, name: 
     for group in batches(count, max(height, length)):
         out[:, group] = function(check_vectors(B[:, group], "vector"))
     return out
-
-
-@contextlib.contextmanager
-def _advising(advice: str) -> Iterator[None]:
-    """Add to the solver's memory errors, which speak of the estimator."""
-    try:
-        yield
-    except MemoryError as error:
-        raise MemoryError(f"{error} {advice}") from None

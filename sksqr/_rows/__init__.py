@@ -38,10 +38,8 @@ class Source(Rereadable, Protocol):
     def moments(self) -> Moments:
         """Read the rows once."""
 
-    def residuals(
-        self, Z: DD, exponents: Integers, targets: Integers | None, weighted: bool = True
-    ) -> Residuals:
-        """Sum up r = [1, X]·Z − y[:, targets]. Unless `weighted`, positive weights count as 1."""
+    def residuals(self, Z: DD, exponents: Integers, targets: Integers | None) -> Residuals:
+        """Sum up r = [1, X]·Z − y[:, targets]."""
 
 
 class Chunked(Source, Protocol):

@@ -202,16 +202,9 @@ class DaskRows:
             functools.partial(LocalRows.gram_times, V=V, exponents=exponents), is_light=False
         )
 
-    def residuals(
-        self, Z: DD, exponents: Integers, targets: Integers | None, weighted: bool = True
-    ) -> Residuals:
-        arguments: dict[str, Any] = {
-            "Z": Z,
-            "exponents": exponents,
-            "targets": targets,
-            "weighted": weighted,
-        }
-        return self.sum(functools.partial(LocalRows.residuals, **arguments), is_light=False)
+    def residuals(self, Z: DD, exponents: Integers, targets: Integers | None) -> Residuals:
+        of_chunk = functools.partial(LocalRows.residuals, Z=Z, exponents=exponents, targets=targets)
+        return self.sum(of_chunk, is_light=False)
 
 
 class _Mismatch(NamedTuple):

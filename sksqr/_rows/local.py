@@ -112,19 +112,16 @@ class LocalRows:
             of_span, exponents, count, spans_per_thread=spare, rounds=rounds, log=self.log
         )
 
-    def residuals(
-        self, Z: DD, exponents: Integers, targets: Integers | None, weighted: bool = True
-    ) -> Residuals:
+    def residuals(self, Z: DD, exponents: Integers, targets: Integers | None) -> Residuals:
         reader, n = self.reader, Z.shape[0]
-        weights = reader.weights if weighted or reader.weights is None else np.sign(reader.weights)
-        design = Reader(reader.X, None, weights, reader.ones)
+        design = reader.without_targets()
         if targets is None:
             gradient = self._gram_times(design, Z, exponents[:n])
             return Residuals(gradient, np.abs(column_dots(Z, gradient)))
         if len(targets) > FEW_TARGETS:
             cross, squares, _ = sum_targets(design, reader.y, targets, exponents, Z)
             return Residuals(-cross, squares.hi)
-        both = Reader(reader.X, reader.y.take(targets, axis=1), weights, reader.ones)
+        both = Reader(reader.X, reader.y.take(targets, axis=1), reader.weights, reader.ones)
         V = DD.of(-np.eye(both.width, len(targets), -n))
         V[:n] = Z
         GV = self._gram_times(both, V, np.concatenate([exponents[:n], exponents[n + targets]]))

@@ -27,13 +27,20 @@ def require(needed: float, cause: str, way_out: str) -> None:
         )
 
 
-def require_dense_factor(n_features: int, way_out: str | None = None) -> None:
+@contextlib.contextmanager
+def advising(advice: str) -> Iterator[None]:
+    """Add a way out to any refusal. Only the outermost caller knows what the user has tried."""
+    try:
+        yield
+    except MemoryError as error:
+        raise MemoryError(f"{error} {advice}".strip()) from None
+
+
+def require_dense_factor(n_features: int, way_out: str = "Reduce the columns.") -> None:
     require(
         BYTES_PER_ENTRY_OF_R * float(n_features) ** 2,
         f"X has {n_features:,} columns, so its dense R factor",
-        way_out
-        or 'Reduce the columns, or use QRLeastSquares(solver="iterative") with fit, on data in '
-        "memory, with the default solution and tol.",
+        way_out,
     )
 
 

@@ -1,39 +1,43 @@
 """Every way in which a solution can fall short of its usual accuracy, in words for the user."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.dd import DD
-from .._kernels.loading import COUNT
-from .._kernels.powers import ldexp
+from .._rows import Source
 from .._rows.gram import NOISE, WORST_NOISE
-from .._rows.moments import Statistics, largest_entries
+from .._rows.moments import Statistics
+from .._runtime.jit import Integers
 from .columns import column_norms
 from .factor import Factor
 from .null_space import TOLERABLE_ROUGHNESS
+from .options import Options
 from .problem import Problem
+from .rank_checks import contradicted_columns, has_light_rows, hidden_dependence
 from .refinement import ITERATED_ERROR, USUAL_ACCURACY, Refined
-from .repairs.rounding import mixtures
 
 # Rounding the coefficients may move the fitted values by this much before it is worth a warning.
 _TOLERABLE_CANCELLATION = 1e-8
 _MODEST = 100  # Coefficients up to this many times y, or the basic ones, cannot cancel much.
-# Up to this amplification, the Gram matrix alone gives the usual 13 to 14 digits.
-_ONE_LOOK_LIMIT = 1e8
+_NAMES_SHOWN = 50
 
 
 def shortfalls(
-    factor: Factor, problem: Problem, statistics: Statistics, refined: Refined, is_moved: bool
+    factor: Factor, problem: Problem, statistics: Statistics, options: Options, refined: Refined
 ) -> list[str]:
-    """Return the warnings. `is_moved` says whether the solution took a step to least norm."""
-    error = float(refined.errors.max())
+    """Return the warnings."""
+    error, is_moved = float(refined.errors.max()), options.min_norm and len(factor.null) > 0
     if not factor.is_exact and not error <= ITERATED_ERROR:
         return [_not_converged(refined.n_steps, error)]
     found = [
-        _hidden_rows(factor, problem, statistics),
-        one_look(factor) if problem.rows is None else _stopped_early(factor, error, is_moved),
+        _hidden_rows(factor, problem, statistics, options),
+        one_look(factor)
+        if problem.rows is None
+        else centred_away(factor, problem.rows, statistics, options)
+        or _stopped_early(factor, error, is_moved),
         _cancellation(factor, problem, refined.Z) if is_moved else None,
         _rough_columns(factor),
     ]
@@ -52,10 +56,12 @@ def _not_converged(n_steps: int, error: float) -> str:
 
 def one_look(factor: Factor) -> str | None:
     """A factor this ill-conditioned needed the rows, and they could not be read again."""
-    if not factor.is_exact or (amplification := factor.bound.amplification) <= _ONE_LOOK_LIMIT:
+    # This is the worst case. The usual error is a hundred times less, or none for whole numbers.
+    worst = WORST_NOISE * factor.bound.amplification**2
+    if not factor.is_exact or worst <= ITERATED_ERROR:
         return None
     # A power of ten, so that Python shows the warning once rather than for every batch.
-    error = 10.0 ** min(math.ceil(math.log10(WORST_NOISE * amplification**2)), 0)
+    error = 10.0 ** min(math.ceil(math.log10(worst)), 0)
     return (
         "partial_fit sees each row once, which is not enough for columns this "
         f"ill-conditioned: the relative error may reach {error:.0e}. Subtract large "
@@ -116,28 +122,48 @@ def _rough_columns(factor: Factor) -> str | None:
     )
 
 
-def _hidden_rows(factor: Factor, problem: Problem, statistics: Statistics) -> str | None:
-    """Some rows are too light for the rank test, and they contradict its verdict."""
-    gram, null = factor.gram, factor.null
-    least, total = statistics.least_weight, statistics.total_weight
-    if not 0 < math.sqrt(least) < 100 * gram.tol * math.sqrt(total):
+def _hidden_rows(
+    factor: Factor, problem: Problem, statistics: Statistics, options: Options
+) -> str | None:
+    if not len(columns := contradicted_columns(factor, problem.rows, statistics)):
         return None
-    if least * gram.n_rows * 100 > total or not len(chosen := np.flatnonzero(null.growths)):
-        return None
-    if problem.rows is not None:
-        V, survey = mixtures(null, chosen, np.zeros(len(chosen), np.int64)), statistics.survey
-        entries = ldexp(largest_entries(survey)[: gram.width], -gram.exponents)
-        counts = np.minimum(survey[COUNT, : gram.width] / least, gram.n_rows)
-        size = math.sqrt((entries * V.hi[:, 0]) ** 2 @ counts)  # Bounds ‖D·v‖ without the weights.
-        V = V.scaled(ldexp(1.0, -math.frexp(size)[1]))
-        if (
-            problem.rows.residuals(V, gram.exponents, None, False).squares[0]
-            <= (100 * gram.tol) ** 2
-        ):
-            return None
+    cause, way_out = "Some rows of X are far smaller than others", "Scale the rows alike"
+    if has_light_rows(statistics, factor.gram.tol):
+        share = statistics.least_weight / statistics.total_weight
+        cause = f"The lightest row has only {share:.0e} of the total sample_weight"
+        way_out = "Narrow the range of the weights"
+    if options.tol is not None:
+        way_out += ", or lower tol"
+    elif statistics.input_bits < 64:
+        way_out += ", or pass X as float64"
     return (
-        f"The lightest row has only {least / total:.0e} of the total sample_weight. Such rows are "
-        "lost in the rounding of the heavy ones, so columns that only they tell apart were taken "
-        "for dependent, and their coefficients may be wrong. Narrow the range of the weights, or "
-        "pass X as float64."
+        f"{cause}. Such rows are lost in the rounding of the heavy ones, so columns that only they "
+        f"tell apart were taken for dependent, and the coefficients may be wrong. These were "
+        f"dropped: {listed(np.sort(columns), statistics.ones, options.names)}. {way_out}."
     )
+
+
+def centred_away(
+    factor: Factor, rows: Source | None, statistics: Statistics, options: Options
+) -> str | None:
+    """Columns look independent only by a rounding that centring has magnified."""
+    if options.tol is not None or options.alpha:
+        return None
+    if (found := hidden_dependence(factor, rows, statistics)) is None:
+        return None
+    return (
+        f"The columns {listed(found.columns, statistics.ones, options.names)} are dependent to "
+        f"within {found.tol:.0e}, and look centred or rescaled, which magnifies their rounding. "
+        f"All were kept, so the result may fit that rounding. Pass tol={found.tol:.0e} to drop "
+        f"{found.n_dependent} of them, or pass the columns as they were before."
+    )
+
+
+def listed(columns: Integers, ones: int, names: Sequence[str] | None) -> str:
+    """Name some columns of [1, X], or give their places in X if it has no names."""
+    shown = [
+        "intercept" if j < 0 else j if names is None else names[j]
+        for j in (columns[:_NAMES_SHOWN] - ones).tolist()
+    ]
+    more = len(columns) - len(shown)
+    return f"{shown} and {more} more" if more else str(shown)

@@ -1,5 +1,6 @@
 """What a caller asks of the solver."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from .._cholesky_qr.shift import Rule
@@ -15,7 +16,20 @@ class Options:
     solver: str = "direct"  # Or "iterative" to allow iterating, or "shifted_cholesky".
     is_sparse: bool = False  # Whether X came as a sparse matrix.
     may_use_dual: bool = False  # Whether coefficients and a rank are all that is needed at once.
+    names: Sequence[str] | None = None  # Of X's columns, for warnings.
     log: Log = SILENT
+
+    def how_to_iterate(self, *, is_stream: bool = False, is_dask: bool = False) -> str:
+        """Tell the regressor's user what to change so that no factor is needed, if anything."""
+        changes = {
+            'solver="iterative"': self.solver != "iterative",
+            'solution="min_norm"': not self.min_norm,
+            "tol=None": self.tol is not None,
+            "fit in place of partial_fit": is_stream,
+            "X in memory": is_dask,
+        }
+        needed = [change for change, is_needed in changes.items() if is_needed]
+        return f"To solve without a factor, use {' and '.join(needed)}." if needed else ""
 
     @property
     def suits_dual(self) -> bool:

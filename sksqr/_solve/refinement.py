@@ -21,6 +21,8 @@ USUAL_ACCURACY = 1e-14  # A relative error above this is not what a factor promi
 ITERATED_ERROR = 1e-10  # The ten digits that an iteration promises, relative to ‖D·z‖.
 
 _MAX_STEPS = 8  # Each gains 8 digits or more, so one to three are usual.
+_STABLE = 4e-15  # The relative change in the data for which an iteration's result is exact.
+_RANK_MARGIN = 30  # A singular value within this many times tol needs the rank test.
 _CONVERGED = UNIT_ROUNDOFF / 4  # A change this small does not show after rounding.
 
 # Given Z and the step that led to it, returns the gradient for a further step, or None to stop.
@@ -192,11 +194,15 @@ def to_ten_digits(
 
     Z, n_steps = _refine(first, solve, rule)
     noise = WORST_NOISE * np.maximum(judge.gains, amplification**2)  # G's own shows in no step.
-    return Refined(Z, judge.squares, np.maximum(judge.errors, noise), n_steps)
+    errors = np.maximum(judge.errors, noise)
+    # A solution that magnifies by 1/tol has fitted the data's rounding, which a factor would drop.
+    most = max(1 / (_RANK_MARGIN * problem.gram.tol), _RANK_MARGIN * amplification)
+    errors[np.maximum(np.sqrt(judge.gains), column_norms(Z.hi)) > most] = 1.0
+    return Refined(Z, judge.squares, errors, n_steps)
 
 
 class _TenDigits:
-    """Ends the steps when the estimated error is small, and Z is exact for data changed by tol.
+    """Ends the steps when the estimated error is small, and Z is exact for data rounded anew.
 
     Short of the second, a small singular value could still be hiding from the estimate. It also
     ends them when they stop shrinking.
@@ -222,8 +228,7 @@ class _TenDigits:
             has_stalled, self._lengths = lengths > self._lengths / 2, lengths
 
         sizes, residuals = np.hypot(column_norms(Z.hi), 1.0), np.sqrt(self.squares)
-        change = 0.4 * self.problem.gram.tol
-        is_stable = (slopes <= change * residuals) | (residuals <= change * sizes)
+        is_stable = (slopes <= _STABLE * residuals) | (residuals <= _STABLE * sizes)
         errors = np.maximum(estimates / sizes, np.where(is_stable, 0.0, 2 * ITERATED_ERROR))
         self.errors = np.where(self._is_open, errors, self.errors)
         self._is_open &= (errors > ITERATED_ERROR / 10) & ~has_stalled

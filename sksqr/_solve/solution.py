@@ -45,9 +45,15 @@ def solve(factor: Factor, problem: Problem, statistics: Statistics, options: Opt
         return factor.least_norm(Z) if is_moved else Z
 
     bound = _bound_with_least_norm(factor) if is_moved else factor.bound
-    refined = factor.refine(problem, step, bound, step(problem.cross))
+    is_rough = is_moved and gram.tol > USUAL_ACCURACY  # The null vectors may be so only to tol.
+    if is_rough and not factor.is_exact:
+        # A step along them leaves a gradient, which would hide the one that judges an iteration.
+        refined = factor.refine(problem, factor.solve, bound, factor.solve(problem.cross))
+        refined = refined._replace(Z=factor.least_norm(refined.Z))
+    else:
+        refined = factor.refine(problem, step, bound, step(problem.cross))
     Z, squares, error = refined.Z, refined.squares, float(refined.errors.max())
-    if is_moved and gram.tol > USUAL_ACCURACY:
+    if is_rough:
         squares = _true_squares(problem, Z, squares)
     units = gram.targets.exponents[problem.targets]
     return Solution(
@@ -56,7 +62,7 @@ def solve(factor: Factor, problem: Problem, statistics: Statistics, options: Opt
         n_steps=refined.n_steps,
         error=error,
         has_converged=error <= factor.required_accuracy,
-        warnings=shortfalls(factor, problem, statistics, refined, is_moved),
+        warnings=shortfalls(factor, problem, statistics, options, refined),
         shift=factor.shift,
         n_passes=factor.n_passes,
     )

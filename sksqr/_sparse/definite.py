@@ -50,7 +50,7 @@ class SparseInverse:
         """W, and the map by (I + WᵀW)⁻¹."""
         count, n = self.U.height, self.U.width
         cause = f"X has {count} long rows and {n:,} columns, so the fit"
-        memory.require(100.0 * count * n, cause, 'Leave those rows out, or use solver="iterative".')
+        memory.require(100.0 * count * n, cause, "Leave those rows out.")
         W = self.cholesky.solve(self.U.dense().T, backward=False)
         inner = W.T @ W + DD.of(np.eye(count))
         return W, _inverse(SparseDD.of(DD(np.triu(inner.parts))), SparseDD.empty(0, count))

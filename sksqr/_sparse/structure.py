@@ -73,8 +73,7 @@ def count_affordable(G: SparseDD, order: Indices, most_terms: float = math.inf) 
         raise MemoryError(
             f"The sparse factor of XᵀX fills in past {counts.entries:.1e} entries, "
             f"so it needs more than the {_BYTES_PER_ENTRY * counts.entries / 1e9:,.1f} GB that are "
-            'available to it. Reduce the columns, or use QRLeastSquares(solver="iterative") with '
-            "fit, on data in memory, with the default solution and tol."
+            "available to it. Reduce the columns."
         )
     return counts
 

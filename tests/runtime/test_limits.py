@@ -42,6 +42,22 @@ def test_verbose_says_how_much_work_to_expect(capsys):
     assert re.search(r"has \d.\de\+03 entries, and takes \d.\de\+04", capsys.readouterr().out)
 
 
+@pytest.mark.parametrize(
+    ("parameters", "advice"),
+    [
+        ({"solver": "direct"}, 'use solver="iterative".'),
+        ({"solver": "iterative", "solution": "basic"}, 'use solution="min_norm".'),
+        ({"solver": "iterative", "tol": 1e-9}, "use tol=None."),
+    ],
+)
+def test_a_refusal_advises_only_what_has_not_been_done(monkeypatch, parameters, advice):
+    monkeypatch.setattr(memory, "available", lambda: 100e6)
+    X = workloads.scattered(40_000, 8000, 4)
+    with pytest.raises(MemoryError, match="fills in") as refusal:
+        QRLeastSquares(**parameters).fit(X, np.ones(40_000))
+    assert str(refusal.value).endswith(f"Reduce the columns. To solve without a factor, {advice}")
+
+
 def test_too_large_an_output_is_refused_before_the_fit_is_kept(monkeypatch):
     monkeypatch.setattr(memory, "available", lambda: 50e6)
     X, model = workloads.scattered(100_000, 100, 2), ShiftedCholeskyQR()

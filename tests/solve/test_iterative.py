@@ -108,6 +108,16 @@ def test_rounding_noise_is_not_fitted(rng, iterate):
     assert relative_error(model.coef_, QRLeastSquares().fit(X, y).coef_) < 1e-4
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_sparse_columns_dependent_up_to_float32_rounding(iterate, recwarn, seed):
+    rng = np.random.default_rng(seed)
+    X, y = random_sparse(rng, 200, 12, 0.08).toarray(), rng.standard_normal(200)
+    X[:, 0] = X[:, 1] + X[:, 2] * (1 + [0, 1e-7, 1e-5][seed % 3] * rng.standard_normal(200))
+    X = sparse.csr_array(X, dtype=np.float32)
+    direct, found = (QRLeastSquares(solver=s).fit(X, y).coef_ for s in ("direct", "iterative"))
+    assert len(recwarn) or relative_error(found, direct) < 1e-5
+
+
 @pytest.mark.parametrize("unit", [1e-300, 1e300])
 def test_extreme_weights(rng, iterate, unit):
     assert_solvers_agree(one_hot(rng, 100, [3, 5]), rng.random(100), unit * rng.random(100))

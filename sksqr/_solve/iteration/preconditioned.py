@@ -99,8 +99,9 @@ def _on_schur_complement(
     if inner is None:
         return None
     amplification = max(inner.bound.amplification, float(L.amplifications().max()))
-    leading, everything = _BlockInverse(L, rest, inner), np.ones(n, np.bool_)
-    factor = IterativeFactor.of(gram, leading, everything, inner.krylov, amplification)
+    leading, unknowns = _BlockInverse(L, rest, inner), L.is_kept
+    unknowns[rest] = inner.kept
+    factor = IterativeFactor.of(gram, leading, unknowns, inner.krylov, amplification)
     null = rounding.cleaned(leading.null_space(gram), factor, Problem(gram))
     return replace(
         factor, null=null, shift=inner.shift, n_passes=inner.n_passes, is_sound=inner.is_sound

@@ -1,0 +1,92 @@
+"""Where the scale of the data misleads the rank test, a warning names the columns."""
+
+import re
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.preprocessing import MinMaxScaler, StandardScaler
+
+from sksqr import QRLeastSquares, ShiftedCholeskyQR
+from sksqr.linalg import lstsq, qr_factor
+
+from ..helpers import PAPER_MATRICES, paper_matrix
+
+
+@pytest.mark.parametrize("scale", [1e14, 1e30, 1e200])
+@pytest.mark.parametrize("solve", [lambda X, b: lstsq(X, b).x, lambda X, b: qr_factor(X).solve(b)])
+def test_rows_of_very_different_scale(layout, scale, solve):
+    with pytest.warns(ConvergenceWarning, match=r"far smaller.*dropped: \[\d\]. Scale the rows"):
+        solve(layout(np.array([[scale, -scale], [1, 0]])), [0, 1])
+
+
+def test_rows_that_the_rank_test_resolves_are_right_and_silent(layout):
+    assert lstsq(layout(np.array([[1e13, -1e13], [1, 0]])), [0, 1]).x.tolist() == [1, 1]
+
+
+@pytest.mark.parametrize("n", [100, 500, 1000, 4000])
+def test_a_fourth_derivative_with_unit_boundary_rows(n, recwarn):
+    inner = sparse.diags_array([1.0, -4, 6, -4, 1], offsets=range(5), shape=(n - 4, n))
+    X = sparse.vstack([float(n) ** 4 * inner, sparse.eye_array(n, format="csr")[[0, 1, -2, -1]]])
+    x = np.arange(n, dtype=float) ** 3
+    found = lstsq(X, np.r_[np.zeros(n - 4), x[[0, 1, -2, -1]]]).x
+    is_right = np.abs(found - x).max() < 1e-12 * x.max()
+    assert is_right or len(recwarn)
+
+
+@pytest.mark.parametrize("is_lazy", [False, True])
+def test_one_row_of_huge_sentinels(rng, is_lazy):
+    X = rng.standard_normal((40, 3))
+    X[7, :2] = 1e17
+    with pytest.warns(ConvergenceWarning, match=r"far smaller.*\[1\]"):
+        QRLeastSquares().fit(da.from_array(X, (15, 3)) if is_lazy else X, rng.random(40))
+
+
+def test_a_row_at_the_mean_contradicts_nothing(rng, layout):
+    x = np.arange(1.0, 6).repeat(4)
+    X = StandardScaler().fit_transform(np.column_stack([x, 0.1 * x + 0.2, rng.random(20)]))
+    assert X[8, 0] != X[8, 1]
+    assert QRLeastSquares().fit(layout(X), rng.random(20)).rank_ == 2
+
+
+def averaged(m, offset):
+    a, b = offset + np.random.default_rng(m).random((2, m))
+    if m == 5:
+        a, b = offset + np.array([[0.1, 0.2, 0.4, 0.7, 0.3], [0.5, 0.3, 0.9, 0.8, 0.6]])
+    return np.column_stack([a, b, (a + b) / 2])
+
+
+@pytest.mark.parametrize(("m", "offset"), [(5, 1e3), (300, 1e3), (300, 1e6)])
+@pytest.mark.parametrize("scaler", [StandardScaler(), MinMaxScaler()], ids=str)
+def test_centring_hides_a_dependence(rng, layout, m, offset, scaler):
+    X, y = layout(scaler.fit_transform(averaged(m, offset))), rng.random(m)
+    with pytest.warns(ConvergenceWarning, match=r"columns \[0, 1, 2\].* to drop 1") as caught:
+        QRLeastSquares().fit(X, y)
+    tol = float(re.search(r"tol=(\S+)", str(caught[0].message))[1])
+    assert QRLeastSquares(tol=tol).fit(X, y).rank_ == 2
+
+
+def test_hidden_dependence_is_named_beside_fixed_effects(rng):
+    frame = pd.get_dummies(np.arange(900) % 300, prefix="unit", dtype=float, sparse=True)
+    frame[["a", "b", "mean"]] = StandardScaler().fit_transform(averaged(900, 1e4))
+    with pytest.warns(ConvergenceWarning, match=r"\['a', 'b', 'mean'\]"):
+        QRLeastSquares(fit_intercept=False).fit(frame, rng.random(900))
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_transformer_warns_of_it_on_request(layout):
+    X = layout(StandardScaler().fit_transform(averaged(5, 1e3)))
+    ShiftedCholeskyQR().fit(X)
+    with pytest.warns(UserWarning, match="Pass tol="):
+        ShiftedCholeskyQR(on_rank_deficient="warn").fit(X)
+
+
+@pytest.mark.filterwarnings("error")
+def test_graded_columns_are_not_taken_for_rounding(rng):
+    years = StandardScaler().fit_transform(np.arange(1990.0, 2020)[:, None] ** np.arange(1, 6))
+    assert QRLeastSquares().fit(years, years[:, 0]).rank_ == 5
+    for matrix in PAPER_MATRICES:
+        ShiftedCholeskyQR(on_rank_deficient="warn").fit(paper_matrix(*matrix))
