@@ -26,9 +26,9 @@ from .repairs.rounding import mixtures
 
 _MARGIN = 100  # Times tol, by which rows must contradict a null vector.
 _EVEN = 100  # Weights or entries within this factor of their mean hide nothing.
-# Centring can have raised the rounding this many times above tol: it takes an offset of ten million
-# spreads to go further.
-_MOST_HIDDEN = 1e5
+# Centring can raise the rounding this many times above tol, with an offset of a hundred thousand
+# spreads. Up to the second, of ten million, the columns' means must bear that out.
+_USUALLY_HIDDEN, _MOST_HIDDEN = 1e3, 1e5
 _NEVER_ROUNDING = 1e-4  # A larger ‖X·v‖ / ‖D·v‖ is ordinary, whatever the precision.
 _GAP = 1e3  # Rounding lies this far below the other columns' ratios. A graded basis has no gap.
 _INVOLVED = 1e-3  # The share of a combination from which a column is named as a part of it.
@@ -116,6 +116,10 @@ def hidden_dependence(
     is_from_0_to_1 = has_zeros & (lowest >= 0) & np.isclose(highest, 1)
     is_centred = np.abs(means) < 10 * min(_MOST_HIDDEN * gram.tol, _NEVER_ROUNDING)
     if not (is_centred.any() or is_from_0_to_1.all()):
+        return None
+    # What is left of a mean is the rounding of the offset, and so shows how large that was.
+    shown = _MARGIN * np.abs(means).max(where=is_centred, initial=0.0)
+    if 1 / least > max(_USUALLY_HIDDEN * gram.tol, shown):
         return None
     tol = 10.0 ** math.ceil(math.log10(3 / least))
     return HiddenDependence(columns, tol, int(np.count_nonzero(is_suspect)))

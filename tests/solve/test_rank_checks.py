@@ -59,7 +59,7 @@ def averaged(m, offset):
     return np.column_stack([a, b, (a + b) / 2])
 
 
-@pytest.mark.parametrize(("m", "offset"), [(5, 1e3), (300, 1e3), (300, 1e6)])
+@pytest.mark.parametrize(("m", "offset"), [(5, 1e3), (300, 1e3), (300, 2e4)])
 @pytest.mark.parametrize("scaler", [StandardScaler(), MinMaxScaler()], ids=str)
 def test_centring_hides_a_dependence(rng, layout, m, offset, scaler):
     X, y = layout(scaler.fit_transform(averaged(m, offset))), rng.random(m)
@@ -71,7 +71,7 @@ def test_centring_hides_a_dependence(rng, layout, m, offset, scaler):
 
 def test_hidden_dependence_is_named_beside_fixed_effects(rng):
     frame = pd.get_dummies(np.arange(900) % 300, prefix="unit", dtype=float, sparse=True)
-    frame[["a", "b", "mean"]] = StandardScaler().fit_transform(averaged(900, 1e4))
+    frame[["a", "b", "mean"]] = StandardScaler().fit_transform(averaged(900, 1e6))
     with pytest.warns(ConvergenceWarning, match=r"\['a', 'b', 'mean'\]"):
         QRLeastSquares(fit_intercept=False).fit(frame, rng.random(900))
 
