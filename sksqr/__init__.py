@@ -2,6 +2,8 @@
 
 from . import datasets, inference, linalg
 from ._estimators.regressor import QRLeastSquares
+from ._estimators.ridge_cv import QRLeastSquaresCV
+from ._estimators.selector import SelectIndependent
 from ._estimators.transformer import ShiftedCholeskyQR
 from ._runtime.pickling import unpickler as _unpickler
 from ._runtime.warn import ExtrapolationWarning
@@ -9,6 +11,8 @@ from ._runtime.warn import ExtrapolationWarning
 __all__ = [
     "ExtrapolationWarning",
     "QRLeastSquares",
+    "QRLeastSquaresCV",
+    "SelectIndependent",
     "ShiftedCholeskyQR",
     "datasets",
     "inference",

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ._estimators.regressor import QRLeastSquares
+from ._estimators.selector import SelectIndependent
 from ._estimators.transformer import ShiftedCholeskyQR
 from ._inference import ties
 from ._inference.design import Design
@@ -19,9 +20,11 @@ from ._inference.report import report
 from ._inference.table import Summary as Summary
 from ._inference.training import Training
 from ._input import parameters
+from ._input.data import make_reader
 from ._kernels.powers import ldexp
 from ._runtime.jit import Floats
 from ._runtime.pickling import unpickler
+from ._solve.leave_one_out.search import wide_leverages
 
 __all__ = ["aliases", "covariance", "leverage", "summary"]
 
@@ -137,7 +140,7 @@ def leverage(model: Any, X: Any, sample_weight: Any = None) -> Any:
     Parameters
     ----------
     model : QRLeastSquares, or a Pipeline that ends in one
-        Fitted, with `alpha=0`.
+        Fitted. Under a penalty the hat matrix is the ridge's, and all targets must share one alpha.
     X, sample_weight : as in `fit`
         The training data. For other rows, see `predict(X, return_std=True)`.
 
@@ -145,7 +148,7 @@ def leverage(model: Any, X: Any, sample_weight: Any = None) -> Any:
     -------
     ndarray of shape (n_samples,), or a lazy Dask array if X is one
         From 0, as for a weight of 0, to 1, as for the only row of a level. The sum is the rank
-        with the intercept.
+        with the intercept, or under a penalty the effective degrees of freedom.
 
     Examples
     --------
@@ -155,9 +158,18 @@ def leverage(model: Any, X: Any, sample_weight: Any = None) -> Any:
     >>> leverage(QRLeastSquares().fit(X, [2, 4, 5, 4, 5]), X)
     array([0.6, 0.3, 0.2, 0.3, 0.6])
     """
-    design, estimates = _open(model)
+    design = Design(model, QRLeastSquares)
+    estimates = Estimates(design.estimator, allows_penalty=True)
     training = Training(design, estimates, X, None, sample_weight)
-    return training.leverages(leverage_of(estimates, near_one=False))
+    options = estimates.fit.options
+    if options.alpha and estimates.factor.is_implicit and not training.is_dask:
+        # An iteration would take a solve for each row, and wide X has a quicker way.
+        training.tally(np.empty(0, np.int64))
+        reader = make_reader(training.X, None, training.weights, design.ones)
+        if (h := wide_leverages(reader, options)) is not None:
+            return h
+    # Under a tiny penalty a leverage can be just short of 1, and then its last digits matter.
+    return training.leverages(leverage_of(estimates, near_one=options.alpha > 0))
 
 
 def aliases(model: Any) -> dict[str, dict[str, float]]:
@@ -165,7 +177,7 @@ def aliases(model: Any) -> dict[str, dict[str, float]]:
 
     Parameters
     ----------
-    model : QRLeastSquares or ShiftedCholeskyQR, or a Pipeline that ends in one
+    model : QRLeastSquares, ShiftedCholeskyQR or SelectIndependent, or a Pipeline that ends in one
         Fitted, without a penalty.
 
     Returns
@@ -181,12 +193,14 @@ def aliases(model: Any) -> dict[str, dict[str, float]]:
     >>> aliases(QRLeastSquares().fit([[0, 32], [10, 50], [100, 212]], [1, 2, 4]))
     {'x1': {'intercept': 32.0, 'x0': 1.8}}
     """
-    design = Design(model, QRLeastSquares, ShiftedCholeskyQR)
-    if isinstance(design.estimator, QRLeastSquares):
-        return ties.combinations(Estimates(design.estimator).fit, design.names)
-    if design.estimator._fit.options.alpha:
-        refuse_penalty("reg_covar", design.estimator.reg_covar or "more than 0")
-    return ties.combinations(design.estimator._fit, design.names)
+    design = Design(model, QRLeastSquares, ShiftedCholeskyQR, SelectIndependent)
+    estimator = design.estimator
+    if isinstance(estimator, SelectIndependent):
+        return ties.combinations(estimator._dependencies, design.names)
+    if isinstance(estimator, ShiftedCholeskyQR) and estimator._fit.options.alpha:
+        refuse_penalty("reg_covar", estimator.reg_covar or "more than 0")
+    fit = Estimates(estimator).fit if isinstance(estimator, QRLeastSquares) else estimator._fit
+    return ties.combinations(ties.dependencies_of(fit), design.names)
 
 
 def _open(model: Any) -> tuple[Design, Estimates]:

@@ -62,7 +62,8 @@ def test_the_reference_names_the_whole_api():
     text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     names = [*(name for name in sksqr.__all__ if name[0].isupper())]
     names += [*sksqr.linalg.__all__, *sksqr.inference.__all__, *sksqr.datasets.__all__]
-    for model in (sksqr.ShiftedCholeskyQR(), sksqr.QRLeastSquares()):
+    others = sksqr.QRLeastSquaresCV(store_cv_results=True), sksqr.SelectIndependent()
+    for model in (sksqr.ShiftedCholeskyQR(), sksqr.QRLeastSquares(), *others):
         names += [name for name in vars(model.fit([[1], [2]], [1, 2])) if name[0] != "_"]
     assert [name for name in names if f"`{name}" not in text] == []
 

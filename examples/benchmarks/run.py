@@ -15,6 +15,7 @@ sys.path.append(str(Path(__file__).resolve().parents[1]))  # The helpers shared 
 
 import clustered
 import eliminating
+import leave_one_out
 import peers
 import resources
 import reuse
@@ -35,6 +36,7 @@ SECTIONS = {
     "elimination": eliminating.run,
     "inference": clustered.run,
     "reuse": reuse.run,
+    "leave-one-out": leave_one_out.run,
     "growth": eliminating.scaling,
     "batches": eliminating.batches,
     "memory": resources.memory,

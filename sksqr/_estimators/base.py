@@ -143,6 +143,10 @@ class FactorEstimator(Estimator):
     shift: Rule
     tol: float | None
 
+    def _count_ones(self) -> int:
+        """Return 1 if the fit put a column of ones before X's, else 0."""
+        return int(self._moments.ones)
+
     def __sklearn_is_fitted__(self) -> bool:
         return "shift_" in vars(self)
 
@@ -176,11 +180,15 @@ def _computed_for_frames(method: Callable[..., Any]) -> Callable[..., Any]:
         Q = method(self, X, *arguments, **options)
         if not is_dask(Q):
             return Q
-        own = getattr(self, "_sklearn_output_config", {})
-        is_frame = own.get("transform", get_config()["transform_output"]) != "default"
-        return Q.compute(optimize_graph=False) if is_frame else Q
+        return Q if output_container(self) == "default" else Q.compute(optimize_graph=False)
 
     return computed
+
+
+def output_container(transformer: Estimator) -> str:
+    """Return what `set_output` or the global setting asks for: "default", or a frame library."""
+    own = getattr(transformer, "_sklearn_output_config", {})
+    return str(own.get("transform", get_config()["transform_output"]))
 
 
 def check_has_rows(n_rows: int) -> None:

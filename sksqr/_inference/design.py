@@ -23,9 +23,12 @@ class Design:
         self.estimator: Any = last
         if not isinstance(last, kinds):
             expected = " or ".join(kind.__name__ for kind in kinds)
+            way_out = "Of a search, pass its best_estimator_."
+            if hasattr(last, "alpha_"):
+                way_out = "For leverage, fit QRLeastSquares(alpha=model.alpha_) and pass that."
             raise TypeError(
                 f"model must be a fitted {expected}, or a Pipeline that ends in one. Got "
-                f"{type(self.estimator).__name__}. Of a search, pass its best_estimator_."
+                f"{type(self.estimator).__name__}. {way_out}"
             )
         self.estimator._check_fitted()
         self.n_features: int = self.estimator.n_features_in_
@@ -33,7 +36,7 @@ class Design:
 
     @property
     def ones(self) -> int:
-        return int(self.estimator._moments.ones)
+        return int(self.estimator._count_ones())
 
     @property
     def target_names(self) -> tuple[str, ...] | None:

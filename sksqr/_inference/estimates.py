@@ -25,21 +25,27 @@ _ROUNDING = 3e-15
 def refuse_penalty(name: str, value: Any) -> None:
     raise ValueError(
         f"sksqr.inference needs {name}=0, but this model is penalised with {name}={value}. A "
-        "penalty biases the coefficients and hides dependent columns, so errors, leverage and "
+        "penalty biases the coefficients and hides dependent columns, so errors and "
         f"aliases lose their meaning. Fit again with {name}=0."
     )
 
 
 class Estimates:
-    def __init__(self, model: QRLeastSquares) -> None:
+    def __init__(self, model: QRLeastSquares, allows_penalty: bool = False) -> None:
         self.model = model
         fit: Fit | None = getattr(model, "_fit", None)
         if fit is not None and fit.rank is not None:
             is_penalised = bool(np.isnan(model.df_resid_))
         else:  # The fit has only the least of several alphas.
             is_penalised = bool(np.any(model.alpha) or (fit and fit.options.alpha))
-        if is_penalised:
+        if is_penalised and not allows_penalty:
             refuse_penalty("alpha", model.alpha if np.any(model.alpha) else "more than 0")
+        has_several = is_penalised and fit is not None and fit.moments.n_targets > 1
+        if has_several and fit is not None and np.any(np.not_equal(model.alpha, fit.options.alpha)):
+            raise ValueError(
+                "Each alpha has its own hat matrix, so leverage needs one alpha for all targets. "
+                f"This model has alpha={model.alpha}. Fit a model for each alpha."
+            )
         if fit is None:
             raise ValueError(
                 "This model was stored by an earlier release, whose iterative solver kept only "

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._kernels.powers import unscaled
 from .._runtime.jit import Integers
+from .._solve.dependencies import Dependencies
 from .._solve.fit import Fit
 from .._solve.implicit import USE_DIRECT
 from .design import Design
@@ -20,23 +21,23 @@ _MOST_RUNS = 6
 _CHEAP_REORDERING = 2e8  # Null vectors times their entries. Putting more in order can take minutes.
 
 
-def combinations(fit: Fit, names: Sequence[str]) -> dict[str, dict[str, float]]:
-    """Return for each dropped column the multiples of the kept ones that give it."""
+def dependencies_of(fit: Fit) -> Dependencies:
     if not fit.factor.is_rank_known:
         raise ValueError(
             "This model was solved by iterating, which did not find every dependent column. "
             + USE_DIRECT
         )
-    null, exponents = fit.dropped, fit.factor.gram.exponents
+    return Dependencies.of(fit)
+
+
+def combinations(found: Dependencies, names: Sequence[str]) -> dict[str, dict[str, float]]:
+    """Return for each dropped column the multiples of the kept ones that give it."""
     if len(set(names)) < len(names):
         counts = Counter(names)
         names = [f"{name}[{j}]" if counts[name] > 1 else name for j, name in enumerate(names)]
-    N = null.vectors.T.T  # Sorted.
-    N = N.where((N.columns != null.free[N.rows]) & (N.hi != 0))
-    units = exponents[null.free][N.rows] - exponents[N.columns]
-    multiples = unscaled(-N.hi, units, "A multiple").tolist()
-    terms, starts = [names[j] for j in N.columns.tolist()], N.starts.tolist()
-    spans = {int(j): slice(starts[i], starts[i + 1]) for i, j in enumerate(null.free)}
+    multiples = unscaled(found.multiples, 0, "A multiple").tolist()
+    terms, starts = [names[j] for j in found.columns.tolist()], found.starts.tolist()
+    spans = {int(j): slice(starts[i], starts[i + 1]) for i, j in enumerate(found.dropped)}
     return {
         names[j]: dict(zip(terms[spans[j]], multiples[spans[j]], strict=True))
         for j in sorted(spans)

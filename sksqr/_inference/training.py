@@ -99,6 +99,7 @@ class Training:
         of_residuals, of_V = np.split(tally.squares, [coefficients.shape[1]])
         variances = Z.hi[chosen, np.arange(len(chosen))]
         expected = np.append(variances, problem.squares(probe, problem.gradient(probe)))
+        of_V = of_V + estimates.factor.gram.penalty @ V.hi**2  # G has it, and the rows do not.
         if not _agree(of_V, expected, V).all():
             _refuse(
                 "X has as many rows as in the fit, but other values or other weights"

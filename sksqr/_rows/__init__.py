@@ -45,5 +45,11 @@ class Source(Rereadable, Protocol):
 class Chunked(Source, Protocol):
     """A source whose rows lie elsewhere, in chunks."""
 
-    def sum(self, function: Callable[[Any], Any], add: Callable[[Any, Any], Any]) -> Any:
-        """Add up the function of each chunk's `LocalRows`."""
+    def sum(
+        self,
+        function: Callable[[Any], Any],
+        add: Callable[[Any, Any], Any],
+        *,
+        is_light: bool = True,
+    ) -> Any:
+        """Add up the function of each chunk's `LocalRows`. A light one is cheap to send."""

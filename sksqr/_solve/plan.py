@@ -57,7 +57,7 @@ def default_solver(shape: tuple[int, int], is_sparse: bool) -> str:
 
 def plan(moments: AnyMoments, options: Options) -> list[Method]:
     """Return the methods to try, in order. None follows a factor of XᵀX, which cannot fail."""
-    if isinstance(moments, Moments) and not _pays_to_eliminate(moments, options):
+    if isinstance(moments, Moments) and not pays_to_eliminate(moments, options):
         return [partial(by_cholesky_qr, moments)]
     if options.solver == "shifted_cholesky":
         return [_with_cheaper_triangle(moments, options)]
@@ -167,7 +167,7 @@ def _by_costly_factor(
     return by_elimination(gram, counts, rows, options)
 
 
-def _pays_to_eliminate(moments: Moments, options: Options) -> bool:
+def pays_to_eliminate(moments: Moments, options: Options) -> bool:
     n = moments.n_features
     if n <= _FEW_DENSE_COLUMNS or forced().is_dense:
         return False

@@ -1,23 +1,26 @@
 """Standard errors of coefficients and of fitted means, for noise of variance 1, and leverage."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from scipy import sparse
 
-from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
 from .._rows.blocks import Block, SparseBlock
+from .._rows.gram import NOISE
 from .._rows.reader import Matrix, Reader
 from .._rows.sparse_moments import entries_of
-from .._runtime.jit import Floats
+from .._runtime.jit import Floats, Integers
+from .._runtime.lazy import cached_property
+from .._sparse.definite import SparseInverse
+from .._sparse.elimination import probes
 from .factor import Factor
 from .fit import Fit
 
-_T_ERROR = 1e-14  # The most that T's term of a leverage errs by.
-_NEAR_ONE = 1e-3  # So a smaller 1 − h than this could have under 11 digits.
-_NEGLIGIBLE = 1e-24  # A term of aᵀG⁻a this small is rounding.
+_T_ERROR = 1e-14  # The most that T's term of a leverage errs by, relative to itself.
+_ACCURACY = 2e-13  # Wanted of 1 − h, relative to itself.
 # 1 − h is 0 if the row's deletion leaves columns dependent to this share, ten times the usual tol.
 _RESOLUTION = 1e-13
 _ITERATED_RESOLUTION = 1e-6  # Residuals of ten digits would not bear division by a smaller 1 − h.
@@ -69,22 +72,69 @@ class Leverage:
 
     def __call__(self, block: Block) -> tuple[Floats, Floats]:
         """Return h and 1 − h."""
-        forms, of_T = self.factor.quadratic_forms(block)
-        forms += DD.of(of_T)
-        weights = np.ones(len(of_T)) if block.weights is None else block.weights
-        rough = np.flatnonzero((weights * forms.hi > 1 - _NEAR_ONE) & (of_T > _NEGLIGIBLE))
-        if self.near_one and len(rough):
-            better, noise = self.factor.forms_by_solves(entries_of(block).take(rough))
-            forms[rough[noise < UNIT_ROUNDOFF]] = better[noise < UNIT_ROUNDOFF]
-        h = forms if block.weights is None else forms * DD.of(weights)
-        rest = (1.0 - h.hi) - h.parts[1]
+        h, rest, _ = self.with_errors(block)
         is_one = rest <= self.resolution
-        return np.where(is_one, 1.0, np.maximum(h.hi, 0.0)), np.where(is_one, 0.0, rest)
+        return np.where(is_one, 1.0, np.maximum(h, 0.0)), np.where(is_one, 0.0, rest)
+
+    def with_errors(self, block: Block) -> tuple[Floats, Floats, Floats]:
+        """Return h and 1 − h as they were found, and an estimate of their absolute error.
+
+        Every row is first looked up in the factor. Where the error of that would show in 1 − h, the
+        row goes on to a substitution in the sparse factor, and if need be to a whole solve.
+        """
+        factor = self.factor
+        of_leading, of_T = factor.quadratic_forms(block)
+        weights = np.ones(len(of_T)) if block.weights is None else block.weights
+        forms = of_leading + DD.of(of_T)
+        # The entries of G⁻ are as large as the amplification's square, and they cancel.
+        errors = _T_ERROR * of_T + NOISE * factor.bound.amplification**2 * np.abs(of_leading.hi)
+        noise = np.zeros(len(of_T))  # The part of the errors that G's own noise is known to leave.
+
+        def rough_rows() -> Integers:
+            wanted = np.maximum(_ACCURACY * (1.0 - weights * forms.hi), self._tolerance)
+            return np.flatnonzero((weights * errors > wanted) & (errors > 2 * noise))
+
+        if self.near_one and self._substitutes and len(rough := rough_rows()):
+            A = entries_of(block).take(rough)
+            of_leading = cast(SparseInverse, factor.leading).forms_by_substitution(A)
+            forms[rough] = of_leading + DD.of(of_T[rough])
+            noise[rough] = NOISE * np.square(A.times(self._probe_images).hi).mean(axis=1)
+            errors[rough] = _T_ERROR * of_T[rough] + noise[rough]
+        if self.near_one and not factor.is_implicit and len(rough := rough_rows()):
+            solved, left = factor.forms_by_solves(entries_of(block).take(rough))
+            is_better = left < errors[rough]
+            forms[rough[is_better]], errors[rough[is_better]] = solved[is_better], left[is_better]
+
+        h = forms if block.weights is None else forms * DD.of(weights)
+        return h.hi, (1.0 - h.hi) - h.parts[1], weights * errors + NOISE * np.abs(h.hi)
+
+    @property
+    def _substitutes(self) -> bool:
+        leading = self.factor.leading
+        return isinstance(leading, SparseInverse) and not leading.U.height
+
+    @cached_property
+    def _probe_images(self) -> DD:
+        """The mean square of a row a's products with these estimates ‖D·G⁻a‖²."""
+        gram = self.factor.gram
+        leading = cast(SparseInverse, self.factor.leading)
+        return leading.solve(DD.of(gram.norms[:, None] * probes(gram.width)))
+
+    @property
+    def _tolerance(self) -> float:
+        """An error in h that does not matter, however small 1 − h is."""
+        return NOISE if self._is_penalised else max(self.resolution / 100, NOISE)
+
+    @cached_property
+    def _is_penalised(self) -> bool:
+        return bool(self.factor.gram.penalty.any())
 
     @property
     def resolution(self) -> float:
         """The least 1 − h that is not taken for 0."""
         factor = self.factor
+        if self._is_penalised:  # Then no row decides its own fit alone.
+            return 0.0
         if not factor.is_exact:
             return _ITERATED_RESOLUTION
         least = min((_RESOLUTION * max(factor.bound.amplification, 1.0)) ** 2, _RESOLUTION)

@@ -84,6 +84,10 @@ class SparseInverse:
         forms = self._selected.quadratic_forms(A)
         return forms - self._correction(A.times(self._images)) if self.U.height else forms
 
+    def forms_by_substitution(self, A: SparseDD) -> DD:
+        """Return the same without cancellation, and more slowly. There must be no long rows."""
+        return self._selected.forms_by_substitution(A)
+
     def _correction(self, products: DD) -> DD:
         """Return by how much the long rows lower aᵀ(L·Lᵀ)⁻¹a, given the rows aᵀ·L⁻ᵀ·W."""
         return dots(products.T.parts, self._woodbury[1](products.T).parts)

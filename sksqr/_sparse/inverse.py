@@ -100,6 +100,14 @@ class SelectedInverse:
         count, everyone = threads.thread_count(total := float(work.sum())), np.arange(A.height)
         pieces = pieces_of(everyone, work, min(total / (2 * count), _LONGEST_CALL), everyone)
         threads.run(lambda some: _look_up(*given, self._Z, self._tallest, some, out), pieces, count)
+        if len(left := np.flatnonzero(np.isnan(out[0]))):
+            out[:, left] = self.forms_by_substitution(A.take(left)).parts
+        return DD(out)
+
+    def forms_by_substitution(self, A: SparseDD) -> DD:
+        """Return ‖L⁻¹a‖² for each row a. Unlike the sum of Z's entries, it has no cancellation."""
+        L, out = self._L, np.empty((2, A.height))
+        given = *A.arrays, L.structure.places, *self._layout, L.pivots
 
         def solve(some: Integers) -> None:
             x = aligned(A.width, 2, WIDTH)
@@ -108,9 +116,8 @@ class SelectedInverse:
                 threads.checkpoint()
                 some = some[_solve(*given, L.values, some, x, out) :]
 
-        if len(left := np.flatnonzero(np.isnan(out[0]))):
-            count = threads.thread_count(len(left) * float(self._tallest + _LOOKUP) ** 2)
-            threads.run(solve, np.array_split(left, count), count)
+        count = threads.thread_count(A.height * float(self._tallest + _LOOKUP) ** 2)
+        threads.run(solve, np.array_split(np.arange(A.height), count), count)
         return DD(out)
 
 

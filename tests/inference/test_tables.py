@@ -289,8 +289,9 @@ def test_bad_models_and_options(model):
             QRLeastSquares(alpha=1),
             QRLeastSquares(alpha=[0, 1], solver="iterative"),
         ):
-            with pytest.raises(ValueError, match="needs alpha=0"):
-                function(penalised.fit(P.X, Y))
+            if function in (covariance, summary, aliases):
+                with pytest.raises(ValueError, match="needs alpha=0"):
+                    function(penalised.fit(P.X, Y))
         with pytest.raises(NotFittedError):
             function(pipeline())
         with pytest.raises(TypeError, match="Got Ridge"):

@@ -1,0 +1,152 @@
+"""The selector: X without its dependent columns."""
+
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils import Tags
+
+from .._input import parameters
+from .._input.data import is_dask
+from .._input.dispatch import open_rows
+from .._input.frames import is_instance
+from .._rows.finite import refuse_non_finite
+from .._rows.reader import Matrix
+from .._runtime.jit import Mask
+from .._solve.dependencies import Dependencies, find_dependencies
+from .._solve.options import Options
+from .base import Estimator, check_has_rows, output_container
+from .storage import State
+
+
+class SelectIndependent(SelectorMixin, Estimator):  # type: ignore[misc]
+    """Drop each column that depends on earlier ones, and leave the others as they are.
+
+    Sparse X stays sparse and may have millions of columns. Put the columns that you want to keep
+    first. `sksqr.inference.aliases` says how each dropped column follows from the kept ones.
+
+    Parameters
+    ----------
+    with_mean : bool, default=True
+        Whether a constant counts as the first column, as suits a later model with an intercept.
+        Then constant columns are dropped, and so is the last level of a full set of dummies.
+        Nothing is centred.
+    tol : float or None, default=None
+        The threshold for dependent columns, as in `ShiftedCholeskyQR`.
+
+    Attributes
+    ----------
+    support_ : ndarray of bool, shape (n_features_in_,)
+        Which columns are kept.
+    rank_ : int
+        Their number.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+        The names of X's columns, if they were all strings.
+
+    Examples
+    --------
+    >>> from sksqr import SelectIndependent
+    >>> X = [[0, 32, 1], [10, 50, 0], [100, 212, 0]]
+    >>> SelectIndependent().fit_transform(X)
+    array([[  0,   1],
+           [ 10,   0],
+           [100,   0]])
+    """
+
+    _public_module = "sksqr"
+    _fitted_state = ("_dependencies", "_ones")
+
+    def __init__(self, *, with_mean: bool = True, tol: float | None = None) -> None:
+        self.with_mean = with_mean
+        self.tol = tol
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Find the dependent columns.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or Dask array of shape (n_samples, n_features)
+        y : ignored
+        sample_weight : array-like of shape (n_samples,), optional
+            Those of the later model. A row of weight 0 tells no columns apart.
+        """
+        with self._fitting(afresh=True) as log:
+            X, ones = self._check_X(X), int(self.with_mean)
+            options = Options(tol=self.tol, min_norm=False, is_sparse=sparse.issparse(X))
+            rows = open_rows(X, None, sample_weight, ones, log)
+            try:
+                found = find_dependencies(rows, options)
+            except MemoryError as error:  # Its way out is for a regression.
+                raise MemoryError(
+                    f"Finding which of X's {X.shape[1]:,} columns are dependent needs a factor of "
+                    "XᵀX and its null vectors, and they do not fit in memory. Remove rare columns "
+                    "first, as min_frequency does in OneHotEncoder and min_df in CountVectorizer."
+                ) from error
+            check_has_rows(found is not None)
+            assert found is not None
+            self._dependencies, self._ones = found, ones
+            self.support_ = np.ones(X.shape[1], np.bool_)
+            self.support_[found.dropped - ones] = False
+            self.rank_ = int(np.count_nonzero(self.support_))
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """Return the kept columns, in X's dtype and layout. A Dask array gives a lazy one.
+
+        A frame gives an array, or a sparse matrix if it has sparse columns, unless `set_output`
+        asks for a frame. A frame of the same library then keeps each column's dtype.
+        """
+        self._check_fitted()
+        matrix, kept = self._check_X(X), np.flatnonzero(self.support_)
+        if is_dask(matrix):
+            chunks = (matrix.chunks[0], (len(kept),))
+            return matrix.map_blocks(_columns, kept, chunks=chunks, meta=matrix._meta)
+        selected, container = _columns(matrix, kept), output_container(self)
+        if container == "pandas" and is_instance(X, "pandas", "DataFrame"):
+            return X.iloc[:, kept]
+        if container == "polars" and is_instance(X, "polars", "DataFrame"):
+            return X.select([X.columns[j] for j in kept])
+        return selected.asformat(X.format) if sparse.issparse(X) else selected
+
+    def _count_ones(self) -> int:
+        return self._ones
+
+    def _get_support_mask(self) -> Mask:
+        self._check_fitted()
+        return self.support_.copy()
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def __getstate__(self) -> State:
+        state = super().__getstate__()
+        if (found := state.get("_dependencies")) is not None:
+            state["_dependencies"] = {
+                "dropped": found.dropped,
+                "starts": found.starts,
+                "columns": found.columns,
+                "multiples": found.multiples,
+            }
+        return state
+
+    def __setstate__(self, state: State) -> None:
+        super().__setstate__(state)
+        if (stored := state.get("_dependencies")) is not None:
+            keys = "dropped", "starts", "columns", "multiples"
+            self._dependencies = Dependencies(*(stored[key] for key in keys))
+
+    def _check_parameters(self) -> None:
+        parameters.check_flag("with_mean", self.with_mean)
+        parameters.check_tol(self.tol)
+
+
+def _columns(X: Matrix, kept: Any) -> Matrix:
+    """Refuse NaN and infinity as `fit` does, even in a column that is dropped."""
+    values = X.data if sparse.issparse(X) else X
+    if not np.isfinite(values).all():
+        refuse_non_finite(values, "X", X, X.indices if sparse.issparse(X) else None)
+    return X[:, kept]

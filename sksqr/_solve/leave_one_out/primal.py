@@ -1,0 +1,161 @@
+"""Leave-one-out errors from a factor of XᵀX + alpha·I.
+
+Without row i, the fit misses that row by r / (1 − h), for the residual r and the leverage h that it
+has in the fit to all the rows. Under a tiny penalty both can be as small as the penalty itself, so
+both are found in double-double.
+"""
+
+import functools
+import operator
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from ..._kernels.arithmetic import UNIT_ROUNDOFF
+from ..._kernels.dd import DD
+from ..._kernels.powers import ldexp
+from ..._rows import Chunked, Source
+from ..._rows.blocks import Operand
+from ..._rows.gram import NOISE, AnyMoments, sparse_gram
+from ..._rows.local import LocalRows
+from ..._rows.moments import Moments
+from ..._rows.reader import Span
+from ..._rows.routes import for_compensated
+from ..._rows.sparse_moments import SparseMoments
+from ..._runtime import threads
+from ..._runtime.jit import Floats
+from ..._runtime.lazy import cached_property
+from ..._sparse.definite import most_long_rows
+from ..._sparse.ordering import minimum_degree
+from ..._sparse.structure import Counts, count_affordable
+from .. import reading
+from ..direct import by_cholesky_qr, by_elimination, with_null_vectors
+from ..factor import Factor
+from ..options import Options
+from ..plan import pays_to_eliminate
+from ..problem import Problem
+from ..solution import solve
+from ..variances import Leverage
+from .trial import Trial, check_enough_rows, error_norms
+
+_CORRECTIONS = 2  # Each gains 8 digits or more on a first solve that has about 16.
+_ROUNDING = 4 * UNIT_ROUNDOFF**2  # Of a short sum in double-double.
+_WORK_PER_ENTRY = 30  # In the multiply-adds of `threads.thread_count`.
+_ROWS_PER_BLOCK = 2**15  # Their residuals and leverages then stay in the cache.
+
+
+@dataclass(frozen=True)
+class Primal:
+    """XᵀX, formed and ordered once for all the penalties."""
+
+    rows: Source
+    moments: AnyMoments
+    counts: Counts | None  # None if it is factored as a dense matrix.
+    options: Options
+
+    @classmethod
+    def of(cls, rows: Source, options: Options, most_terms: float) -> "Primal | None":
+        """Return None if a sparse factor would take more multiply-adds than allowed."""
+        moments = reading.read(rows, options)
+        check_enough_rows(moments.n_rows, moments.ones)
+        if isinstance(moments, Moments) and not pays_to_eliminate(moments, options):
+            return cls(rows, moments, None, options)
+        moments = SparseMoments.of(moments)
+        if moments.long_rows.height > most_long_rows(moments.n_features):
+            moments = moments.folded()
+        G = sparse_gram(moments, options.alpha).G  # Its pattern is the same under every penalty.
+        counts = count_affordable(G, minimum_degree(G, 1, options.log).order, most_terms)
+        return cls(rows, moments, counts, options) if counts.terms <= most_terms else None
+
+    def trial(self, alpha: float, keeps_errors: bool) -> Trial:
+        options = replace(self.options, alpha=alpha)
+        factor = self._factor(options)
+        problem = Problem(factor.gram, self.rows, np.arange(self.moments.n_targets))
+        solution = solve(factor, problem, self.moments, options)
+        errors = _Errors(Leverage(factor, True), _all_digits(factor, problem), keeps_errors)
+        if isinstance(self.rows, LocalRows):
+            sums = errors(self.rows)
+        else:
+            sums = cast(Chunked, self.rows).sum(errors, operator.add, is_light=False)
+        units = factor.gram.targets.exponents
+        return Trial(
+            coefficients=solution.coefficients,
+            norms=error_norms(sums.squares, units),
+            n_rows=sums.n_rows,
+            errors=ldexp(np.concatenate(sums.pieces), units) if keeps_errors else None,
+            uncertainty=sums.uncertainty,
+            warnings=solution.warnings,
+        )
+
+    def _factor(self, options: Options) -> Factor:
+        if self.counts is None:
+            factor = by_cholesky_qr(cast(Moments, self.moments), self.rows, options)
+        else:
+            gram = sparse_gram(self.moments, options.alpha, options.tol)
+            factor = by_elimination(gram, self.counts, self.rows, options)
+        return with_null_vectors(factor, Problem(factor.gram, self.rows))
+
+
+def _all_digits(factor: Factor, problem: Problem) -> DD:
+    """Return the coefficients to the digits of a double-double, which small residuals need."""
+    is_noisy = NOISE * factor.bound.amplification**2 > UNIT_ROUNDOFF
+    Z = factor.solve(problem.cross)
+    for _ in range(_CORRECTIONS):
+        Z -= factor.solve(problem.by_rows(Z).gradient if is_noisy else problem.gradient(Z))
+    return Z
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """Of the errors of some rows, in scaled units. They add in the order of the rows."""
+
+    n_rows: int
+    squares: Floats
+    uncertainty: float
+    pieces: list[Floats]  # The errors themselves, if they are kept.
+
+    def __add__(self, other: "_Sums") -> "_Sums":
+        uncertainty = max(self.uncertainty, other.uncertainty)
+        pieces = self.pieces + other.pieces
+        return _Sums(self.n_rows + other.n_rows, self.squares + other.squares, uncertainty, pieces)
+
+
+@dataclass(frozen=True)
+class _Errors:
+    """The pass over the rows, as a function of one chunk."""
+
+    leverage: Leverage
+    Z: DD
+    keeps_errors: bool
+
+    def __call__(self, rows: LocalRows) -> _Sums:
+        reader = rows.reader.without_targets()
+        of_span = functools.partial(self._of_span, rows.reader.y, Operand(self.Z))
+        count = threads.thread_count(_WORK_PER_ENTRY * reader.entries)
+        return reader.fold(of_span, self.leverage.factor.gram.exponents, count)[0]
+
+    @cached_property
+    def _rounding(self) -> float:
+        """The error of a residual, relative to y. Large coefficients cancel in it."""
+        return _ROUNDING * float(self.leverage.factor.gram.growths(self.Z.hi).max())
+
+    def _of_span(self, y: Floats, Z: Operand, span: Span) -> _Sums:
+        factor, weights, t = self.leverage.factor, span.reader.weights, y.shape[1]
+        squares, uncertainty, pieces = np.zeros(t), 0.0, []
+        for rows, block in span.blocks(max(t, factor.T.shape[1]), _ROWS_PER_BLOCK):
+            targets, roots = ldexp(y[rows], -factor.gram.targets.exponents), np.ones(1)
+            if weights is not None and block.weights is not None:
+                # Each row of the block has taken a power of two from the root of its weight.
+                roots = np.sqrt(block.weights)
+                targets *= np.sqrt(weights[rows] / np.where(roots > 0, block.weights, 1.0))[:, None]
+            fitted = for_compensated(block, t).times(Z)
+            residuals = (targets - fitted.hi) - fitted.parts[1]
+            _, rest, doubt = self.leverage.with_errors(block)
+            rest = np.maximum(rest, doubt)  # What is left of a smaller 1 − h may be 0 or negative.
+            errors = residuals * (roots / rest)[:, None]
+            squares += np.einsum("ij,ij->j", errors, errors)
+            uncertainty = max(uncertainty, float(((doubt + self._rounding) / rest).max()))
+            if self.keeps_errors:
+                pieces.append(errors)
+        return _Sums(len(span.rows), squares, uncertainty, pieces)
