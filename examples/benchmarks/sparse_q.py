@@ -22,6 +22,9 @@ import workloads
 def load(name):
     if name in reference_data.PUBLISHED_RANKS:
         return reference_data.collection(name)[0]
+    if name == "wagepan":  # With educ, which the workers' dummies absorb.
+        codes, _, y = reference_data.panel(name)
+        return workloads.Panel(codes, reference_data.table(name)[["union", "educ"]].to_numpy(), y).X
     if name in REAL_PANELS:
         return workloads.Panel(*reference_data.panel(name)).X
     made = eliminating.generated(name)

@@ -18,8 +18,8 @@ from .._sparse.tree import Tree
 from .._sparse.triangle import TreeTriangle
 from .dense import embedded
 
-# T, G·T and TᵀGT in double-double, or else T, TᵀGT and two plain factors.
-BYTES_PER_ENTRY = 48
+# At the peak there are four double-double triangles: T, G·T, and TᵀGT before and after mending.
+BYTES_PER_ENTRY = 64
 _BATCH_ENTRIES = 2**22  # Of the dense columns that one pass over the rows multiplies.
 
 
@@ -42,7 +42,7 @@ class TreeTriangles:
         return T, T.rounded()
 
     def gram_of_product(self, T: TreeTriangle, shortest: float) -> TreeTriangle:
-        GT = T.after(self.gram.G)
+        GT = T.after(self.gram.G, self.log)
         # Above its diagonal G·T is small, if T is nearly right. Plain doubles then suffice.
         above = GT.squares_above(np.ones(len(self.tree))).max(initial=0.0) ** 0.5
         is_small = T.largest_column() * above < shortest * negligible(len(self.tree))
@@ -55,7 +55,7 @@ class TreeTriangles:
 
         Columns of equal depth belong to separate rows of A, so one vector serves for all of them.
         """
-        GT, width = T.after(self.gram.G), self.gram.width
+        GT, width = T.after(self.gram.G, self.log), self.gram.width
         deepest, step = int(self.tree.lengths[hard].max()), max(WIDTH, _BATCH_ENTRIES // width)
         for first in range(0, deepest, step):
             depths = range(first, min(first + step, deepest))

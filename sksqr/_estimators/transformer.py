@@ -19,7 +19,7 @@ from .._rows.reader import Matrix, output_dtype
 from .._runtime import memory
 from .._runtime.jit import Floats
 from .._runtime.lazy import cached_property
-from .._runtime.log import Log
+from .._runtime.log import SILENT, Log
 from .._runtime.warn import warn
 from .._solve import reading
 from .._solve.basis import DenseBasis
@@ -178,7 +178,7 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         with self._fitting(afresh=True) as log:
             X = self._check_X(X)
             self._add_rows(X, sample_weight, log, is_batch=False, dtype=output_dtype(X))
-            return self._transform(X)
+            return self._transform(X, log)
 
     def transform(self, X: Any) -> Any:
         """Return Q, of shape (n_samples, rank_): an array, or under `sparse_output` a `csr_array`.
@@ -192,7 +192,7 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
             If some row's ‖q‖² is over 100 times the most that a training row could have.
         """
         self._check_fitted()
-        return self._transform(self._check_X(X))
+        return self._transform(self._check_X(X), Log(self.verbose, type(self).__name__))
 
     def inverse_transform(self, X: Any) -> Any:
         """Return `Q @ R_ + mean_`. The argument is Q, which scikit-learn calls X.
@@ -328,13 +328,14 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         if factor.gram.exponents.max() > _R_MAY_OVERFLOW:
             self.R_ = self._basis.R()
 
-    def _transform(self, X: Any) -> Any:
+    def _transform(self, X: Any, log: Log) -> Any:
         basis, dtype, least_weight = self._basis, output_dtype(X), self._moments.least_weight
         longest = self._scale / math.sqrt(least_weight) if least_weight else math.inf
         check = ExtrapolationCheck(longest, by_chunks=is_dask(X))
+        log = SILENT if is_dask(X) else log  # Its chunks are computed later, and elsewhere.
 
         def rows_of_Q(rows: Matrix) -> Any:
-            Q, bound = basis.rows_of_Q(rows, dtype)
+            Q, bound = basis.rows_of_Q(rows, dtype, log)
             check(Q, bound)
             return Q
 

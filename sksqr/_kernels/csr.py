@@ -165,7 +165,7 @@ class SparseDD:
 
     def sorted(self) -> "SparseDD":
         """Return the same matrix with sorted rows."""
-        return self.T.T
+        return replace(self).T.T  # A fresh object, so that this one does not cache both copies.
 
     def _transposed_pattern(self, places: Indices) -> tuple[Indices, Indices]:
         starts, rows = np.zeros(self.width + 2, np.uint32), np.empty(len(self.hi), np.uint32)

@@ -166,7 +166,7 @@ class LocalRows:
 
         count = threads.thread_count(reader.entries * multiplier.width / 2)
         outputs = len(multiplier.hard) if is_direct else multiplier.width
-        check_units(reader.map(write, exponents, count, outputs), exponents)
+        check_units(reader.map(write, exponents, count, outputs, log=self.log), exponents)
         return out
 
 

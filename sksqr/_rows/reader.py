@@ -166,6 +166,7 @@ class Reader:
         n_threads: int,
         outputs: int = 1,
         most_rows: int = sys.maxsize,
+        log: Log = SILENT,
     ) -> Floats:
         """Call write(rows, block) for each of `Span.blocks`, in any order. Return the survey."""
 
@@ -176,7 +177,7 @@ class Reader:
         repaid = self.entries // (n_threads * _ENTRIES_PER_COLUMN * max(self.width, 1))
         count = min(max(repaid, 1), _MAPPED_SPANS_PER_THREAD)
         return self.fold(
-            of_span, exponents, n_threads, add=lambda *_: None, spans_per_thread=count
+            of_span, exponents, n_threads, add=lambda *_: None, spans_per_thread=count, log=log
         )[1]
 
     def spans(self, count: int) -> list[range]:

@@ -15,6 +15,7 @@ from .._rows.reader import Matrix, Reader
 from .._rows.routes import Multiplier
 from .._runtime.jit import Floats
 from .._runtime.lazy import cached_property
+from .._runtime.log import Log
 from .factor import PLAIN_AMPLIFICATION, Factor
 
 
@@ -35,9 +36,9 @@ class DenseBasis:
         is_compensated = self.gram.growths(self._T.hi) > PLAIN_AMPLIFICATION * self.scale
         return Multiplier(self._T, is_compensated)
 
-    def rows_of_Q(self, X: Matrix, dtype: type) -> tuple[NDArray[Any], float]:
+    def rows_of_Q(self, X: Matrix, dtype: type, log: Log) -> tuple[NDArray[Any], float]:
         """Return Q for some rows of X, and a bound on the squared norm of any row of it."""
-        rows, bounds = LocalRows(Reader(X, ones=self.gram.ones)), [0.0]
+        rows, bounds = LocalRows(Reader(X, ones=self.gram.ones), log), [0.0]
         Q = rows.times(self._multiplier, self.gram.exponents, dtype, bounds)
         return Q, max(bounds)
 

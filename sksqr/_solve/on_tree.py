@@ -147,7 +147,7 @@ class TreeInverse:
         If TᵀGT = I + E, the step is T ← T·(I − F), with F upper triangular and F + Fᵀ = E.
         """
         T = TreeTriangle(self.T.tree, self.T.parts.copy())
-        H, diagonal = T.transposed_times(T.after(self.G), True, SILENT), T.tree.diagonal
+        H, diagonal = T.transposed_times(T.after(self.G, SILENT), True, SILENT), T.tree.diagonal
         F = H.parts[0]
         F[diagonal] = ((F[diagonal] - 1.0) + H.parts[1, diagonal]) / 2
         F[np.abs(F) > _LARGEST_DEFECT] = 0.0  # That is G's noise in a hard column, not T's error.

@@ -108,7 +108,7 @@ class SparseBasis:
             T = TreeTriangle(T.tree, (DD(T.parts) * DD.of(np.array([scale]))).parts)
         self._T = T
 
-    def rows_of_Q(self, X: Matrix, dtype: type, log: Log = SILENT) -> tuple[Any, float]:
+    def rows_of_Q(self, X: Matrix, dtype: type, log: Log) -> tuple[Any, float]:
         """Return Q for some rows of X, and the greatest squared norm of a row of it."""
         blocks, survey = _arranged(X, self.gram.exponents, self.tree)
         check_units(survey, self.gram.exponents)

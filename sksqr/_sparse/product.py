@@ -8,6 +8,7 @@ import numpy as np
 
 from .._kernels import runs
 from .._kernels.csr import NONE, Indices, SparseDD
+from .._runtime import threads
 from .._runtime.jit import Floats, Integers
 from .tree import Tree
 from .triangle import TreeTriangle
@@ -44,6 +45,7 @@ def in_batches(A: SparseDD, T: TreeTriangle) -> Iterator[tuple[slice, SparseDD]]
     _, keys, counts = Arranged.of(A, T.tree)
     before, first = np.concatenate([[0], counts.cumsum()]), 0
     while first < A.height:
+        threads.checkpoint()
         fitting = int(before.searchsorted(before[first] + _ENTRIES_PER_CALL, "right")) - 1
         last = max(fitting, first + 1)
         starts = (before[first : last + 1] - before[first]).astype(np.uint32)

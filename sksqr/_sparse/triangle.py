@@ -3,7 +3,8 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Self
+from functools import partial
+from typing import Self
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from .._kernels.dd import DD
 from .._kernels.lanes import zeros
 from .._kernels.runs import ALIGNMENT, CHAIN_END, LENGTH, PARENT, START
 from .._runtime import threads
-from .._runtime.jit import Floats, Integers
+from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.log import Log
 from .tree import Tree
 
@@ -21,6 +22,7 @@ from .tree import Tree
 # outside it, so pieces should be small, but each costs some calls from Python.
 _PIECE = 2e7
 _LONGEST_CALL = 3e8  # A tenth of a second in double-double, after which Python looks for Ctrl-C.
+_CALLS_PER_THREAD = 4  # At least, so that a faster core can take more of them.
 _TERMS_PER_UNIT = 8  # Tiles do this many terms in the time of one of `threads.thread_count`'s.
 
 
@@ -103,7 +105,10 @@ class TreeTriangle:
         return R if is_definite else None
 
     def transposed_times(self, B: "TreeTriangle", exact: bool, log: Log) -> "TreeTriangle":
-        """Return the upper triangle of selfᵀ·B. Unless `exact`, only its diagonal terms are."""
+        """Return the upper triangle of selfᵀ·B.
+
+        Unless `exact`, B's diagonal alone is sure to be multiplied in double-double.
+        """
         C = self.zeros(self.tree, 2)
         C._push(self, B, exact, log, "a Gram matrix", B.parts, NONE)
         return C
@@ -118,6 +123,7 @@ class TreeTriangle:
         G: Floats,
         shifts: Floats,
     ) -> bool:
+        """Run `run_products.push` into this triangle, a piece at a time from the leaves up."""
         tree, count = self.tree, self._thread_count()
 
         def push(rows: range, targets: range) -> bool:
@@ -128,9 +134,10 @@ class TreeTriangle:
 
         for rows in _reported(_pieces(tree), tree, log, name):
             shares = _shares_of_path(tree, rows, _calls(tree, rows, count))
+            # A piece is finished by one thread, and then all add it to its ancestors outside.
             if not push(rows, rows if shares else range(rows.start, len(tree))):
                 return False
-            threads.run(lambda targets, rows=rows: push(rows, targets), shares, count)  # type: ignore[misc]
+            threads.run(partial(push, rows), shares, count)
         return True
 
     def inverse(self, log: Log) -> "TreeTriangle":
@@ -144,9 +151,10 @@ class TreeTriangle:
         self._pull(self, E, exact, log, "a product")
 
     def _pull(self, A: "TreeTriangle", B: "TreeTriangle", exact: bool, log: Log, name: str) -> None:
+        """Run `run_products.pull` into this triangle, a piece at a time from the roots down."""
         tree, count, inverts = self.tree, self._thread_count(), B is self
 
-        def pull(rows: range, sources: range) -> None:
+        def pull(sources: range, rows: range) -> None:
             ranges = rows.start, rows.stop, sources.start, sources.stop
             run_products.pull(tree.nodes, A.parts, B.parts, *ranges, exact, inverts, self.parts)
 
@@ -154,12 +162,11 @@ class TreeTriangle:
             shares = _split(rows, tree.work, _calls(tree, rows, count), ALIGNMENT)
             # An inverse's rows depend on each other, so threads share only the ancestors outside.
             lowest = rows.stop if inverts and len(shares) > 1 else rows.start
-            sources = range(lowest, len(tree))
-            threads.run(lambda share, sources=sources: pull(share, sources), shares, count)  # type: ignore[misc]
+            threads.run(partial(pull, range(lowest, len(tree))), shares, count)
             if lowest > rows.start:
                 pull(rows, rows)
 
-    def after(self, G: SparseDD) -> "TreeTriangle":
+    def after(self, G: SparseDD, log: Log) -> "TreeTriangle":
         """Return the upper triangle of G·self, for the matrix that the tree was made from."""
         tree, GT = self.tree, self.zeros(self.tree, 2)
         work = np.concatenate([[0.0], np.cumsum(G.lengths[tree.order] * tree.lengths, dtype=float)])
@@ -167,9 +174,10 @@ class TreeTriangle:
         def multiply(rows: range) -> None:
             operands = tree.nodes, tree.order, tree.places, *G.arrays, self.parts
             runs.symmetric_times(*operands, rows.start, rows.stop, self.tree.stack(), GT.parts)
+            log.progress(f"did {work[rows.stop] / max(work[-1], 1):.0%} of a product with XᵀX")
 
         count = threads.thread_count(work[-1])
-        n_calls = max(8 * (count - 1) + 1, int(work[-1] / _PIECE))
+        n_calls = max(_CALLS_PER_THREAD * count if count > 1 else 1, int(work[-1] / _PIECE))
         threads.run(multiply, _split(range(len(tree)), work, n_calls, 1), count)
         return GT
 
@@ -188,7 +196,7 @@ class TreeTriangle:
         is_reached, places = self._places_at(depths)
         self.parts[:, places] = V.parts[:, is_reached]
 
-    def _places_at(self, depths: range) -> tuple[Any, Integers]:
+    def _places_at(self, depths: range) -> tuple[Mask, Integers]:
         is_reached = self.tree.lengths[:, None] > np.array(depths)
         return is_reached, (self.tree.nodes[:-1, START, None] + np.array(depths))[is_reached]
 

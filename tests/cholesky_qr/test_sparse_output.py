@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 from sksqr import ExtrapolationWarning, QRLeastSquares, ShiftedCholeskyQR, inference
-from sksqr._runtime import memory
+from sksqr._runtime import log, memory
 from sksqr.linalg import compute_shift
 
 import exact
@@ -250,7 +250,7 @@ def test_the_shift_changes_only_the_passes(rng, shift):
 
 
 def test_what_would_not_fit_is_refused_before_any_arithmetic(rng, monkeypatch, capsys):
-    monkeypatch.setattr(memory, "available", lambda: 40e6)
+    monkeypatch.setattr(memory, "available", lambda: 60e6)
     m = 40_000
     levels = np.column_stack([np.arange(m) % 2000, 2000 + rng.integers(300, size=m)]).ravel()
     X = sparse.csr_array((np.ones(2 * m), levels, np.arange(0, 2 * m + 1, 2)))
@@ -266,6 +266,25 @@ def test_what_would_not_fit_is_refused_before_any_arithmetic(rng, monkeypatch, c
         ShiftedCholeskyQR().fit(X)
     with pytest.raises(ValueError, match="with_mean=False"):
         sparse_qr(with_mean=True).fit(X)
+
+
+def test_long_passes_report_progress_and_can_be_interrupted(rng, monkeypatch):
+    X, model, lines = one_hot(rng, 6000, [900, 400]), sparse_qr(verbose=1), []
+    monkeypatch.setattr(log, "_SECONDS_BETWEEN_UPDATES", 0.0)
+    monkeypatch.setattr(log.Log, "say", lambda _, text: lines.append(text))
+    model.fit_transform(X)
+    for stage in ("a Cholesky factor", "an inverse", "a Gram matrix", "a product", "Q"):
+        assert any(line.endswith(f"% of {stage}") for line in lines)
+
+    def interrupt(_, text):
+        if "% of an inverse" in text and "100%" not in text:
+            raise KeyboardInterrupt
+
+    before = model.transform(X[:50]).toarray()
+    monkeypatch.setattr(log.Log, "say", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        model.fit(X[::-1][:5000])
+    assert np.array_equal(model.transform(X[:50]).toarray(), before)
 
 
 @pytest.mark.parametrize("seed", range(24))

@@ -66,7 +66,7 @@ def test_plain_operations(n, per_row, n_threads):
         R = TreeTriangle.upper(tree, G).cholesky(shifts, SILENT)
         inverse = R.inverse(SILENT)
         T = inverse.extended()
-        H = T.transposed_times(T.after(G), False, SILENT)
+        H = T.transposed_times(T.after(G, SILENT), False, SILENT)
         T.multiply_by_one_plus(R, False, SILENT)
     right = np.linalg.cholesky(dense + np.diag(shifts)).T
     right_inverse = np.linalg.inv(right)
@@ -90,7 +90,7 @@ def test_double_double_operations(rng):
 
     t, r = exactly(T), exactly(R)
     assert_close(r @ t, fractions(np.eye(n)))
-    H = T.transposed_times(T.after(G), True, SILENT)
+    H = T.transposed_times(T.after(G, SILENT), True, SILENT)
     assert_close(exactly(H), np.triu(t.T @ (fractions(dense) @ t)))
     B = rng.standard_normal((n, 2))
     for transposed, matrix in ((False, t), (True, t.T)):
