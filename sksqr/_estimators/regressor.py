@@ -193,10 +193,10 @@ class QRLeastSquares(LinearModel, FactorEstimator):
         with self._fitting(afresh=True) as log:
             self._note_target_names(y)
             X, y = self._check_X(X), self._check_y(y)
-            request = self._request(X, y, self._choose_solver(X), log, may_use_dual=not is_dask(X))
+            request = self._request(X, y, self._choose_solver(X), log)
             rows = open_rows(X, y, sample_weight, int(self.fit_intercept), log)
             with memory.advising(request.options.how_to_iterate(is_dask=is_dask(X))):
-                moments = reading.read(rows, request.options)
+                moments = reading.read(rows, request.options, may_use_dual=True)
                 check_has_rows(moments.n_rows)
                 self.__dict__.update(results(moments, rows, request))
         return self
@@ -220,7 +220,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
             self._note_target_names(y)
             X, y = self._check_X(X, min_rows=0), self._check_y(y)
             solver = "direct" if self.solver == "auto" else self.solver
-            request = self._request(X, y, solver, log, may_use_dual=False)
+            request = self._request(X, y, solver, log)
             rows = open_rows(X, y, sample_weight, int(self.fit_intercept), log)
             stream = self._take_earlier(request)
             request = stream.request
@@ -351,7 +351,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
             return "direct"
         return plan.default_solver(X.shape, sparse.issparse(X))
 
-    def _request(self, X: Any, y: Any, solver: str, log: Log, *, may_use_dual: bool) -> Request:
+    def _request(self, X: Any, y: Any, solver: str, log: Log) -> Request:
         alphas = np.array(self.alpha, np.float64, ndmin=1)
         n_targets = y.shape[1] if y.ndim == 2 else 1
         if len(alphas) not in (1, n_targets):
@@ -366,7 +366,6 @@ class QRLeastSquares(LinearModel, FactorEstimator):
             min_norm=self.solution == "min_norm",
             solver=solver,
             is_sparse=sparse.issparse(X),
-            may_use_dual=may_use_dual,
             names=vars(self).get("feature_names_in_"),
             log=log,
         )

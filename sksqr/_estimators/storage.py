@@ -104,7 +104,6 @@ def store_options(options: Options) -> State:
         "min_norm": options.min_norm,
         "solver": options.solver,
         "is_sparse": options.is_sparse,
-        "may_use_dual": options.may_use_dual,
         "verbose": options.log.verbose,
     }
 
@@ -117,7 +116,6 @@ def load_options(state: State) -> Options:
         min_norm=state["min_norm"],
         solver=state["solver"],
         is_sparse=state["is_sparse"],
-        may_use_dual=state["may_use_dual"],
         log=Log(state["verbose"]),
     )
 

@@ -32,8 +32,7 @@ def regressor(state: State, version: int) -> State:
         options = {key: asked[key] for key in ("tol", "shift", "min_norm", "is_sparse", "verbose")}
         state["_pending"] = {
             "parts": pending["parts"],
-            "options": options
-            | {"alpha": float(asked["alphas"].min()), "solver": "direct", "may_use_dual": False},
+            "options": options | {"alpha": float(asked["alphas"].min()), "solver": "direct"},
             "alphas": asked["alphas"],
             "is_flat": asked["is_flat"],
         }
@@ -73,7 +72,6 @@ def fit_of_format_2(old: State) -> State:
     options = {key: asked[key] for key in ("alpha", "shift", "min_norm", "is_sparse")} | {
         "tol": None if asked["may_iterate"] else asked["tol"],
         "solver": "iterative" if asked["may_iterate"] else "direct",
-        "may_use_dual": False,
         "verbose": 0,
     }
     if "T" not in old:

@@ -70,20 +70,14 @@ def lstsq(X: Any, b: Any, *, alpha: float = 0.0, tol: float | None = None) -> Ls
     X = check_input(X)
     is_sparse = sparse.issparse(X)
     solver = "direct" if is_dask(X) else plan.default_solver(X.shape, is_sparse)
-    options = Options(
-        alpha=float(alpha),
-        tol=check_tol(tol),
-        solver=solver,
-        is_sparse=is_sparse,
-        may_use_dual=not is_dask(X),
-    )
+    options = Options(alpha=float(alpha), tol=check_tol(tol), solver=solver, is_sparse=is_sparse)
     b = b if is_dask(b) and is_dask(X) else check_right_sides(b, X.shape[0])
     if b.ndim == 2 and not b.shape[1]:  # The rank is still to be found.
         rank = lstsq(X, np.zeros(len(b)), alpha=alpha, tol=tol).rank
         return LstsqResult(np.empty((X.shape[1], 0)), np.empty(0), rank)
 
     rows = open_rows(X, b, None, 0, SILENT)
-    moments = reading.read(rows, options)
+    moments = reading.read(rows, options, may_use_dual=True)
     found, solution = fit(moments, rows, options, np.arange(moments.n_targets))
     solution.warn()
     x, norms = solution.coefficients, solution.residual_norms

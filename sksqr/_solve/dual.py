@@ -6,22 +6,20 @@ the same rank, and a solution Xᵀ·z has least norm without any of them.
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
-from .._rows import Source
 from .._rows.gram import NOISE, Gram, LinearMap
 from .._rows.moments import exponents_of, powers_of_two
 from .._runtime.jit import Floats, Integers, Mask
-from .._runtime.log import Log
 from .._sparse.definite import MOST_LONG_ROWS
 from .._sparse.elimination import probes
 from .._sparse.ordering import minimum_degree
-from .._sparse.structure import Counts, count_affordable
+from .._sparse.structure import count_affordable
 from .centring import column_sums, inner_products, solve_beside_ones
 from .columns import column_norms, unit_vectors
 from .direct import by_elimination
@@ -43,13 +41,6 @@ _EXACT_CONDITION = 1e8
 _FEW_ROWS = 1000  # Up to here even a dense K is quick to factor.
 
 
-class RowGram(NamedTuple):
-    """K + alpha·I for X in the caller's units, over a common power of two."""
-
-    K: Gram[SparseDD]
-    counts: Counts
-
-
 @dataclass(frozen=True, kw_only=True)
 class DualFactor(ImplicitFactor):
     """It solves to the last digit and knows the rank, but not which columns are dependent."""
@@ -69,34 +60,21 @@ def dense_columns(counts: Integers, m: int) -> Mask:
     return is_dense & (m > _FEW_ROWS and np.count_nonzero(is_dense) <= MOST_LONG_ROWS)
 
 
-def row_gram(gram: Gram[SparseDD], most_terms: float, log: Log) -> RowGram | None:
-    """Form and order K, from a Gram matrix with all its rows in U. Give None if it is costly."""
-    X, _, alpha = _in_callers_units(gram)
-    across, m = X.T, X.height
-    is_dense = dense_columns(across.lengths, m) & (not alpha)
-    if float(across.lengths[~is_dense].max(initial=0)) ** 3 / 6 > most_terms:
-        return None  # One column alone fills in too large a block.
-    exponents = exponents_of(norms := np.sqrt(X.row_sums(X.hi**2) + alpha))
-    units, long = powers_of_two(-exponents), across.take(np.flatnonzero(is_dense))
-    penalty = alpha * units * units
-    try:
-        G = across.take(np.flatnonzero(~is_dense)).gram().mirrored(units, penalty)[0]
-        counts = count_affordable(G, minimum_degree(G, 1, log).order, most_terms)
-    except MemoryError:
-        return None
-    K = Gram.of_matrix(G, norms * units, X.width, gram.tol)
-    K = replace(K, U=long.scaled(units[long.columns]), exponents=exponents, penalty=penalty)
-    return RowGram(K, counts) if counts.terms <= most_terms else None
-
-
 def by_dual(
-    gram: Gram[SparseDD], dual: RowGram, may_be_inexact: bool, rows: Source | None, options: Options
+    gram: Gram[SparseDD], most_terms: float, may_be_inexact: bool, options: Options
 ) -> Factor | None:
-    """Factor K. If X is too ill-conditioned for the last digit, settle for ten or give None."""
+    """Factor K + alpha·I, for a Gram matrix that has all its rows in U.
+
+    Give None if that is too costly, or if it cannot reach the last digit and ten will not do.
+    """
     X, scale, alpha = _in_callers_units(gram)
     options.log.say(f"factoring X·Xᵀ, of size {X.height:,}")
-    of_K = by_elimination(dual.K, dual.counts, None, replace(options, alpha=alpha))
-    units = powers_of_two(-dual.K.exponents)[:, None]
+    if X.height <= _MOST_PLAIN_ROWS and np.square(X.hi).sum() < _PLAIN_CONDITION * alpha:
+        inverse = _DualInverse(gram, X, scale, alpha, _plain_solver(X, alpha), X.height**2)
+        return _to_ten_digits(gram, inverse)
+    if (of_K := _eliminated(X, alpha, gram.tol, most_terms, options)) is None:
+        return None
+    units = powers_of_two(-of_K.gram.exponents)[:, None]
 
     def solve_K(B: DD) -> DD:
         """Return K⁺·B, for a B in K's range."""
@@ -108,7 +86,7 @@ def by_dual(
     outside = None  # The part of the ones that X's columns do not span, if there is any.
     if gram.ones and len(of_K.null):
         ones = _ones(gram)
-        filled = ones.scaled((dual.K.norms[:, None] > 0) / units)  # Without X's empty rows.
+        filled = ones.scaled((of_K.gram.norms[:, None] > 0) / units)  # Without X's empty rows.
         rest = ones - of_K.least_norm(filled).scaled(units)
         if (size := float(column_norms(rest.hi)[0])) > gram.tol:
             outside, condition = rest, condition / size
@@ -129,30 +107,35 @@ def by_dual(
     )
 
 
-def by_penalised_dual(
-    gram: Gram[SparseDD], most_terms: float, rows: Source | None, options: Options
-) -> Factor | None:
-    """Solve to ten digits under a penalty. If that is ample, plain doubles are enough for K."""
-    X, scale, alpha = _in_callers_units(gram)
-    if X.height > _MOST_PLAIN_ROWS or np.square(X.hi).sum() >= _PLAIN_CONDITION * alpha:
-        return by_costly_dual(gram, most_terms, rows, options)
-    options.log.say(f"factoring X·Xᵀ, of size {X.height:,}")
+def _plain_solver(X: SparseDD, alpha: float) -> LinearMap:
+    """Return the map by (K + alpha·I)⁻¹ in plain doubles, which an ample penalty allows."""
     K = (X.rounded() @ X.rounded().T).toarray()
     K.flat[:: len(K) + 1] += alpha
     R = cho_factor(K.T, overwrite_a=True, check_finite=False)
-
-    def solve_K(B: DD) -> DD:
-        return DD.of(cho_solve(R, B.hi, check_finite=False))
-
-    return _to_ten_digits(gram, _DualInverse(gram, X, scale, alpha, solve_K, K.size))
+    return lambda B: DD.of(cho_solve(R, B.hi, check_finite=False))
 
 
-def by_costly_dual(
-    gram: Gram[SparseDD], most_terms: float, rows: Source | None, options: Options
+def _eliminated(
+    X: SparseDD, alpha: float, tol: float, most_terms: float, options: Options
 ) -> Factor | None:
-    """Form K only now, because that is costly too."""
-    dual = row_gram(gram, most_terms, options.log)
-    return None if dual is None else by_dual(gram, dual, True, rows, options)
+    """Factor K + alpha·I as the Gram matrix of Xᵀ, whose long rows are X's dense columns."""
+    across = X.T
+    is_dense = dense_columns(across.lengths, X.height) & (not alpha)
+    if float(across.lengths[~is_dense].max(initial=0)) ** 3 / 6 > most_terms:
+        return None  # One column alone fills in too large a block.
+    exponents = exponents_of(norms := np.sqrt(X.row_sums(X.hi**2) + alpha))
+    units, U = powers_of_two(-exponents), across.take(np.flatnonzero(is_dense))
+    penalty = alpha * units * units
+    try:
+        G = across.take(np.flatnonzero(~is_dense)).gram().mirrored(units, penalty)[0]
+        counts = count_affordable(G, minimum_degree(G, 1, options.log).order, most_terms)
+    except MemoryError:
+        return None
+    if counts.terms > most_terms:
+        return None
+    K = Gram.of_matrix(G, norms * units, X.width, tol)
+    K = replace(K, U=U.scaled(units[U.columns]), exponents=exponents, penalty=penalty)
+    return by_elimination(K, counts, None, replace(options, alpha=alpha))
 
 
 class _DualInverse:

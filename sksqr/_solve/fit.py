@@ -27,11 +27,9 @@ def fit(
     If none does, the smallest residual wins. `rows` is None if they cannot be read again.
     The caller issues the solution's warnings.
     """
-    methods, tried = plan(moments, options), list[tuple[Fit, Solution]]()
-    while methods:
-        factor = methods.pop(0)(rows, options)
-        if not isinstance(factor, Factor):
-            methods += factor or []
+    tried: list[tuple[Fit, Solution]] = []
+    for method in plan(moments, options):
+        if (factor := method(rows, options)) is None:
             continue
         factor = with_null_vectors(factor, Problem(factor.gram, rows))
         solution = solve(factor, Problem(factor.gram, rows, targets), moments, options)
@@ -43,10 +41,9 @@ def fit(
 
 
 def factorise(moments: AnyMoments, rows: Source | None, options: Options) -> Factor:
-    """Return the factor without solving. The options must not allow iterating."""
-    (method,) = plan(moments, options)
-    factor = method(rows, options)
-    assert isinstance(factor, Factor)
+    """Return a factor of XᵀX without solving. The options must not allow iterating."""
+    factor = plan(moments, options)[-1](rows, options)
+    assert factor is not None
     return factor
 
 
@@ -90,7 +87,7 @@ class Fit:
         """A factor that tells which columns are dependent. One of X·Xᵀ does not."""
         if not (self.factor.is_implicit and self.factor.is_exact):
             return self.factor
-        options = replace(self.options, solver="direct", may_use_dual=False)
+        options = replace(self.options, solver="direct")
         return factorise(self.moments, None, options)
 
     @cached_property

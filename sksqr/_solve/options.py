@@ -15,7 +15,6 @@ class Options:
     min_norm: bool = True  # Whether to give least norm, or else zeros for the dropped columns.
     solver: str = "direct"  # Or "iterative" to allow iterating, or "shifted_cholesky".
     is_sparse: bool = False  # Whether X came as a sparse matrix.
-    may_use_dual: bool = False  # Whether coefficients and a rank are all that is needed at once.
     names: Sequence[str] | None = None  # Of X's columns, for warnings.
     log: Log = SILENT
 
@@ -34,8 +33,9 @@ class Options:
     @property
     def suits_dual(self) -> bool:
         """A factor of X·Xᵀ gives only least norm, and its rank test is not the one of `tol`."""
-        is_plain = self.min_norm and self.tol is None and self.solver != "shifted_cholesky"
-        return self.may_use_dual and is_plain and not self.alpha
+        if self.solver == "shifted_cholesky" or not self.min_norm or self.tol is not None:
+            return False
+        return self.may_iterate or not self.alpha  # Under a penalty it gives only ten digits.
 
     @property
     def may_iterate(self) -> bool:

@@ -1,5 +1,6 @@
 """Choose from counted costs how to factor the Gram matrix, or what to try instead."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import TypeAlias
@@ -12,11 +13,12 @@ from .._rows.gram import AnyMoments, Gram, sparse_gram
 from .._rows.moments import Moments
 from .._rows.sparse_moments import SparseMoments
 from .._runtime import memory
+from .._runtime.lazy import cached_property
 from .._sparse.definite import most_long_rows
 from .._sparse.ordering import Ordering, minimum_degree
-from .._sparse.structure import Counts, count_affordable
+from .._sparse.structure import count_affordable
 from .direct import by_cholesky_qr, by_elimination
-from .dual import by_costly_dual, by_dual, by_penalised_dual, row_gram
+from .dual import by_dual
 from .factor import Factor
 from .iteration.krylov import Steps
 from .iteration.preconditioned import by_iteration
@@ -26,9 +28,9 @@ from .options import Options
 from .reading import SPARSE_SHARE, is_worth_folding
 from .route import forced
 
-# Makes a factor, with the help of the rows if they can be read again. It gives None if it turns out
-# not to suit them. One that is kept in reserve may count its costs, and give further methods.
-Method: TypeAlias = Callable[[Source | None, Options], "Factor | list[Method] | None"]
+# Makes a factor, with the help of the rows if they can be read again. One that was given a limit on
+# its work counts first, and gives None if it would pass that.
+Method: TypeAlias = Callable[[Source | None, Options], Factor | None]
 
 # Up to here the paper's method on a dense G takes no longer than converting and eliminating it.
 _FEW_DENSE_COLUMNS = 250
@@ -46,6 +48,7 @@ _FEWEST_STEPS, _MOST_STEPS = 300, 5000  # Allowed for one run of an iteration.
 # in any case the steps that visit this many entries, which take a second or two.
 _MOST_STEPS_IF_LAST, _FREE_VISITS = 50_000, 2e9
 _USUAL_STEPS_IN_ALL = 500  # For a fit under a penalty.
+_BYTES_PER_DUAL_ENTRY = 100.0  # At the peak, while a dense X·Xᵀ is formed and factored.
 _TERMS_PER_ENTRY = 10  # Multiply-adds of a factor that take as long as a step's work on one entry.
 
 
@@ -56,49 +59,35 @@ def default_solver(shape: tuple[int, int], is_sparse: bool) -> str:
 
 
 def plan(moments: AnyMoments, options: Options) -> list[Method]:
-    """Return the methods to try, in order. None follows a factor of XᵀX, which cannot fail."""
+    """Return the methods to try, in order. Unless it may iterate, the last factors XᵀX."""
     if isinstance(moments, Moments) and not pays_to_eliminate(moments, options):
         return [partial(by_cholesky_qr, moments)]
     if options.solver == "shifted_cholesky":
         return [_with_cheaper_triangle(moments, options)]
-    moments = SparseMoments.of(moments)
-    if options.suits_dual and not len(moments.upper.hi) and moments.n_rows < moments.n_features:
-        return _for_wide_rows(moments, options)
-    return _for_sparse_gram(moments, options, has_tried_dual=False)
 
-
-def _for_sparse_gram(
-    moments: SparseMoments, options: Options, has_tried_dual: bool
-) -> list[Method]:
-    log = options.log
+    X = _SparseDesign(SparseMoments.of(moments), options)
+    first: list[Method] = []
+    if X.is_wide and (X.has_short_rows or X.dense_dual_terms <= _worth_trying_dual(X, options)):
+        first = [partial(X.by_dual, _seconds_of_work())]
+    elif X.is_wide and not options.may_iterate:
+        first = [partial(X.by_dual, math.inf)]  # With long rows, XᵀX would cost more still.
     if not options.may_iterate:
-        gram = _gram(moments.folded() if _is_held_as_rows(moments) else moments, options)
-        counts = count_affordable(gram.G, minimum_degree(gram.G, _PATIENCE, log).order)
-        return [partial(by_elimination, gram, counts)]
-
-    gram, ordering = _gram(moments, options), None
-    if not _is_held_as_rows(moments):
-        ordering = minimum_degree(gram.G, 1, log)
-        worth = _unless(forced().factor_work, _WORTH_FACTORING + _WORTH_PER_ENTRY * len(gram.G.hi))
-        if (within := _count_within(gram, ordering, worth)) is not None:
-            return [partial(by_elimination, gram, within)]
-        log.say(f"a factor would take over {worth:.0e} multiply-adds, or too much memory")
-    return _without_a_cheap_factor(moments, gram, ordering, options, has_tried_dual)
+        return [*first, X.by_elimination]
+    if X.is_formed:
+        return [*first, X.by_cheap_elimination, X.by_iteration, X.by_costly_elimination]
+    if not X.is_wide:
+        return [X.by_iteration, X.by_costly_elimination]
+    if first or X.dense_dual_terms > _minutes_of_work() or not memory.has_room(X.dense_dual_bytes):
+        return [*first, partial(X.by_iteration, is_last=True)]
+    return [X.by_iteration, partial(X.by_dual, _minutes_of_work())]
 
 
-def _for_wide_rows(moments: SparseMoments, options: Options) -> list[Method]:
-    """Factor X·Xᵀ if that is cheap. XᵀX is formed only if it is needed after all."""
-    gram, has_short_rows = _gram(moments, options), is_worth_folding(moments)
-    dual = row_gram(gram, _unless(forced().factor_work, _WORTH_FACTORING), options.log)
-
-    def otherwise(rows: Source | None, options: Options) -> list[Method]:
-        formed = moments.folded() if has_short_rows else moments
-        return _for_sparse_gram(formed, options, has_tried_dual=dual is not None)
-
-    if dual is None:
-        return otherwise(None, options)
-    # Ten digits and no rank will do only where XᵀX would not be factored either.
-    return [partial(by_dual, gram, dual, options.may_iterate and not has_short_rows), otherwise]
+def pays_to_eliminate(moments: Moments, options: Options) -> bool:
+    """Whether a Gram matrix that was formed as a dense one should be factored as a sparse one."""
+    n = moments.n_features
+    if n <= _FEW_DENSE_COLUMNS or forced().is_dense:
+        return False
+    return options.is_sparse or bool(np.count_nonzero(moments.gram[0]) < SPARSE_SHARE * n * n)
 
 
 def _with_cheaper_triangle(moments: AnyMoments, options: Options) -> Method:
@@ -112,85 +101,100 @@ def _with_cheaper_triangle(moments: AnyMoments, options: Options) -> Method:
     return partial(by_tree, counted)
 
 
-def _without_a_cheap_factor(
-    moments: SparseMoments,
-    gram: Gram[SparseDD],
-    ordering: Ordering | None,
-    options: Options,
-    has_tried_dual: bool,
-) -> list[Method]:
-    """Iterate, with a costly factor of the shorter side in reserve."""
-    m, n, is_rows = gram.n_rows, gram.width, _is_held_as_rows(moments)
-    entries, most = (
-        len(gram.G.hi) + 2 * len(gram.U.hi),
-        _unless(forced().rescue_work, _WORTH_RESCUING),
-    )
-    reserve: list[Method] = []
-    if is_rows and m < n:
-        if not has_tried_dual and m**3 / 6 <= most and 100.0 * m * m < memory.available():
-            reserve = [partial(by_penalised_dual if options.alpha else by_costly_dual, gram, most)]
-    elif not is_rows or float(gram.U.lengths.max(initial=0)) ** 3 / 6 <= most:
-        reserve = [partial(_by_costly_factor, moments, most)]  # The longest row fills a block.
+def _seconds_of_work(entries: int = 0) -> float:
+    most = forced().factor_work
+    return _WORTH_FACTORING + _WORTH_PER_ENTRY * entries if most is None else most
 
-    # Iterating need not go on for longer than even a dense factor would take.
-    count = (min(m, n) if is_rows else n) ** 3 / 6 / (_TERMS_PER_ENTRY * entries)
-    count = int(np.clip(count, _FEWEST_STEPS, _MOST_STEPS))
-    steps = Steps(count, count)
-    iterate: Method
-    if options.alpha or m >= np.count_nonzero(gram.norms):
-        iterate = partial(by_iteration, gram, moments, None if gram.U.height else ordering, steps)
-    else:  # There are too many null vectors to find.
-        if not reserve:
+
+def _minutes_of_work() -> float:
+    most = forced().rescue_work
+    return _WORTH_RESCUING if most is None else most
+
+
+def _worth_trying_dual(X: "_SparseDesign", options: Options) -> float:
+    """A penalty makes iterating quick, so X·Xᵀ then goes first only if it is quicker still."""
+    iterating = _USUAL_STEPS_IN_ALL * _TERMS_PER_ENTRY * 2 * len(X.moments.long_rows.hi)
+    return min(_seconds_of_work(), iterating if options.alpha else math.inf)
+
+
+class _SparseDesign:
+    """The counts of a sparse problem, and its methods. What they share is built when one asks."""
+
+    def __init__(self, moments: SparseMoments, options: Options) -> None:
+        self.moments, self._options, m = moments, options, moments.n_rows
+        self._has_only_rows = not len(moments.upper.hi)
+        # `reading` keeps the rows out of XᵀX if that is large, or if X·Xᵀ looks the better one.
+        self._has_many_rows = moments.long_rows.height > most_long_rows(moments.n_features)
+        self.is_wide = self._has_only_rows and m < moments.n_features and options.suits_dual
+        self.has_short_rows = self.is_wide and is_worth_folding(moments, options.alpha)
+        self.is_formed = self.has_short_rows or not (self._has_only_rows or self._has_many_rows)
+        self.dense_dual_terms, self.dense_dual_bytes = m**3 / 6, _BYTES_PER_DUAL_ENTRY * m * m
+
+    @cached_property
+    def _as_read(self) -> Gram[SparseDD]:
+        return sparse_gram(self.moments, self._options.alpha, self._options.tol)
+
+    @cached_property
+    def _formed(self) -> Gram[SparseDD]:
+        """With at most a few long rows left out."""
+        if not (self._has_only_rows or self._has_many_rows):
+            return self._as_read
+        return sparse_gram(self.moments.folded(), self._options.alpha, self._options.tol)
+
+    @cached_property
+    def _quick_ordering(self) -> Ordering:
+        return minimum_degree(self._formed.G, 1, self._options.log)
+
+    def by_dual(self, most_terms: float, rows: Source | None, options: Options) -> Factor | None:
+        # Ten digits and no rank will do only where XᵀX would not be factored either.
+        may_be_inexact = options.may_iterate and not self.is_formed
+        return by_dual(self._as_read, most_terms, may_be_inexact, options)
+
+    def by_elimination(self, rows: Source | None, options: Options) -> Factor:
+        """Factor XᵀX, whatever that costs."""
+        G = self._formed.G
+        counts = count_affordable(G, minimum_degree(G, _PATIENCE, options.log).order)
+        return by_elimination(self._formed, counts, rows, options)
+
+    def by_cheap_elimination(self, rows: Source | None, options: Options) -> Factor | None:
+        most = _seconds_of_work(len(self._formed.G.hi))
+        return self._within(most, lambda: self._quick_ordering, rows, options)
+
+    def by_costly_elimination(self, rows: Source | None, options: Options) -> Factor | None:
+        """Search longer for an order, once iterating has fallen short."""
+        longest = 0 if self.is_formed else int(self.moments.long_rows.lengths.max(initial=0))
+        if longest**3 / 6 > (most := _minutes_of_work()):  # One row fills in too large a block.
+            return None
+        options.log.say("iterating fell short, so a factor is counted again")
+        return self._within(
+            most, lambda: minimum_degree(self._formed.G, _PATIENCE, options.log), rows, options
+        )
+
+    def _within(
+        self, most: float, ordering: Callable[[], Ordering], rows: Source | None, options: Options
+    ) -> Factor | None:
+        try:
+            counts = count_affordable(self._formed.G, ordering().order, most)
+        except MemoryError:
+            counts = None
+        if counts is None or counts.terms > most:
+            options.log.say(
+                f"a factor would take over {most:.0e} multiply-adds, or too much memory"
+            )
+            return None
+        return by_elimination(self._formed, counts, rows, options)
+
+    def by_iteration(self, rows: Source | None, options: Options, is_last: bool = False) -> Factor:
+        gram = self._formed if self.is_formed else self._as_read
+        entries = len(gram.G.hi) + 2 * len(gram.U.hi)
+        # It need not go on for longer than even a dense factor would take.
+        size = gram.width if self.is_formed else min(gram.n_rows, gram.width)
+        count = int(np.clip(size**3 / 6 / (_TERMS_PER_ENTRY * entries), _FEWEST_STEPS, _MOST_STEPS))
+        steps = Steps(count, count)
+        if options.alpha or gram.n_rows >= np.count_nonzero(gram.norms):
+            ordering = self._quick_ordering if self.is_formed and not gram.U.height else None
+            return by_iteration(gram, self.moments, ordering, steps, rows, options)
+        # There are too many null vectors to find, as a preconditioner would need.
+        if is_last:
             steps = Steps(min(count, int(_FREE_VISITS / entries)), _MOST_STEPS_IF_LAST)
-        iterate = partial(unpreconditioned, gram, steps)
-
-    # A penalty makes iterating quick, so X·Xᵀ goes first only if it is quicker still.
-    worth = _WORTH_FACTORING
-    if options.alpha:
-        worth = min(worth, _USUAL_STEPS_IN_ALL * _TERMS_PER_ENTRY * entries)
-    return [*reserve, iterate] if is_rows and m < n and m**3 / 6 <= worth else [iterate, *reserve]
-
-
-def _by_costly_factor(
-    moments: SparseMoments, most_terms: float, rows: Source | None, options: Options
-) -> Factor | None:
-    """Search longer for an order. That is costly too, so it waits until iterating has failed."""
-    try:
-        gram = _gram(moments.folded() if _is_held_as_rows(moments) else moments, options)
-    except MemoryError:
-        return None
-    ordering = minimum_degree(gram.G, _PATIENCE, options.log)
-    counts = _count_within(gram, ordering, most_terms)
-    if counts is None:
-        return None
-    options.log.say("iterating fell short, so the factor takes over")
-    return by_elimination(gram, counts, rows, options)
-
-
-def pays_to_eliminate(moments: Moments, options: Options) -> bool:
-    n = moments.n_features
-    if n <= _FEW_DENSE_COLUMNS or forced().is_dense:
-        return False
-    return options.is_sparse or bool(np.count_nonzero(moments.gram[0]) < SPARSE_SHARE * n * n)
-
-
-def _is_held_as_rows(moments: SparseMoments) -> bool:
-    """Whether `reading` found XᵀX not worth forming."""
-    has_too_many = moments.long_rows.height > most_long_rows(moments.n_features)
-    return has_too_many or not len(moments.upper.hi)
-
-
-def _gram(moments: SparseMoments, options: Options) -> Gram[SparseDD]:
-    return sparse_gram(moments, options.alpha, options.tol)
-
-
-def _count_within(gram: Gram[SparseDD], ordering: Ordering, most_terms: float) -> Counts | None:
-    try:
-        counts = count_affordable(gram.G, ordering.order, most_terms)
-    except MemoryError:
-        return None
-    return counts if counts.terms <= most_terms else None
-
-
-def _unless(override: float | None, value: float) -> float:
-    return value if override is None else override
+        return unpreconditioned(gram, steps, rows, options)

@@ -34,20 +34,25 @@ _DUAL_TERMS_RATIO = 30  # X·Xᵀ may take this many times the products of XᵀX
 _PART_RATIO = 2
 
 
-def read(rows: Source, options: Options) -> AnyMoments:
-    """Read the rows once, into the moments that are cheaper to form. Each chunk chooses its own."""
+def read(rows: Source, options: Options, *, may_use_dual: bool = False) -> AnyMoments:
+    """Read the rows once, into the moments that are cheaper to form. Each chunk chooses its own.
+
+    `may_use_dual` says that only a solution is wanted, so that X·Xᵀ may stand in for XᵀX.
+    """
     if not isinstance(rows, LocalRows):
         each = functools.partial(read, options=Options(alpha=options.alpha))
         moments: AnyMoments = cast(Chunked, rows).sum(each, add)
         if isinstance(moments, Moments):  # The workers may have had more memory.
             require_dense(moments.n_features, moments.n_targets)
         return moments
-    reader, route = rows.reader, forced()
-    longest = route.longest_row
-    if longest is None and not route.is_dense and options.suits_dual and _is_dual_sparse(reader):
-        longest = 0
-    if longest is None and not route.is_dense:
-        longest = _longest_in_sparse_gram(reader, options.alpha, options.may_iterate)
+    reader, longest = rows.reader, forced().longest_row
+    if longest is None and not forced().is_dense:
+        is_dual = (
+            may_use_dual and options.suits_dual and not options.alpha and _is_dual_sparse(reader)
+        )
+        longest = (
+            0 if is_dual else _longest_in_sparse_gram(reader, options.alpha, options.may_iterate)
+        )
     if longest is not None:
         return sparse_moments(rows, longest)
     try:
@@ -146,11 +151,11 @@ def _is_worth_forming(m: int, n: int, entries: float, terms: float, alpha: float
     return min(terms, n * n / 2) <= most
 
 
-def is_worth_folding(moments: SparseMoments) -> bool:
-    """The same without a penalty, for rows that were held in the hope of a cheap X·Xᵀ."""
+def is_worth_folding(moments: SparseMoments, alpha: float) -> bool:
+    """The same, for rows that were held in the hope of a cheap X·Xᵀ."""
     lengths = moments.long_rows.lengths - float(moments.ones + moments.n_targets)
     sizes = moments.n_rows, moments.n_features, lengths.sum(), np.square(lengths).sum() / 2
-    return forced().longest_row is None and _is_worth_forming(*sizes, 0.0)
+    return forced().longest_row is None and _is_worth_forming(*sizes, alpha)
 
 
 def _is_dual_sparse(reader: Reader) -> bool:
