@@ -23,7 +23,7 @@ from .._solve.variances import mean_errors
 from . import storage, upgrades
 from .base import FactorEstimator, check_continues, check_has_rows
 from .linear import LinearModel
-from .results import Pending, Request, results, standard_errors
+from .results import Outcome, Pending, Request, results, standard_errors
 
 # Up to here a solve takes a few milliseconds, which is worth it for warnings at their batch.
 _MOST_COLUMNS_FOR_EAGER = 100
@@ -141,7 +141,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
     """
 
     _public_module = "sksqr"
-    _fitted_state = ("_moments", "_fit", "_pending", "_target_names")
+    _fitted_state = ("_moments", "_fit", "_outcome", "_pending", "_target_names")
     _upgraded = staticmethod(upgrades.regressor)
 
     coef_ = _Result()
@@ -152,6 +152,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
     shift_ = _Result()
     _moments = _Result()
     _fit = _Result()
+    _outcome = _Result()
     rank_ = _Result(needs_factor=True)
     n_passes_ = _Result(needs_factor=True)
     df_resid_ = _Result(needs_factor=True)
@@ -257,13 +258,13 @@ class QRLeastSquares(LinearModel, FactorEstimator):
             return means
         if self.method_ == "iteration":
             raise ValueError(_needs_direct("return_std=True"))
-        if np.isnan(self.df_resid_):
+        if self._outcome.alphas.any():
             raise ValueError(
                 "return_std=True needs alpha=0: a penalty biases the predictions, so their "
                 "classical standard errors have no meaning."
             )
         errors = partial(mean_errors, self._fit.factor, self._fit.options.min_norm)
-        sigma = np.atleast_1d(self.residual_std_)
+        sigma = self._outcome.residual_std
         shape, name = means.shape[1:], "The prediction"
         return means, map_rows(lambda rows: np.outer(errors(rows), sigma), X, shape, name)
 
@@ -284,6 +285,13 @@ class QRLeastSquares(LinearModel, FactorEstimator):
 
     def __getstate__(self) -> storage.State:
         state = super().__getstate__()
+        if (outcome := state.get("_outcome")) is not None:
+            state["_outcome"] = {
+                "coefficients": outcome.coefficients,
+                "residual_std": outcome.residual_std,
+                "alphas": outcome.alphas,
+                "is_flat": outcome.is_flat,
+            }
         pending = state.pop("_pending", None)
         if pending is not None and "_fit" not in state:  # Another thread may just have solved.
             state["_pending"] = {
@@ -296,6 +304,10 @@ class QRLeastSquares(LinearModel, FactorEstimator):
 
     def __setstate__(self, state: storage.State) -> None:
         super().__setstate__(state)
+        if stored := vars(self).get("_outcome"):
+            self._outcome = Outcome(
+                stored["coefficients"], stored["residual_std"], stored["alphas"], stored["is_flat"]
+            )
         if stored := vars(self).get("_pending"):
             options = storage.load_options(stored["options"])
             request = Request(options, stored["alphas"], stored["is_flat"])
@@ -372,4 +384,4 @@ class QRLeastSquares(LinearModel, FactorEstimator):
         return Request(options, np.resize(alphas, n_targets), is_flat=y.ndim == 1)
 
     def _standard_errors(self) -> tuple[Floats, Any]:
-        return standard_errors(self._fit, self.residual_std_, self.df_resid_)
+        return standard_errors(self._fit, self._outcome)

@@ -27,6 +27,15 @@ class Request(NamedTuple):
     is_flat: bool  # Whether y came as a vector.
 
 
+class Outcome(NamedTuple):
+    """What lazy results read of the solve, since the caller may change the public attributes."""
+
+    coefficients: Floats  # A row for each column of [1, X], and a column for each target.
+    residual_std: Floats  # NaN if there is none.
+    alphas: Floats
+    is_flat: bool
+
+
 class Pending:
     """A stream's moments in `reading.extended`'s parts, its unread batches and its last request."""
 
@@ -78,28 +87,29 @@ def results(moments: AnyMoments, rows: Source | None, request: Request) -> dict[
         "_moments": moments,
         "_fit": found,
     }
+    # Weights are precisions here, as in weighted least squares: each row is one observation.
+    df = np.nan if alphas.any() or found.rank is None else moments.n_rows - found.rank
+    sigma = solution.residual_norms / df**0.5 if df > 0 else np.full(len(alphas), np.nan)
+    attributes["_outcome"] = Outcome(coefficients, sigma, alphas, is_flat)
     if found.rank is None:
         return attributes
-    # Weights are precisions here, as in weighted least squares: each row is one observation.
-    df = np.nan if alphas.any() else moments.n_rows - found.rank
-    sigma = solution.residual_norms / df**0.5 if df > 0 else np.full(len(alphas), np.nan)
     return attributes | {
         "rank_": found.rank - moments.ones,
         "n_passes_": solution.n_passes,
         "df_resid_": df,
-        "residual_std_": float(sigma[0]) if is_flat else sigma,
+        "residual_std_": float(sigma[0]) if is_flat else sigma.copy(),
     }
 
 
-def standard_errors(found: Fit, sigma: float | Floats, df: float) -> tuple[Floats, Any]:
+def standard_errors(found: Fit, outcome: Outcome) -> tuple[Floats, Any]:
     """Return those of `coef_` and of `intercept_`."""
-    fractions, powers = np.frexp(np.atleast_1d(sigma))
-    stderr = np.full((found.moments.n_design, len(powers)), np.nan)
-    if df > 0:
+    fractions, powers = np.frexp(outcome.residual_std)
+    stderr = np.full(outcome.coefficients.shape, np.nan)
+    if not np.isnan(fractions).all():
         units = powers - found.factor.gram.exponents[:, None]
         with np.errstate(over="ignore"):
             stderr = ldexp(np.outer(coefficient_errors(found), fractions), units)
-    return as_coef_and_intercept(stderr, found.moments.ones, np.ndim(sigma) == 0, np.nan)
+    return as_coef_and_intercept(stderr, found.moments.ones, outcome.is_flat, np.nan)
 
 
 def as_coef_and_intercept(

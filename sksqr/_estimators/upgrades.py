@@ -27,6 +27,8 @@ def regressor(state: State, version: int) -> State:
         state["method_"] = state["_fit"]["method"]
     elif "coef_" in state:  # Format 1 kept only the coefficients of an iteration.
         state["method_"] = "iteration"
+    if "coef_" in state:
+        state["_outcome"] = _outcome(state)
     if (pending := state.get("_pending")) is not None:
         asked = pending["options"]
         options = {key: asked[key] for key in ("tol", "shift", "min_norm", "is_sparse", "verbose")}
@@ -90,6 +92,25 @@ def fit_of_format_2(old: State) -> State:
     }
     method = "elimination" if "order" in old else "shifted_cholesky"
     return {"options": options, "method": method, "rank": int(old["kept"].sum()), "factor": factor}
+
+
+def _outcome(state: State) -> State:
+    """Formats 1 and 2 had only the public attributes, and the least of several alphas."""
+    slopes = np.atleast_2d(state["coef_"]).T
+    count = slopes.shape[1]
+    intercepts = np.broadcast_to(state["intercept_"], (1, count))
+    ones = state["_moments"]["ones"] if "_moments" in state else 1
+    alphas = np.resize(np.asarray(state["alpha"], np.float64), count)
+    if "_fit" in state and alphas.min() != (least := state["_fit"]["options"]["alpha"]):
+        alphas = np.full(count, least)
+    if not np.isnan(state.get("df_resid_", np.nan)):
+        alphas = np.zeros(count)
+    return {
+        "coefficients": np.vstack([intercepts[:ones], slopes]),
+        "residual_std": np.resize(state.get("residual_std_", np.nan), count),
+        "alphas": alphas,
+        "is_flat": np.ndim(state["coef_"]) == 1,
+    }
 
 
 def _moments_of_format_1(old: State) -> State:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._estimators.regressor import QRLeastSquares
+from .._estimators.results import Outcome
 from .._kernels.dd import DD
 from .._kernels.loading import COUNT, GREATEST, LEAST
 from .._kernels.powers import ldexp
@@ -32,19 +33,16 @@ def refuse_penalty(name: str, value: Any) -> None:
 
 class Estimates:
     def __init__(self, model: QRLeastSquares, allows_penalty: bool = False) -> None:
-        self.model = model
         fit: Fit | None = getattr(model, "_fit", None)
-        if fit is not None and fit.rank is not None:
-            is_penalised = bool(np.isnan(model.df_resid_))
-        else:  # The fit has only the least of several alphas.
-            is_penalised = bool(np.any(model.alpha) or (fit and fit.options.alpha))
-        if is_penalised and not allows_penalty:
-            refuse_penalty("alpha", model.alpha if np.any(model.alpha) else "more than 0")
-        has_several = is_penalised and fit is not None and fit.moments.n_targets > 1
-        if has_several and fit is not None and np.any(np.not_equal(model.alpha, fit.options.alpha)):
+        self.outcome: Outcome = model._outcome
+        alphas = np.unique(self.outcome.alphas)
+        shown = alphas[0] if len(alphas) == 1 else self.outcome.alphas.tolist()
+        if alphas.any() and not allows_penalty:
+            refuse_penalty("alpha", shown)
+        if len(alphas) > 1:
             raise ValueError(
                 "Each alpha has its own hat matrix, so leverage needs one alpha for all targets. "
-                f"This model has alpha={model.alpha}. Fit a model for each alpha."
+                f"This model has alpha={shown}. Fit a model for each alpha."
             )
         if fit is None:
             raise ValueError(
@@ -52,7 +50,7 @@ class Estimates:
                 f"the coefficients. Fit it again. {USE_DIRECT}"
             )
         self.fit, self.moments, self.factor = fit, fit.moments, fit.factor
-        self.is_flat = np.ndim(model.coef_) == 1
+        self.is_flat = self.outcome.is_flat
 
     @property
     def df_resid(self) -> int:
@@ -61,9 +59,7 @@ class Estimates:
     @cached_property
     def coef(self) -> Floats:
         """In the caller's units, with a row for each target and the intercept first."""
-        slopes = np.atleast_2d(self.model.coef_)
-        intercepts = np.broadcast_to(self.model.intercept_, len(slopes))
-        return np.column_stack([intercepts, slopes]) if self.moments.ones else slopes
+        return self.outcome.coefficients.T
 
     @property
     def exponents(self) -> Integers:
@@ -90,7 +86,7 @@ class Estimates:
     def residual_squares(self) -> Floats:
         if self.fit.rank is not None and self.df_resid > 0:  # The fit had the rows to go by.
             exponents = self.exponents[self.moments.n_design :]
-            return ldexp(np.atleast_1d(self.model.residual_std_), -exponents) ** 2 * self.df_resid
+            return ldexp(self.outcome.residual_std, -exponents) ** 2 * self.df_resid
         return self.squares_by_moments
 
     @cached_property

@@ -10,6 +10,7 @@ from sklearn.preprocessing import OneHotEncoder
 from sklearn.utils import estimator_checks, estimator_html_repr
 
 from sksqr import QRLeastSquares, ShiftedCholeskyQR
+from sksqr.inference import aliases, summary
 
 from ..helpers import random_sparse
 from exact import orthogonality, relative_error
@@ -72,6 +73,19 @@ def test_listing_and_displaying_compute_nothing(rng):
         assert type(model).__name__ in estimator_html_repr(make_pipeline(model))
         assert set(vars(model)) == before
     assert "coef_" not in dir(QRLeastSquares())
+
+
+def test_lazy_results_do_not_read_what_the_caller_changed_after_the_fit(rng):
+    X, y = rng.random((20, 2)) @ [[1, 0, 1], [0, 1, 1]], rng.random(20)
+    right, changed = (QRLeastSquares(solution="basic").fit(X, y) for _ in range(2))
+    changed.set_params(alpha=3.0, tol=0.5, solution="min_norm", fit_intercept=False)
+    changed.support_[:], changed.coef_[:], changed.residual_std_, changed.df_resid_ = True, 0, 9, 0
+    assert np.array_equal(changed.coef_stderr_, right.coef_stderr_, equal_nan=True)
+    assert (str(summary(changed)), aliases(changed)) == (str(summary(right)), aliases(right))
+    right, changed = (ShiftedCholeskyQR(whiten=True).fit(X) for _ in range(2))
+    changed.set_params(reg_covar=1.0, tol=0.5, whiten=False).support_[:] = True
+    assert np.array_equal(changed.R_, right.R_)
+    assert (changed.condition_, aliases(changed)) == (right.condition_, aliases(right))
 
 
 def test_grid_search_in_worker_processes(rng):
