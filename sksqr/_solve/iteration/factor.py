@@ -8,6 +8,7 @@ import numpy as np
 from ..._kernels.dd import DD
 from ..._rows.gram import Gram, LinearMap
 from ..._runtime.jit import Mask
+from ..._runtime.lazy import cached_property
 from ..factor import Inverse
 from ..implicit import ImplicitFactor, noise_in
 from ..null_space import NullSpace
@@ -52,17 +53,20 @@ class IterativeFactor(ImplicitFactor):
 
     @property
     def rank(self) -> int:
-        rank = self.gram.width - len(self.null)
-        if not self.is_rank_known:
-            rank = min(rank - 1, int(np.count_nonzero(self.gram.norms)))
-        return min(rank, self.gram.n_rows)
+        rank = self.gram.width - len(self.null) - self._n_missing
+        return min(rank, int(np.count_nonzero(self.gram.norms)), self.gram.n_rows)
 
     @property
     def is_rank_known(self) -> bool:
-        """Whether the vectors in `null` span some random null vectors."""
+        return not self._n_missing
+
+    @cached_property
+    def _n_missing(self) -> int:
+        """The dimensions that some random null vectors add to those in `null`."""
         N, known = self.random_null_vectors, self.null.with_free_columns()
         rest = N - known.vectors.rounded().T @ N[known.free]
-        return not (np.abs(rest) > 100 * noise_in(N)).any()
+        rest[np.abs(rest) <= 100 * noise_in(N)] = 0.0
+        return int(np.linalg.matrix_rank(rest, 100 * noise_in(N).min())) if rest.any() else 0
 
     def refine(
         self, problem: Problem, solve: LinearMap, bound: ErrorBound, first: DD, precise: bool = True
