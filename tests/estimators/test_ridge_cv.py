@@ -117,6 +117,18 @@ def test_a_penalty_lost_in_rounding_is_never_chosen():
         QRLeastSquaresCV(1e-40).fit(*problem("singletons"))
 
 
+def test_a_dropped_column_matters_only_where_its_penalty_would(force, rng):
+    force(is_dense=True)
+    X, y = np.c_[np.eye(4), 1e7 + rng.random(4)], rng.random(4)
+    with pytest.raises(ValueError, match="Use larger alphas"):
+        QRLeastSquaresCV(1e-15).fit(X, y)
+
+    stamps, x, y = rng.random((3, 20)) * [[1e18], [1], [1]]
+    twice = QRLeastSquaresCV().fit(np.c_[stamps, x, stamps], y)
+    once = QRLeastSquaresCV().fit(np.c_[stamps, x], y)
+    assert twice.best_score_ == pytest.approx(once.best_score_, rel=1e-13)
+
+
 def test_wide_columns_of_very_different_scale_go_to_the_other_method(rng):
     X, y = rng.standard_normal((6, 8)) * [1e18, 1, 1, 1, 1, 1, 1, 1], rng.standard_normal(6)
     found = QRLeastSquaresCV(1.0, store_cv_results=True).fit(X, y).cv_results_[0, 0]

@@ -27,6 +27,7 @@ from ..._runtime import threads
 from ..._runtime.jit import Floats
 from ..._runtime.lazy import cached_property
 from ..._sparse.definite import most_long_rows
+from ..._sparse.elimination import probes
 from ..._sparse.ordering import minimum_degree
 from ..._sparse.structure import Counts, count_affordable
 from .. import reading
@@ -73,7 +74,8 @@ class Primal:
         factor = self._factor(options)
         problem = Problem(factor.gram, self.rows, np.arange(self.moments.n_targets))
         solution = solve(factor, problem, self.moments, options)
-        errors = _Errors(Leverage(factor, True), _all_digits(factor, problem), keeps_errors)
+        Z, lost = _all_digits(factor, problem), _lost_penalty(factor)
+        errors = _Errors(Leverage(factor, near_one=True), Z, lost, keeps_errors)
         if isinstance(self.rows, LocalRows):
             sums = errors(self.rows)
         else:
@@ -106,6 +108,20 @@ def _all_digits(factor: Factor, problem: Problem) -> DD:
     return Z
 
 
+def _lost_penalty(factor: Factor) -> Floats | None:
+    """Return V for which ‖aᵀV‖² estimates what dropped columns would add to a row's aᵀG⁻a.
+
+    A column is dropped if its penalty is lost in rounding. With it, z = G⁻a could move along a null
+    vector, and so save at most the penalty that z pays on that vector's columns.
+    """
+    if not len(factor.null):
+        return None
+    gram, columns = factor.gram, factor.null.vectors.columns
+    roots, random = np.zeros(gram.width), probes(gram.width)
+    roots[columns] = np.sqrt(gram.penalty[columns] / random.shape[1])
+    return factor.solve(DD.of(roots[:, None] * random)).hi
+
+
 @dataclass(frozen=True)
 class _Sums:
     """Of the errors of some rows, in scaled units. They add in the order of the rows."""
@@ -127,6 +143,7 @@ class _Errors:
 
     leverage: Leverage
     Z: DD
+    lost_penalty: Floats | None
     keeps_errors: bool
 
     def __call__(self, rows: LocalRows) -> _Sums:
@@ -152,6 +169,8 @@ class _Errors:
             fitted = for_compensated(block, t).times(Z)
             residuals = (targets - fitted.hi) - fitted.parts[1]
             _, rest, doubt = self.leverage.with_errors(block)
+            if self.lost_penalty is not None:
+                doubt += np.square(block.matrix() @ self.lost_penalty).sum(axis=1)
             rest = np.maximum(rest, doubt)  # What is left of a smaller 1 − h may be 0 or negative.
             errors = residuals * (roots / rest)[:, None]
             squares += np.einsum("ij,ij->j", errors, errors)
