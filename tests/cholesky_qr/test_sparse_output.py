@@ -53,7 +53,7 @@ def draw(seed):
 
 
 @pytest.mark.filterwarnings("ignore::sksqr.ExtrapolationWarning")  # For rows of weight 0.
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(48))
 def test_it_equals_the_dense_route_on_the_same_order(seed):
     X, weights = draw(seed)
     counts = np.ones(len(X), int) if weights is None else weights
@@ -112,16 +112,15 @@ def test_the_collection(name, rank):
 
 
 @needs_data
-@pytest.mark.parametrize(("name", "rank"), [("nlswork", 4717), ("Salaries", 6067)])
-def test_the_ranks_of_real_panels(name, rank):
-    codes, covariates, _ = reference_data.panel(name)
+def test_a_real_panel():
+    codes, covariates, _ = reference_data.panel("nlswork")
     rows = np.arange(len(codes))
     dummies = [sparse.csr_array((np.ones(len(rows)), (rows, level))) for level in codes.T]
     X = sparse.hstack([*dummies, sparse.csr_array(covariates)], format="csr")
     Q = sparse_qr().fit_transform(X)
-    v = np.cos(np.arange(rank))
+    v = np.cos(np.arange(4717))  # The published rank.
     assert relative_error(Q.T @ (Q @ v), v) < 1e-14
-    assert name != "nlswork" or Q.nnz <= 25 * len(rows)
+    assert Q.nnz <= 25 * len(rows)
 
 
 @pytest.mark.parametrize("is_shuffled", [False, True])

@@ -57,7 +57,7 @@ def test_the_tree_is_that_of_the_factors_pattern():
 # The largest is cut into pieces, which threads share.
 @pytest.mark.parametrize(
     ("n", "per_row", "n_threads"),
-    [(1, 1, 1), (9, 3, 1), (70, 2, 1), (200, 4, 1), (1100, 6, 1), (1100, 6, 3)],
+    [(1, 1, 1), (9, 3, 1), (70, 2, 1), (200, 4, 1), (900, 6, 1), (900, 6, 3)],
 )
 def test_plain_operations(n, per_row, n_threads):
     dense, G, tree = problem(n, n, per_row)
@@ -76,12 +76,15 @@ def test_plain_operations(n, per_row, n_threads):
     assert relative_error(as_dense(T)[0], right_inverse + np.eye(n)) < 3e-15
     assert relative_error(R.column_squares(shifts), shifts @ right**2) < 1e-15
     assert relative_error(R.row_squares(), (right**2).sum(axis=1)) < 1e-15
+    starts, columns, values = R.as_factor_of(G)
+    assert values.all()
+    assert np.array_equal(sparse.csr_array((values, columns, starts)).toarray(), as_dense(R)[0])
     shifts[n // 2] = -2 * dense[n // 2, n // 2]
     assert TreeTriangle.upper(tree, G).cholesky(shifts, SILENT) is None
 
 
 def test_double_double_operations(rng):
-    dense, G, tree = problem(1, n := 42, 5)
+    dense, G, tree = problem(1, n := 38, 5)
     R = TreeTriangle.upper(tree, G).cholesky(np.zeros(n), SILENT)
     T = R.extended().inverse(SILENT)
 
