@@ -94,13 +94,14 @@ class Leverage:
             wanted = np.maximum(_ACCURACY * (1.0 - weights * forms.hi), self._tolerance)
             return np.flatnonzero((weights * errors > wanted) & (errors > 2 * noise))
 
-        if self.near_one and self._substitutes and len(rough := rough_rows()):
+        may_improve = self.near_one and not factor.is_implicit  # That took a solve for each row.
+        if may_improve and self._substitutes and len(rough := rough_rows()):
             A = entries_of(block).take(rough)
             of_leading = cast(SparseInverse, factor.leading).forms_by_substitution(A)
             forms[rough] = of_leading + DD.of(of_T[rough])
             noise[rough] = NOISE * np.square(A.times(self._probe_images).hi).mean(axis=1)
             errors[rough] = _T_ERROR * of_T[rough] + noise[rough]
-        if self.near_one and not factor.is_implicit and len(rough := rough_rows()):
+        if may_improve and len(rough := rough_rows()):
             solved, left = factor.forms_by_solves(entries_of(block).take(rough))
             is_better = left < errors[rough]
             forms[rough[is_better]], errors[rough[is_better]] = solved[is_better], left[is_better]
