@@ -36,7 +36,7 @@ def report(
         sizes = np.abs(ldexp(coef, -estimates.units(chosen)))
         is_zero = sizes <= np.outer(estimates.rounding, np.sqrt(found.unit_variances))
         is_untestable = is_zero & estimates.is_exact_fit[:, None]
-        t[is_untestable] = np.nan
+        t[is_untestable] = half_width[is_untestable] = np.nan
         arrays = (
             coef,
             stderr,

@@ -56,7 +56,7 @@ def test_an_exact_fit_tests_no_zero(fit, kind, slope):
     X = np.column_stack([np.cos(7 * i**2), np.sin(i), dummies(i // 6)])
     y, given = np.sqrt(i // 6) + slope * X[:, 1], options(kind, i[:, None] % 9)
     table = summary(fit(X, y), X, y, columns=[0, 1], **given)
-    assert np.isnan(table.p).tolist() == [True, slope == 0]
+    assert np.isnan([table.p, table.low]).tolist() == [[True, slope == 0]] * 2
     assert slope == 0 or table.p[1] < 1e-50
     assert "exact to rounding" in notes(table)
 
