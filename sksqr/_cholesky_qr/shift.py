@@ -1,6 +1,7 @@
 """The rules that choose the shift s."""
 
 import math
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -61,7 +62,8 @@ def shift_for(rule: Rule, sizes: Sizes) -> float:
 
 def safe_shift(m: float, n: int, bound: float) -> float:
     """Return an s that outweighs the rounding in XᵀX and its factor, if ‖X‖_F² ≤ bound."""
-    return 11 * (m + n + 1) * UNIT_ROUNDOFF * bound
+    # Under huge weights m is huge too. The largest double then still outweighs all of XᵀX.
+    return min(11 * (m + n + 1) * UNIT_ROUNDOFF * bound, sys.float_info.max)
 
 
 def sizes_of(gram: Gram[Any], statistics: Statistics, *, centred: bool = False) -> Sizes:

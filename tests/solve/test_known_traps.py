@@ -157,3 +157,10 @@ def test_empty_blocks(rng, layout):
     for block in np.split(X, [3, 3, 500]):
         model.partial_fit(layout(block))
     assert relative_error(model.R_, ShiftedCholeskyQR().fit(X).R_) < 1e-15
+
+
+@pytest.mark.parametrize("weight", [1e160, 1e200, 1e300])
+def test_weights_whose_shift_would_overflow(layout, weight):
+    X, weights = layout(np.eye(2)[[0, 0, 1, 1, 1]]), np.full(5, weight)
+    model = QRLeastSquares(fit_intercept=False).fit(X, [99, 101, 1, 2, 6], weights)
+    assert model.coef_ == pytest.approx([100, 3], rel=1e-15)
