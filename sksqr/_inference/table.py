@@ -17,6 +17,7 @@ _MOST_TARGETS = 10
 _TEXT_WIDTH = 100
 _NUMBERS = "coef", "stderr", "t", "p", "low", "high"
 _FORMATS = ".6g", ".6g", ".3f", ".3g", ".6g", ".6g"
+_LARGEST_FIXED = 1e9  # A larger number is always shown with an exponent.
 _MARK = "not identified"
 
 
@@ -137,7 +138,7 @@ class Summary(PickledPublicly):
             for place, i in enumerate(shown_rows(len(self))):
                 if place == _LINES_AT_EACH_END and i != place:
                     rows.append(["...", *blank])
-                numbers = map(format, (array[target, i] for array in arrays), _FORMATS)
+                numbers = map(_formatted, (array[target, i] for array in arrays), _FORMATS)
                 rows.append([self.names[i], *numbers, "" if self.identified[i] else _MARK])
         return rows
 
@@ -150,6 +151,11 @@ class Summary(PickledPublicly):
         if self.coef.ndim == 2 and (hidden := len(self.coef) - _MOST_TARGETS) > 0:
             notes.append(f"{hidden:,} more targets are not shown. Use to_frame().")
         return notes
+
+
+def _formatted(value: float, style: str) -> str:
+    """The t of an exact fit can have sixty digits before the point."""
+    return format(value, ".6g" if abs(value) >= _LARGEST_FIXED else style)
 
 
 def listed(values: Floats) -> str:

@@ -30,7 +30,9 @@ def notes(table):
 
 @pytest.mark.parametrize("weights", [None, np.repeat([0.3, 7], 3)])
 @pytest.mark.parametrize("ways", [1, 2])
-def test_scores_that_cancel_by_construction(fit, layout, weights, ways):
+@pytest.mark.parametrize("route", ["dense", "eliminated"])
+def test_scores_that_cancel_by_construction(force, route, layout, weights, ways):
+    fit = fitter(route, force)
     state, period = np.divmod(np.arange(6), 3)
     X = np.column_stack([[1, 4, 2, 7, 3, 5], dummies(state, period)])
     y, groups = [3, 1, 4, 1, 5, 9], np.column_stack([state, np.arange(6)])[:, :ways]
@@ -39,6 +41,14 @@ def test_scores_that_cancel_by_construction(fit, layout, weights, ways):
     assert np.isnan([table.stderr, table.p, table.low]).all()
     assert "say nothing of the variance of x0" in notes(table)
     assert np.isnan(covariance(model, layout(X), y, **given)).all()
+
+
+def test_they_cancel_after_an_iteration_too(iterate, rng):
+    state, period = np.divmod(np.arange(40), 20)
+    X, y = np.column_stack([rng.random(40), dummies(state, period)]), rng.random(40)
+    table = summary(iterate(X, y), X, y, columns=0, cov_type="cluster", groups=state)
+    assert np.isnan(table.p).all()
+    assert "say nothing of the variance of x0" in notes(table)
 
 
 def test_only_the_variance_that_cancels_is_lost():
@@ -59,6 +69,7 @@ def test_an_exact_fit_tests_no_zero(fit, kind, slope):
     assert np.isnan([table.p, table.low]).tolist() == [[True, slope == 0]] * 2
     assert slope == 0 or table.p[1] < 1e-50
     assert "exact to rounding" in notes(table)
+    assert max(map(len, str(table).split())) < 15
 
 
 def test_tiny_noise_is_still_noise():
