@@ -189,6 +189,15 @@ def test_units_do_not_matter(shape, power, rng):
     assert scaled.coef_ == pytest.approx(plain.coef_ * 2.0**power, rel=1e-14, abs=0)
 
 
+@pytest.mark.parametrize("shape", [(20, 3), (5, 9)])
+def test_a_row_of_weight_zero_only_counts_in_the_mean(shape, layout, rng):
+    X, y, m = rng.random(shape), 1e-3 * rng.random(shape[0]), shape[0]
+    without = QRLeastSquaresCV().fit(X[1:], y[1:])
+    X[0], y[0] = 1e308, 1e308
+    model = QRLeastSquaresCV().fit(layout(X), y, np.arange(m) > 0)
+    assert model.best_score_ == pytest.approx(without.best_score_ * (m - 1) / m, rel=1e-13, abs=0)
+
+
 @pytest.mark.parametrize(
     "alphas", [0, [1, 0], -1.0, [], [[1, 2]], [1, np.nan], np.inf, "1", None, [True], [1, [2, 3]]]
 )

@@ -7,6 +7,7 @@ An intercept puts P = M⁻¹ − M⁻¹11ᵀM⁻¹ / (1ᵀM⁻¹1) in the place 
 does not change P, and keeps that difference from cancelling when X is centred.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -99,24 +100,17 @@ class Dual:
         y, n_rows = self.reader.y[self.chosen], self.reader.n_rows
         units = column_exponents(y)
         found = self._solve(alpha, ldexp(y, -units))
-        multiplier = Multiplier(found.C, np.ones(len(units), np.bool_))
-        slopes = self.transpose.times(multiplier, found.exponents, np.float64)
-        coefficients = [
-            unscaled(found.intercepts, units, "A coefficient"),
-            unscaled(slopes, units - found.unit, "A coefficient"),
-        ]
         roots = np.sqrt(self._weights)
         heaviest = exponents_of(roots.max())
         scale = ldexp(roots, found.exponents - found.unit - heaviest) / found.diagonal
         errors = np.zeros((n_rows, len(units)))
         errors[self.chosen] = found.C.hi * scale[:, None]
         return Trial(
-            coefficients=np.vstack(coefficients),
+            coefficients=functools.partial(self._coefficients, found, units),
             norms=error_norms(column_norms(errors) ** 2, units + heaviest),
             n_rows=n_rows,
             errors=ldexp(errors, units + heaviest) if keeps_errors else None,
             uncertainty=found.uncertainty,
-            warnings=[],
         )
 
     def leverages(self, alpha: float) -> Floats | None:
@@ -125,6 +119,12 @@ class Dual:
         h = np.zeros(self.reader.n_rows)
         h[self.chosen] = np.maximum(1 - found.penalty * found.diagonal, 0.0)
         return h if found.uncertainty <= ITERATED_ERROR else None
+
+    def _coefficients(self, found: _Solved, units: Integers) -> Floats:
+        multiplier = Multiplier(found.C, np.ones(len(units), np.bool_))
+        slopes = self.transpose.times(multiplier, found.exponents, np.float64)
+        intercepts = unscaled(found.intercepts, units, "A coefficient")
+        return np.vstack([intercepts, unscaled(slopes, units - found.unit, "A coefficient")])
 
     @property
     def _weights(self) -> Floats:

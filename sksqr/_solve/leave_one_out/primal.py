@@ -40,7 +40,7 @@ from ..solution import solve
 from ..variances import Leverage
 from .trial import Trial, check_enough_rows, error_norms
 
-_CORRECTIONS = 2  # Each gains 8 digits or more on a first solve that has about 16.
+_STEPS_FROM_ROWS = 2  # Where G's noise shows, a step may gain as few as 8 digits.
 _ROUNDING = 4 * UNIT_ROUNDOFF**2  # Of a short sum in double-double.
 _WORK_PER_ENTRY = 30  # In the multiply-adds of `threads.thread_count`.
 _ROWS_PER_BLOCK = 2**15  # Their residuals and leverages then stay in the cache.
@@ -73,7 +73,6 @@ class Primal:
         options = replace(self.options, alpha=alpha)
         factor = self._factor(options)
         problem = Problem(factor.gram, self.rows, np.arange(self.moments.n_targets))
-        solution = solve(factor, problem, self.moments, options)
         Z, lost = _all_digits(factor, problem), _lost_penalty(factor)
         errors = _Errors(Leverage(factor, near_one=True), Z, lost, keeps_errors)
         if isinstance(self.rows, LocalRows):
@@ -82,13 +81,20 @@ class Primal:
             sums = cast(Chunked, self.rows).sum(errors, operator.add, is_light=False)
         units = factor.gram.targets.exponents
         return Trial(
-            coefficients=solution.coefficients,
+            coefficients=functools.partial(self._coefficients, options),
             norms=error_norms(sums.squares, units),
             n_rows=sums.n_rows,
             errors=ldexp(np.concatenate(sums.pieces), units) if keeps_errors else None,
             uncertainty=sums.uncertainty,
-            warnings=solution.warnings,
         )
+
+    def _coefficients(self, options: Options) -> Floats:
+        """Factor again, which is cheaper than solving for every penalty or keeping the factors."""
+        factor = self._factor(options)
+        problem = Problem(factor.gram, self.rows, np.arange(self.moments.n_targets))
+        solution = solve(factor, problem, self.moments, options)
+        solution.warn()
+        return solution.coefficients
 
     def _factor(self, options: Options) -> Factor:
         if self.counts is None:
@@ -103,8 +109,10 @@ def _all_digits(factor: Factor, problem: Problem) -> DD:
     """Return the coefficients to the digits of a double-double, which small residuals need."""
     is_noisy = NOISE * factor.bound.amplification**2 > UNIT_ROUNDOFF
     Z = factor.solve(problem.cross)
-    for _ in range(_CORRECTIONS):
-        Z -= factor.solve(problem.by_rows(Z).gradient if is_noisy else problem.gradient(Z))
+    if not is_noisy:  # Then a solve gives 16 digits or more, and a step doubles them.
+        return Z - factor.solve(problem.gradient(Z))
+    for _ in range(_STEPS_FROM_ROWS):
+        Z -= factor.solve(problem.by_rows(Z).gradient)
     return Z
 
 
@@ -161,11 +169,13 @@ class _Errors:
         factor, weights, t = self.leverage.factor, span.reader.weights, y.shape[1]
         squares, uncertainty, pieces = np.zeros(t), 0.0, []
         for rows, block in span.blocks(max(t, factor.T.shape[1]), _ROWS_PER_BLOCK):
-            targets, roots = ldexp(y[rows], -factor.gram.targets.exponents), np.ones(1)
+            targets, roots = y[rows], np.ones(1)
             if weights is not None and block.weights is not None:
                 # Each row of the block has taken a power of two from the root of its weight.
                 roots = np.sqrt(block.weights)
-                targets *= np.sqrt(weights[rows] / np.where(roots > 0, block.weights, 1.0))[:, None]
+                taken = np.sqrt(weights[rows] / np.where(roots > 0, block.weights, 1.0))
+                targets = targets * taken[:, None]
+            targets = ldexp(targets, -factor.gram.targets.exponents)
             fitted = for_compensated(block, t).times(Z)
             residuals = (targets - fitted.hi) - fitted.parts[1]
             _, rest, doubt = self.leverage.with_errors(block)

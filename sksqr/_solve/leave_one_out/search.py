@@ -7,7 +7,7 @@ different input, so a wide X that defeats one is given to the other.
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -54,43 +54,35 @@ def search(
     rows: Source, alphas: list[float], options: Options, per_target: bool, keeps_errors: bool
 ) -> Choice:
     """Choose the penalty of least error, or the first of several that tie."""
-    methods, best, kept = _plan(rows, options, len(alphas)), None, []
-    uncertainties, warnings = {}, {}
+    methods, trials = _plan(rows, options, len(alphas)), []
     for alpha in alphas:
-        trial = _most_certain(methods, alpha, keeps_errors)
-        uncertainties[alpha], warnings[alpha] = trial.uncertainty, trial.warnings
+        trials.append(trial := _most_certain(methods, alpha, keeps_errors))
         options.log.say(f"alpha={alpha:g}: root mean squared error {_pooled_error(trial):.6g}")
-        if trial.errors is not None:
-            kept.append(trial.errors if trial.uncertainty < _USELESS else trial.errors * np.nan)
-        if trial.uncertainty < _USELESS:
-            best = _better(best, trial, alpha, per_target)
-
-    if best is None:
+    uncertainties = {alpha: trial.uncertainty for alpha, trial in zip(alphas, trials, strict=True)}
+    is_useless = np.array([not trial.uncertainty < _USELESS for trial in trials])
+    if is_useless.all():
         raise ValueError(_lost_digits(uncertainties))
     if max(uncertainties.values()) > ITERATED_ERROR:
         warn(_lost_digits(uncertainties))
-    for message in dict.fromkeys(text for alpha in best.alphas for text in warnings[alpha]):
-        warn(message)
-    with np.errstate(over="ignore"):
-        squares = np.square(np.stack(kept, axis=2)) if keeps_errors else None
-        return Choice(best.alphas, best.coefficients, -np.square(best.errors), squares)
 
-
-class _Best(NamedTuple):
-    alphas: Floats
-    coefficients: Floats
-    errors: Floats  # Roots of mean squares, since the squares could overflow.
-
-
-def _better(best: _Best | None, trial: Trial, alpha: float, per_target: bool) -> _Best:
-    errors = trial.norms / math.sqrt(trial.n_rows)
+    # Roots of mean squares are compared, since the squares could overflow.
+    errors = np.array([trial.norms / math.sqrt(trial.n_rows) for trial in trials])
     if not per_target:
-        errors = np.full(len(errors), _pooled_error(trial))
-    new = _Best(np.full(len(errors), alpha), trial.coefficients, errors)
-    if best is None:
-        return new
-    is_better = errors < (1 - _TIE) * best.errors
-    return _Best(*(np.where(is_better, *pair) for pair in zip(new, best, strict=True)))
+        errors[:] = [[_pooled_error(trial)] for trial in trials]
+    errors[is_useless] = np.nan
+    chosen = (errors <= (1 + _TIE) * np.nanmin(errors, axis=0)).argmax(axis=0)
+    first, *others = np.unique(chosen)
+    coefficients = trials[first].coefficients()
+    for i in others:
+        coefficients[:, chosen == i] = trials[i].coefficients()[:, chosen == i]
+
+    with np.errstate(over="ignore"):
+        scores, squares = -np.square(errors[chosen, np.arange(len(chosen))]), None
+        if keeps_errors:
+            squares = np.stack([cast(Floats, trial.errors) for trial in trials], axis=2)
+            squares *= squares
+            squares[:, :, is_useless] = np.nan
+    return Choice(np.array(alphas)[chosen], coefficients, scores, squares)
 
 
 def _pooled_error(trial: Trial) -> float:

@@ -1,5 +1,6 @@
 """What one penalty gives, by either method."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +19,12 @@ class Trial(NamedTuple):
     A row's error is its residual in the fit without it, times the root of its weight.
     """
 
-    coefficients: Floats  # Of the fit to all the rows, for the columns of [1, X].
+    # Gives the fit to all the rows, for the columns of [1, X]. Only a chosen penalty needs it.
+    coefficients: Callable[[], Floats]
     norms: Floats  # Of the errors.
     n_rows: int  # With those of weight 0, whose errors are 0.
     errors: Floats | None  # Row by row, if they were asked for.
     uncertainty: float  # An estimate of the largest relative error in them.
-    warnings: list[str]  # About the coefficients.
 
 
 def error_norms(squares: Floats, exponents: Integers) -> Floats:
