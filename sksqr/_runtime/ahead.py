@@ -21,6 +21,7 @@ BYTES_PER_PROCESS = 500e6  # Python with scikit-learn, and the compiler at its p
 # The later half of what a fit by sparse elimination compiles, roughly in the order of use. The
 # first process spends as long on the earlier half as the second takes to start and do these.
 LATER_KERNELS = (
+    "sksqr._sparse.structure._count",
     "sksqr._sparse.structure._partition",
     "sksqr._sparse.structure._fill",
     "sksqr._sparse.elimination._factor",
@@ -29,9 +30,12 @@ LATER_KERNELS = (
     "sksqr._kernels.dd._entrywise",
 )
 
+# The package's own __init__ is passed over. It imports scikit-learn, which no kernel needs.
 _PROGRAM = """
 import sys
 sys.path[:] = {path!r}
+package = sys.modules["sksqr"] = type(sys)("sksqr")
+package.__path__ = [{folder!r}]
 from sksqr._runtime import jit
 for name in {names!r}:
     jit.load_kernel(name)
@@ -51,7 +55,8 @@ def start_compiling() -> None:
     ]
     if not missing or memory.available() < 2 * BYTES_PER_PROCESS:
         return
-    program = _PROGRAM.format(path=list(map(str, sys.path)), names=missing)
+    folder = str(Path(__file__).parents[1])
+    program = _PROGRAM.format(path=list(map(str, sys.path)), folder=folder, names=missing)
     with contextlib.suppress(OSError):
         nowhere = subprocess.DEVNULL
         process = subprocess.Popen(
