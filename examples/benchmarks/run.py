@@ -1,4 +1,4 @@
-"""Run the benchmarks of docs/benchmarks.md and docs/scale.md, and print Markdown tables."""
+"""Run the benchmarks of docs/benchmarks.md and docs/performance.md, and print Markdown tables."""
 
 import argparse
 import importlib.util
@@ -20,6 +20,7 @@ import peers
 import resources
 import reuse
 import sparse_q
+import wide
 
 
 def cluster():
@@ -34,6 +35,7 @@ SECTIONS = {
     "direct": peers.run,
     "sparse-q": sparse_q.run,
     "elimination": eliminating.run,
+    "wide": wide.run,
     "inference": clustered.run,
     "reuse": reuse.run,
     "leave-one-out": leave_one_out.run,
