@@ -12,6 +12,8 @@ def dense(X):
 
 def fractions(values):
     """Return an object array that holds the stored doubles exactly."""
+    if dense(values).dtype == object:
+        return values
     return np.vectorize(Fraction, otypes=[object])(dense(values).astype(float))
 
 
