@@ -18,7 +18,7 @@ _CLEARLY_INDEPENDENT = 1e-5
 # That all these probes understate a column's ‖D·v‖ by this factor has odds of about 1e-12.
 _PROBES, _PROBE_MARGIN = 8, 30
 # The kept columns must give a dropped one to within this many times tol, relative to its norm.
-_REPRODUCED = 10
+REPRODUCED = 10
 # Each round of pivoting admits the columns within this factor of the most independent one left.
 # It is no round number, so that the ratios of tidy data do not tie with it.
 _PIVOT_THRESHOLD = 0.37
@@ -51,7 +51,7 @@ def _is_reproduced(
 ) -> bool:
     """Check ‖X·v‖ against the dropped column's own norm, which can be far below ‖D·v‖."""
     dropped = ~result.kept
-    bounds: Floats = _REPRODUCED * gram.tol * gram.norms[columns[dropped]]
+    bounds: Floats = REPRODUCED * gram.tol * gram.norms[columns[dropped]]
     residuals, growths = result.residuals[dropped], result.growths[dropped]
     uncertain = 2 * WORST_NOISE**0.5 * growths
     if (residuals - uncertain > bounds).any():

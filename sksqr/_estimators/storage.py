@@ -48,12 +48,12 @@ def unpacked(state: State) -> Floats:
     return A
 
 
-def _store_sparse(A: SparseDD) -> State:
+def store_sparse(A: SparseDD) -> State:
     columns = A.columns.astype(np.min_scalar_type(A.width), copy=False)
     return {"starts": A.starts, "columns": columns, "hi": A.hi, "lo": A.lo, "width": A.width}
 
 
-def _load_sparse(state: State) -> SparseDD:
+def load_sparse(state: State) -> SparseDD:
     columns = state["columns"].astype(np.uint32, copy=False)
     return SparseDD(state["starts"], columns, state["hi"], state["lo"], state["width"])
 
@@ -72,7 +72,7 @@ def store_moments(moments: AnyMoments) -> State:
     if isinstance(moments, Moments):
         gram = packed(np.triu(moments.gram))
         return state | {"gram": gram, "cross": moments.cross, "squares": moments.squares}
-    upper, U = _store_sparse(moments.upper), _store_sparse(moments.long_rows)
+    upper, U = store_sparse(moments.upper), store_sparse(moments.long_rows)
     return state | {"upper": upper, "long_rows": U}
 
 
@@ -89,7 +89,7 @@ def load_moments(state: State) -> AnyMoments:
         input_bits=state.get("input_bits") or (32 if state["single_precision"] else 64),
     )
     if "upper" in state:
-        upper, U = _load_sparse(state["upper"]), _load_sparse(state["long_rows"])
+        upper, U = load_sparse(state["upper"]), load_sparse(state["long_rows"])
         return SparseMoments(upper=upper, long_rows=U, **statistics)
     half = unpacked(state["gram"])
     gram = half + np.triu(half, 1).swapaxes(1, 2)
@@ -145,10 +145,9 @@ def _store_factor(factor: Factor) -> State:
         "sensitivities": bound.sensitivities,
         "amplification": bound.amplification,
         "rate": bound.rate,
-        "null_vectors": _store_sparse(null.vectors),
+        "null_vectors": store_sparse(null.vectors),
         "free": null.free,
         "residuals": null.residuals,
-        "removed": null.removed,
     }
     if isinstance(factor.leading, SparseInverse):
         L = factor.leading.cholesky
@@ -178,14 +177,14 @@ def _load_factor(stored: State, moments: AnyMoments, options: Options) -> Factor
     else:
         assert isinstance(moments, Moments)
         gram, leading = dense_gram(moments, options.alpha, options.tol), None
-    vectors, free = _load_sparse(state["null_vectors"]), state["free"]
+    vectors, free = load_sparse(state["null_vectors"]), state["free"]
     return Factor(
         method=stored["method"],
         gram=gram,
         leading=leading,
         T=DD(unpacked(state["T"])),
         kept=state["kept"],
-        null=NullSpace(vectors, free, state["residuals"], gram.norms, gram.tol, state["removed"]),
+        null=NullSpace(vectors, free, state["residuals"], gram.norms, gram.tol),
         bound=ErrorBound(state["sensitivities"], state["amplification"], state["rate"]),
         is_in_order=state["is_in_order"],
         shift=state["shift"],

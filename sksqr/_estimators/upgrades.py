@@ -5,16 +5,19 @@ Parameters may have been set anew between the fit and the pickle, so results are
 
 import numpy as np
 
+from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.dd import DD
+from .._kernels.echelon import PivotRule
 from .._kernels.loading import COUNT
 from .._rows.gram import dense_gram
 from .._rows.moments import Moments
 from .._runtime.jit import Integers
 from .._solve.direct import dense_factor, with_null_vectors
 from .._solve.fit import Fit
+from .._solve.null_space import OVERRIDING, NullSpace
 from .._solve.options import Options
 from .._solve.problem import Problem
-from .storage import State, load_moments, packed, store_fit, unpacked
+from .storage import State, load_moments, load_sparse, packed, store_fit, store_sparse, unpacked
 
 
 def regressor(state: State, version: int) -> State:
@@ -88,10 +91,20 @@ def fit_of_format_2(old: State) -> State:
         "rate": old["accuracy"]["rate"],
         "free": old["null"]["free"],
         "residuals": old["null"]["residuals"],
-        "removed": 0.0,
     }
+    if (old["null"]["free"] < 0).any():
+        factor |= _with_free_columns(factor)
     method = "elimination" if "order" in old else "shifted_cholesky"
     return {"options": options, "method": method, "rank": int(old["kept"].sum()), "factor": factor}
+
+
+def _with_free_columns(factor: State) -> State:
+    """Format 2 gave the null vectors of a dense core no free column, but −1."""
+    N = load_sparse(factor["null_vectors"])
+    # Scaled columns have norms near 1. As exact vectors, these lose no entry.
+    null = NullSpace(N, factor["free"], np.zeros(N.height), np.ones(N.width), UNIT_ROUNDOFF)
+    null = null.rebased(PivotRule(null.by_size(np.flatnonzero(~factor["kept"])), OVERRIDING))
+    return {"null_vectors": store_sparse(null.vectors), "free": null.free}
 
 
 def _outcome(state: State) -> State:

@@ -12,10 +12,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import qr
 
-from .._kernels import csr
 from .._kernels.arithmetic import UNIT_ROUNDOFF
-from .._kernels.csr import SparseDD
-from .._kernels.dd import DD, column_dots
+from .._kernels.dd import DD
+from .._kernels.echelon import PivotRule
 from .._kernels.powers import ldexp, unscaled
 from .._rows.local import LocalRows
 from .._rows.reader import Matrix, Reader, as_doubles
@@ -29,11 +28,11 @@ from .._solve.basis import DenseBasis
 from .._solve.columns import batches
 from .._solve.factor import Factor
 from .._solve.fit import factorise
-from .._solve.null_space import UNSET, NullSpace
+from .._solve.null_space import NullSpace
 from .._solve.options import Options
 from .._solve.problem import column_exponents, later_problem
 from .._sparse.definite import SparseInverse
-from .._sparse.elimination import KEPT, probes
+from .._sparse.elimination import DEFERRED, KEPT, probes
 
 # If ‖WᵀW − I‖_F seems larger than this, it is corrected. The estimate can be ten times too low.
 _ORTHONORMAL = 1e-14
@@ -86,25 +85,29 @@ class Orthogonal:
         return _assembled(self, parts, np.flatnonzero(~self._is_held & ~self.factor.kept))
 
     def spans_X(self) -> bool:
-        """Whether Q·R gives each column to about tol. Only dropping some can prevent that."""
-        null = self.factor.null
-        if len(null) and null.is_unreproduced.any():
+        """Whether Q·R gives each column to about tol. Only dropping some can prevent that.
+
+        See `test_q_spans_x_when_dependent_columns_are_made_of_nearly_dependent_ones`.
+        """
+        factor = self.factor
+        if factor.null.is_unreproduced.any():
             return False
-        if (null.free != UNSET).all():
+        if not factor.T.hi[~factor.kept].any():
             return True
         # The core dropped combinations, which can be a large part of any column that it was given.
         for _, B in _columns(self.X, np.flatnonzero(~self._is_held)):
             B = ldexp(B, -column_exponents(B))
             missed = np.linalg.norm(B - self.times(self.transposed_times(B)), axis=0)
-            if missed.max() > _MISSED_PER_TOL * null.tol:
+            if missed.max() > _MISSED_PER_TOL * self.gram.tol:
                 return False
         return True
 
     @cached_property
     def _is_held(self) -> Mask:
         """Mark the columns of R that lie wholly in L: all that did not go to the core."""
-        is_held, free = np.zeros(len(self.order), np.bool_), self.factor.null.free
-        is_held[self.eliminated] = is_held[free[free != UNSET]] = True
+        assert self.L is not None
+        is_held = np.ones(len(self.order), np.bool_)
+        is_held[self.core] = is_held[self.L.having(DEFERRED)] = False
         return is_held
 
     def _from_L(self) -> Entries:
@@ -194,11 +197,7 @@ class Refactored:
 
     def __init__(self, X: Matrix, null: NullSpace, options: Options) -> None:
         kept = np.ones(X.shape[1], np.bool_)
-        if len(null):
-            null = null.with_free_columns()
-            kept[null.exchanged(lambda N: N.shares * N.is_unreproduced[N.vectors.rows]).free] = (
-                False
-            )
+        kept[null.rebased(PivotRule(null.by_size(slice(None)))).free] = False
         columns = np.flatnonzero(kept)
         rows = LocalRows(Reader(X if kept.all() else X[:, columns]))
         moments = reading.read(rows, options)
@@ -232,9 +231,6 @@ def q_and_r(X: Matrix, factor: Factor, options: Options) -> Orthogonal | Refacto
 def null_basis(factor: Factor) -> Any:
     """Return the null vectors as the columns of a CSC matrix, each with a 1 in its free column."""
     null = factor.null
-    if null.removed > null.tol:
-        null = _restored(factor)
-    null = null.with_free_columns() if len(null) else null
     N, exponents = null.vectors, factor.gram.exponents
     units = exponents[null.free].repeat(N.lengths) - exponents[N.columns]
     arrays = (
@@ -245,19 +241,6 @@ def null_basis(factor: Factor) -> Any:
     basis = sparse.csc_array(arrays, (N.width, N.height))
     basis.sort_indices()
     return basis
-
-
-def _restored(factor: Factor) -> NullSpace:
-    """Refine the null vectors that lost too much when they were cleaned for least norm."""
-    gram, null, parts = factor.gram, factor.null, []
-    for group in batches(len(null), len(gram.norms)):
-        V = null.vectors.take(np.arange(len(null))[group]).dense().T
-        GV = gram.times(V)
-        is_rough = column_dots(V, GV) > (null.tol * null.growths[group]) ** 2
-        if is_rough.any():
-            V[:, is_rough] = V[:, is_rough] - factor.solve(GV[:, is_rough])
-        parts.append(SparseDD.of(V.T))
-    return replace(null, vectors=csr.stack(parts, len(gram.norms)))
 
 
 def _assembled(Q: Orthogonal | Refactored, parts: list[Entries], loose: Integers) -> Any:

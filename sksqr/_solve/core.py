@@ -22,7 +22,7 @@ from .._runtime import memory
 from .._runtime.jit import Integers
 from .columns import unit_vectors
 from .factor import Factor, bound_for_T
-from .null_space import UNSET, NullSpace
+from .null_space import NullSpace
 from .options import Options
 from .problem import Problem
 from .refinement import ErrorBound
@@ -36,7 +36,10 @@ _ARRAYS_AT_PEAK = 10  # Each has a double-double for every column of A and every
 def with_core(
     factor: AnyFactor, problem: Problem, columns: Integers, options: Options
 ) -> AnyFactor:
-    """Add these columns to a factor that has left them out: each to T, or to the null space."""
+    """Add these columns to a factor that has left them out: each to T, or to the null space.
+
+    T combines all of the columns, so it need not be zero in those that end up free.
+    """
     if not len(columns):
         return factor
     gram, count = problem.gram, len(columns)
@@ -59,15 +62,13 @@ def with_core(
         kept[columns[inner]] = True
         bound = _combined(factor.bound, bound_for_T(problem, T))
         factor = replace(factor, T=T, kept=kept, bound=bound, shift=shift, n_passes=n_passes)
-        factor = replace(factor, null=rounding.improved_by_core(factor, problem))
 
     if not len(rest := np.setdiff1d(np.arange(count), inner)):
         return factor
-    N = factor.project_out(problem, V[:, rest], precise=False).Z
-    null = NullSpace.of(SparseDD.of(N.T), np.full(len(rest), UNSET), gram)
-    if len(rest) > 1 and factor.is_exact:
-        null = null.unmixed()
-    return replace(factor, null=factor.null + rounding.cleaned(null, factor, problem))
+    N = factor.null.cleared(factor.project_out(problem, V[:, rest], precise=False).Z)
+    null, kept = NullSpace.spanned_by(SparseDD.of(N.T), columns, gram), factor.kept.copy()
+    kept[columns], kept[null.free] = True, False
+    return replace(factor, kept=kept, null=factor.null + rounding.cleaned(null, factor, problem))
 
 
 def _basis(factor: Factor, problem: Problem, columns: Integers) -> DD:

@@ -60,7 +60,7 @@ def with_null_vectors(factor: Factor, problem: Problem) -> Factor:
     dropped = np.flatnonzero(~factor.kept)
     N = factor.project_out(problem, unit_vectors(factor.gram.width, dropped), precise=False).Z
     null = rounding.cleaned(NullSpace.of(SparseDD.of(N.T), dropped, factor.gram), factor, problem)
-    return replace(factor, null=rounding.with_measured_residuals(null, problem))
+    return replace(factor, null=null)
 
 
 def by_elimination(
@@ -76,7 +76,7 @@ def by_elimination(
     def factor_without(excluded: Integers) -> Factor:
         found = eliminate(problem, counts, excluded, options.log)
         factor = found.factor if found.is_clear else doubtful_columns.settled(found, options)
-        return replace(factor, null=rounding.with_measured_residuals(factor.null, problem))
+        return replace(factor, null=rounding.refined(factor, problem))
 
     factor = factor_without(np.empty(0, np.int64))
     if options.min_norm:  # That does not depend on which columns were dropped.

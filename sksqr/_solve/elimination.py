@@ -66,7 +66,9 @@ def eliminate(
     if len(dropped):
         factor = replace(factor, null=_confirmed_null_vectors(factor, problem, L, dropped))
         if len(factor.null) < len(dropped):
-            deferred = np.append(deferred, np.setdiff1d(dropped, factor.null.free))
+            refuted = np.setdiff1d(dropped, factor.null.free)
+            L.verdicts[L.structure.places[refuted]] = DEFERRED
+            deferred = np.append(deferred, refuted)
     return Elimination(problem, counts, excluded, level, L, factor, deferred)
 
 
@@ -84,12 +86,11 @@ def _confirmed_null_vectors(
 ) -> NullSpace:
     """Return the vectors of the dropped columns that pass the rank test on a closer look.
 
-    The elimination only estimated ‖D·v‖, and only the rows resolve the smallest ‖X·v‖.
+    The elimination only estimated ‖D·v‖: see `test_independent_by_just_over_tol`.
     """
     gram = problem.gram
     null = NullSpace.of(L.combinations(dropped), dropped, gram)
     null = null[L.residuals(dropped) <= gram.tol * null.growths]
     if gram.U.height:
         null = long_rows.unseen_by(gram.U, null)
-    null = rounding.cleaned(null, factor, problem)
-    return null[~(null.residuals > gram.tol)]
+    return rounding.cleaned(null, factor, problem)

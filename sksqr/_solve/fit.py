@@ -91,17 +91,20 @@ class Fit:
         return factorise(self.moments, None, options)
 
     @cached_property
-    def dropped(self) -> NullSpace:
-        """A null vector for each column that depends on earlier ones, which is its free column."""
-        factor = with_null_vectors(self._by_columns, Problem(self._by_columns.gram))
-        return factor.null if factor.is_in_order else factor.null.in_callers_order()
+    def support(self) -> Mask:
+        """Mark the columns of [1, X] that do not depend on earlier ones."""
+        factor = self._by_columns
+        if factor.is_in_order:
+            return factor.kept
+        support = np.ones(self.moments.n_design, np.bool_)
+        support[factor.null.last_columns(self.options.log)] = False
+        return support
 
     @cached_property
-    def support(self) -> Mask:
-        """Mark the other columns of [1, X]."""
-        support = np.ones(self.moments.n_design, np.bool_)
-        support[self.dropped.free] = False
-        return support
+    def dropped(self) -> NullSpace:
+        """A null vector for each of the other columns, which is its free column."""
+        factor = with_null_vectors(self._by_columns, Problem(self._by_columns.gram))
+        return factor.null.freeing(np.flatnonzero(~self.support), self.options.log)
 
     @cached_property
     def condition(self) -> float:

@@ -10,17 +10,20 @@ from .._kernels import csr
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.csr import SparseDD, diagonal_matrix
 from .._kernels.dd import DD
+from .._kernels.echelon import PivotRule
 from .._kernels.powers import ldexp
 from .._rows.gram import LinearMap
 from .._rows.moments import exponents_of, powers_of_two
 from .._runtime.jit import Floats, Integers
 from .._sparse.definite import MOST_LONG_ROWS, definite_inverse
-from .null_space import UNSET, NullSpace
+from .null_space import NullSpace
 from .refinement import refined_solve
 
 # Up to this ‖B‖_F², I + B·Bᵀ is conditioned well enough to be solved in doubles and refined.
 _LARGEST_SQUARES = 2.0**40
-_LARGEST_ENTRY_EXPONENT = 8  # Past that, columns are exchanged until no entry of B exceeds this.
+# Past that, a vector frees another column if its entry of B exceeds this power of two.
+_LARGEST_ENTRY_EXPONENT = 4.0
+_MOST_EXCHANGES = 20  # One nearly always suffices, but back substitution can let entries grow.
 _ABSENT = -(2**15)  # Stands for the exponent of zero.
 _SMALL = 200  # A dense system of this size takes about as long as setting up a sparse one.
 _DENSE_SHARE = 0.05  # From this density on, dense products are the faster.
@@ -42,9 +45,13 @@ class LeastNorm:
         # use, but needs every z to count.
         N, is_ones = null.vectors, null.free < ones
         may_leave_ones = (N.lengths[is_ones] > 2 * len(null) + MOST_LONG_ROWS).all()
-        if not (may_leave_ones and (null.free != UNSET).all() and self._take(null)):
-            # Free small columns in place of large ones.
-            self._take(null.exchanged(self._excess))
+        if not (may_leave_ones and self._take(null)):
+            # Free the columns with the largest entries in the caller's units, and never the ones.
+            biases = np.where(np.arange(N.width) < ones, -np.inf, -exponents)
+            for _ in range(_MOST_EXCHANGES):
+                null = null.rebased(PivotRule(biases, _LARGEST_ENTRY_EXPONENT))
+                if self._take(null):
+                    break
         if len(self.basic):
             is_tall = self.B.height > self.B.width
             counts = np.ones(self.B.width) if is_tall else np.where(self.free < ones, 0.0, 1.0)
@@ -52,7 +59,7 @@ class LeastNorm:
 
     def _take(self, null: NullSpace) -> bool:
         """Form B, and return whether it is modest."""
-        N, self.free, exponents = null.vectors, null.free, self.exponents
+        self.null, N, self.free, exponents = null, null.vectors, null.free, self.exponents
         self.across = N.T
         is_basic = self.across.lengths > 0
         is_basic[: self.ones] = is_basic[self.free] = False
@@ -66,21 +73,8 @@ class LeastNorm:
         is_visible = (squares[self.free < self.ones] > 1 / _LARGEST_SQUARES).all()
         return bool(squares.sum() <= _LARGEST_SQUARES and is_visible)
 
-    def _excess(self, null: NullSpace) -> Floats:
-        """Return by how many powers of two each entry of B is too large.
-
-        All count as far too large in a vector with no free column among X's.
-        """
-        N = null.vectors
-        of_free = np.where(null.free < self.ones, -_ABSENT, self.exponents[null.free])
-        sizes = np.log2(np.abs(N.hi)) + (of_free.repeat(N.lengths) - self.exponents[N.columns])
-        excess: Floats = np.maximum(sizes - _LARGEST_ENTRY_EXPONENT, 0) * (N.columns >= self.ones)
-        return excess
-
     def __call__(self, V: DD) -> DD:
-        if V.hi[self.free].any():
-            V = V - self.across.times(V[self.free])
-            V.parts[:, self.free] = 0.0
+        V = self.null.cleared(V)
         if not len(self.basic):
             return V
         x, B = DD(V.parts.take(self.basic, axis=1)), self.B

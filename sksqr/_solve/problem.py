@@ -11,6 +11,7 @@ from .._rows.gram import Gram, LinearMap, Targets
 from .._rows.local import LocalRows
 from .._rows.moments import MAX_EXPONENT, exponents_of, powers_of_two
 from .._rows.reader import Matrix, Reader
+from .._rows.sketch import sketch_of
 from .._runtime.jit import Floats, Integers, Mask
 from .columns import column_norms
 
@@ -58,6 +59,10 @@ class Problem(NamedTuple):
             return found
         pull = Z * DD.of(self.gram.penalty[:, None])
         return found + Residuals(pull, column_dots(Z, pull))
+
+    def sketch(self) -> DD | None:
+        """Return (S·A)ᵀ, for which ‖S·A·v‖ is about ‖A·v‖, if the rows can be read again."""
+        return None if self.rows is None else sketch_of(self.rows, self.gram.exponents).dense().T
 
     @property
     def times_by_rows(self) -> LinearMap | None:

@@ -22,7 +22,6 @@ from .._rows.reader import Reader
 from .._runtime import threads
 from .._runtime.jit import Floats, Integers
 from .factor import Factor
-from .repairs.rounding import mixtures
 
 _MARGIN = 100  # Times tol, by which rows must contradict a null vector.
 _EVEN = 100  # Weights or entries within this factor of their mean hide nothing.
@@ -68,7 +67,7 @@ def contradicted_columns(factor: Factor, rows: Source | None, statistics: Statis
         return none
 
     exponents = exponents_of(largest).clip(-MAX_EXPONENT, MAX_EXPONENT)
-    v = mixtures(null, chosen, np.zeros(len(chosen), np.int64)).hi[:, 0]
+    v = null.take(chosen).random_sum()
     units = exponents - gram.exponents
     v = ldexp(v, units - (exponents_of(v) + units)[v != 0].max())  # The largest is about 1.
     most_rows = np.minimum(counts / statistics.least_weight, gram.n_rows)

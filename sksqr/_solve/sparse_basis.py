@@ -50,7 +50,7 @@ def factor_for_sparse_Q(
     if dtype is not None and isinstance(rows, LocalRows):
         _require_room_for_all_of_Q(counted, rows.reader.X, dtype)
     factor = by_tree(counted, rows, replace(options, min_norm=True))
-    return replace(factor, null=factor.null.with_free_columns(~factor.kept), is_in_order=True)
+    return replace(factor, is_in_order=True)
 
 
 def _require_room_for_all_of_Q(counted: Counted, X: Matrix, dtype: type) -> None:

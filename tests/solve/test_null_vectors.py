@@ -3,34 +3,91 @@
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.interpolate import BSpline
 from sklearn.exceptions import ConvergenceWarning
 
 from sksqr import QRLeastSquares
 from sksqr.inference import aliases, summary
+from sksqr.linalg import qr_factor
 
 import exact
+import reference_data
+import workloads
+from ..helpers import needs_data
+from . import fuzzing
 from exact import relative_error
 
 
 def trends_in_unix_time(seed):
-    rng = np.random.default_rng(seed)
-    unit, period = np.divmod(np.flatnonzero(rng.random(16) < 0.85), 2)
-    dummies, age = np.eye(8)[unit], rng.integers(20, 60, 8)[unit] + period
-    firms, trends = np.eye(3)[rng.integers(3, size=len(unit))], dummies * (1.7e9 + period[:, None])
-    X = np.column_stack([dummies, trends, np.eye(2)[period], firms, age])
+    X = fuzzing.unix_trends(rng := np.random.default_rng(seed))
     return X, rng.standard_normal(len(X))
 
 
 def thin_splines(seed):
-    """Return cubic B-splines with about one point for each, so that long stretches are tied."""
-    rng = np.random.default_rng(seed)
-    X = BSpline.design_matrix(rng.random(130) ** 2, np.arange(-3, 121) / 117, 3)
+    X = fuzzing.thin_splines(rng := np.random.default_rng(seed))
     return sparse.csr_array(X), rng.standard_normal(130)
 
 
+@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize("family", fuzzing.FAMILIES)
+def test_random_problems(family, seed):
+    case = fuzzing.draw(family, seed)
+    for route in fuzzing.ROUTES:
+        found = fuzzing.faults(case, route, fuzzing.CHECKS[:3])
+        assert not [name for name in found if not name.startswith("warning")]
+
+
+def test_dependent_to_just_under_tol(rng):
+    dummies = workloads.indicators([np.arange(4000) // 4], [1000])
+    perturbed = dummies * (1 + 0.9 * 2**0.5 * 1e-14 * np.resize([1, -1], (4000, 1)))
+    X = sparse.hstack([dummies, perturbed, rng.standard_normal((4000, 1))], format="csr")
+    model = QRLeastSquares(fit_intercept=False).fit(X, rng.standard_normal(4000))
+    assert np.flatnonzero(model.support_).tolist() == [*range(1000), 2000]
+    assert model.rank_ == 1001
+
+
+def test_independent_by_just_over_tol(eliminate):
+    X = sparse.kron(sparse.eye_array(100), [[1, 1], [0, 1.1 * 2**0.5 * 1e-6]], format="csr")
+    assert qr_factor(X, tol=1e-6).rank == 200
+
+
+def test_thousands_of_hard_columns_need_no_core(rng):
+    cubics = np.arange(2000.0, 2006)[:, None] ** [0, 1, 2, 3]
+    X, coef = sparse.kron(sparse.eye_array(2000), cubics, format="csr"), rng.integers(9, size=8000)
+    model = QRLeastSquares(fit_intercept=False).fit(X, X @ coef)
+    assert model.n_passes_ == 0
+    assert relative_error(model.coef_, coef) < 1e-15
+
+
+def test_pivoting_chooses_columns_that_give_the_others(eliminate):
+    X, y = thin_splines(195)
+    QRLeastSquares(fit_intercept=False).fit(X, y)  # It would warn of a rough column.
+    factor = qr_factor(X)
+    assert relative_error(factor.Q @ factor.R, X[:, factor.order]) < 1e-13
+
+
+@needs_data
+def test_pivoting_may_take_two_tries(rng):
+    X = reference_data.collection("illc1033")[0].T.tocsr()
+    b = X.T @ rng.standard_normal(320)
+    assert relative_error(qr_factor(X).solve(X @ b), b) < 5e-13
+
+
+@needs_data
+def test_q_spans_x_where_pivoting_is_too_costly(monkeypatch):
+    monkeypatch.setattr("sksqr._solve.repairs.doubtful_columns._MOST_PIVOTINGS", 0)
+    factor = qr_factor(X := reference_data.collection("illc1033")[0].T.tocsr())
+    assert relative_error(factor.Q @ factor.R, X[:, factor.order]) < 1e-14
+
+
 @pytest.mark.filterwarnings("ignore:The minimum-norm coefficients cancel")
-@pytest.mark.parametrize("seed", [4, 13, 182])
+def test_entries_within_their_error_can_be_needed():
+    assert not fuzzing.faults(
+        fuzzing.draw(fuzzing.unix_trends, 55), "eliminated", fuzzing.CHECKS[:1]
+    )
+
+
+@pytest.mark.filterwarnings("ignore:The minimum-norm coefficients cancel")
+@pytest.mark.parametrize("seed", [4, 13, 23, 93, 182])
 def test_least_norm_follows_the_faintest_entries(seed, eliminate):
     X, y = trends_in_unix_time(seed)
     model = QRLeastSquares().fit(sparse.csr_array(X), y)

@@ -63,7 +63,7 @@ class IterativeFactor(ImplicitFactor):
     @cached_property
     def _n_missing(self) -> int:
         """The dimensions that some random null vectors add to those in `null`."""
-        N, known = self.random_null_vectors, self.null.with_free_columns()
+        N, known = self.random_null_vectors, self.null
         rest = N - known.vectors.rounded().T @ N[known.free]
         rest[np.abs(rest) <= 100 * noise_in(N)] = 0.0
         return int(np.linalg.matrix_rank(rest, 100 * noise_in(N).min())) if rest.any() else 0

@@ -26,10 +26,9 @@ from ..._sparse.structure import analyse, count
 from ..core import with_core
 from ..factor import Factor
 from ..implicit import ITERATED_NOISE
-from ..null_space import UNSET, NullSpace
+from ..null_space import NullSpace
 from ..options import Options
 from ..problem import Problem
-from ..repairs import rounding
 from .factor import IterativeFactor
 from .krylov import KrylovInverse, Steps
 from .unpreconditioned import unpreconditioned
@@ -102,7 +101,7 @@ def _on_schur_complement(
     leading, unknowns = _BlockInverse(L, rest, inner), L.is_kept
     unknowns[rest] = inner.kept
     factor = IterativeFactor.of(gram, leading, unknowns, inner.krylov, amplification)
-    null = rounding.cleaned(leading.null_space(gram), factor, Problem(gram))
+    null = leading.null_space(gram)
     return replace(
         factor, null=null, shift=inner.shift, n_passes=inner.n_passes, is_sound=inner.is_sound
     )
@@ -127,7 +126,7 @@ class _BlockInverse:
 
     def null_space(self, gram: Gram[SparseDD]) -> NullSpace:
         """A null vector of the Schur complement becomes one of the whole by substituting back."""
-        L, rest, found = self.L, self.rest, self.inner.null.with_free_columns()
+        L, rest, found = self.L, self.rest, self.inner.null
         is_unit = found.vectors.lengths == 1
         dropped = np.append(L.having(DROPPED), rest[found.free[is_unit]])
         null = NullSpace.of(L.combinations(dropped), dropped, gram)
@@ -176,7 +175,7 @@ def _iterate(
     if np.count_nonzero((gram.penalty < _LEAST_PENALTY * diagonal) & unknowns) > 1:
         if (N := _null_vectors(factor)) is None:
             return None
-        null += NullSpace.of(SparseDD.of(N.T), np.full(N.shape[1], UNSET), gram)
+        null += NullSpace.spanned_by(SparseDD.of(N.T), np.flatnonzero(unknowns), gram)
     if krylov.has_converged:
         factor = with_core(
             replace(factor, null=null), Problem(gram), np.flatnonzero(is_in_core), options

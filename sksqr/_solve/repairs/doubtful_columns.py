@@ -2,7 +2,12 @@
 
 A fill-reducing order takes no account of the values. So it can keep columns that are nearly
 dependent themselves, and then they give a dropped column only roughly, or put many later ones in
-doubt. `thin_splines` in tests/solve/test_null_vectors.py does both, as does Maragal_4.
+doubt. There are two repairs, with their tests in tests/solve/test_null_vectors.py.
+
+- Dense pivoting chooses better columns: `test_pivoting_chooses_columns_that_give_the_others`. It
+  needs a second try for illc1033's transpose, in `test_pivoting_may_take_two_tries`.
+- Where a core would cost too much, fewer columns are deferred, and refinement makes up the digits:
+  `test_thousands_of_hard_columns_need_no_core`.
 """
 
 import numpy as np
@@ -12,12 +17,11 @@ from ..._kernels.csr import SparseDD
 from ..._rows.gram import Gram
 from ..._runtime import threads
 from ..._runtime.jit import Integers
-from ..._sparse.elimination import DROPPED
 from ..._sparse.structure import count_affordable
 from ..core import with_core
 from ..elimination import GROWTH_MARGIN, THRESHOLDS, Elimination, eliminate
 from ..factor import Factor
-from ..null_space import UNSET, NullSpace
+from ..null_space import NullSpace
 from ..options import Options
 
 _CHEAP_CORE = 5e7  # Multiply-adds for one solve with all of the core's columns.
@@ -31,22 +35,16 @@ _PLAIN_RESOLUTION = 1e-13  # Of a pivot in plain doubles, for columns of norm 1.
 
 def settled(found: Elimination, options: Options, pivoted: tuple[Integers, ...] = ()) -> Factor:
     """Return a whole factor. `pivoted` has the columns that each earlier pivoting chose among."""
-    gram, is_costly = found.problem.gram, _is_core_costly(found)
-    # Without a penalty the rank cannot exceed the rows, so then most of the core must be dependent.
-    is_overfull = gram.width - len(found.L.having(DROPPED)) > gram.n_rows and not options.alpha
     rough = _rough_columns(found.factor.null)
-    needs_pivoting = len(rough) or (is_costly and is_overfull)
-    if needs_pivoting and (factor := _after_pivoting(found, rough, options, pivoted)):
+    if len(rough) and (factor := _after_pivoting(found, rough, options, pivoted)):
         return factor
-    if is_costly and found.level + 1 < len(THRESHOLDS):  # Refinement makes up the digits.
+    if _is_core_costly(found) and found.level + 1 < len(THRESHOLDS):
         again = eliminate(found.problem, found.counts, found.excluded, options.log, found.level + 1)
         return settled(again, options, pivoted)
 
     whole = with_core(found.factor, found.problem, found.deferred, options)
     # The columns that the core drops can be given only roughly too.
-    of_core = whole.null[whole.null.free == UNSET]
-    is_deferred = np.isin(np.arange(gram.width), found.deferred)
-    if not needs_pivoting and len(rough := _rough_columns(of_core.with_free_columns(is_deferred))):
+    if not len(rough) and len(rough := _rough_columns(whole.null)):
         return _after_pivoting(found, rough, options, pivoted) or whole
     return whole
 

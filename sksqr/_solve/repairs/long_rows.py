@@ -7,30 +7,31 @@ The elimination finds those of the short rows alone. See
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import qr
 
 from ..._kernels import csr
 from ..._kernels.csr import SparseDD
-from ..._runtime.jit import Floats
-from ..null_space import NullSpace
+from ..._kernels.echelon import PivotRule
+from ..null_space import OVERRIDING, NullSpace
 
 
 def unseen_by(U: SparseDD, null: NullSpace) -> NullSpace:
     """Return the combinations of these vectors that the long rows do not see either."""
     N, n = null.vectors, U.width
+    if not len((images := N @ U.T).hi):
+        return null
     # With U·v as further entries, a vector that frees one of those takes it out of all the others.
-    images = N @ U.T
-    images = replace(images, columns=images.columns + np.uint32(n), width=n + U.height)
-    norms = np.append(np.maximum(null.norms, np.finfo(float).tiny), np.ones(U.height))
+    entries = replace(images, columns=images.columns + np.uint32(n), width=n + U.height)
     extended = replace(
-        null, vectors=csr.total([replace(N, width=images.width), images]), norms=norms
+        null,
+        vectors=csr.total([replace(N, width=entries.width), entries]),
+        norms=np.append(null.norms, np.ones(U.height)),
     )
-
-    def visibility(null: NullSpace) -> Floats:
-        N = null.vectors
-        is_seen = (N.columns >= n) & (null.free < n)[N.rows] & (null.shares > null.tol)
-        return is_seen * null.shares / np.sqrt(N.lengths)[N.rows]  # Short vectors cause less fill.
-
-    extended = extended.exchanged(visibility)
+    # The vectors that U sees best go first, and among them short ones, which cause less fill.
+    sizes = np.maximum(extended.growths * np.sqrt(N.lengths), np.finfo(float).tiny)
+    order = qr(images.rounded().toarray().T / sizes, mode="r", pivoting=True)[1]
+    biases = np.append(np.zeros(n), np.full(U.height, 2 * OVERRIDING))
+    extended = extended.take(order).rebased(PivotRule(biases, OVERRIDING, least_share=null.tol))
     rest = extended[extended.free < n]
     N = replace(rest.vectors.where(rest.vectors.columns < n), width=n)
     return replace(rest, vectors=N, norms=null.norms)
