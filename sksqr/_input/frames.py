@@ -38,6 +38,8 @@ def real_dtype(values: NDArray[Any]) -> np.dtype[Any]:
 
 def column_names(X: Any) -> Sequence[Any] | None:
     """Return the labels of a frame's columns, or None for anything else."""
+    if type(X) is np.ndarray or sparse.issparse(X):  # The usual input needs no search.
+        return None
     names: Sequence[Any] | None = None
     if is_instance(X, "pandas", "DataFrame") or is_instance(X, "polars", "DataFrame"):
         names = X.columns
