@@ -10,11 +10,16 @@ from .._rows.gram import NOISE
 from .._rows.moments import Statistics
 from .._runtime.jit import Floats
 from .._runtime.warn import warn
+from .._sparse.definite import SparseInverse
+from .._sparse.elimination import probes
+from .columns import column_norms
 from .diagnosis import shortfalls
 from .factor import Factor
 from .options import Options
 from .problem import Problem
 from .refinement import USUAL_ACCURACY, ErrorBound
+
+_PROBES = 3  # A sparse solve for one column costs as much as for four.
 
 
 class Solution(NamedTuple):
@@ -44,14 +49,17 @@ def solve(factor: Factor, problem: Problem, statistics: Statistics, options: Opt
         Z = factor.solve(B)
         return factor.least_norm(Z) if is_moved else Z
 
-    bound = _bound_with_least_norm(factor) if is_moved else factor.bound
+    basic, bound = _first_solve(factor, problem.cross)
+    first = factor.least_norm(basic) if is_moved else basic
+    if is_moved:
+        bound = _bound_with_least_norm(factor, bound, basic, first)
     is_rough = is_moved and gram.tol > USUAL_ACCURACY  # The null vectors may be so only to tol.
     if is_rough and not factor.is_exact:
         # A step along them leaves a gradient, which would hide the one that judges an iteration.
-        refined = factor.refine(problem, factor.solve, bound, factor.solve(problem.cross))
+        refined = factor.refine(problem, factor.solve, bound, basic)
         refined = refined._replace(Z=factor.least_norm(refined.Z))
     else:
-        refined = factor.refine(problem, step, bound, step(problem.cross))
+        refined = factor.refine(problem, step, bound, first)
     Z, squares, error = refined.Z, refined.squares, float(refined.errors.max())
     if is_rough:
         squares = _true_squares(problem, Z, squares)
@@ -68,9 +76,33 @@ def solve(factor: Factor, problem: Problem, statistics: Statistics, options: Opt
     )
 
 
-def _bound_with_least_norm(factor: Factor) -> ErrorBound:
-    """The step to least norm moves the free columns too, and is only as good as its vectors."""
-    sensitivities, amplification, rate = factor.bound
+def _is_one_triangle(factor: Factor) -> bool:
+    """Whether G = L·Lᵀ by elimination alone, with no dense core and no long rows."""
+    is_eliminated = isinstance(factor.leading, SparseInverse) and not factor.gram.U.height
+    return is_eliminated and not factor.T.shape[1]
+
+
+def _first_solve(factor: Factor, B: DD) -> tuple[DD, ErrorBound]:
+    """Return G⁻·B, and a bound for the steps that refine it.
+
+    Elimination bounds every entry's sensitivity by the trace of G⁻. Random columns beside B measure
+    how far an error really carries, which spares a large panel a second pass over its rows.
+    """
+    if not _is_one_triangle(factor):
+        return factor.solve(B), factor.bound
+    n, count = B.shape
+    both = factor.solve(B.beside(DD.of(probes(n)[:, :_PROBES])))
+    reach = column_norms(both.hi[:, count:].T) / max(factor.bound.amplification, 1.0)
+    return both[:, :count], factor.bound._replace(sensitivities=reach)
+
+
+def _bound_with_least_norm(factor: Factor, bound: ErrorBound, basic: DD, Z: DD) -> ErrorBound:
+    """The step from `basic` to Z moves the free columns too, and is only as good as its vectors."""
+    sensitivities, amplification, rate = bound
+    if _is_one_triangle(factor):
+        # The error that was measured is in proportion to the basic solution, which can be larger.
+        growths = np.abs(basic.hi).max(axis=0) / np.maximum(np.abs(Z.hi).max(axis=0), 1.0)
+        sensitivities = sensitivities * max(growths.max(), 1.0)
     is_free = ~factor.kept & (factor.gram.norms > 0)
     sensitivities = np.where(is_free, sensitivities.max(), sensitivities)
     return ErrorBound(sensitivities, amplification, rate + factor.null.error)
