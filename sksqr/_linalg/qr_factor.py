@@ -108,7 +108,7 @@ class QRFactor(PickledPublicly):
     @property
     def Q(self) -> Any:
         """A `LinearOperator` of shape (m, rank), with orthonormal columns. It is never stored."""
-        return _Q(self._X, self._orthogonal)
+        return _Q(self._X, self._shape[0], self._orthogonal)
 
     def solve(self, b: Any) -> Floats:
         """Return the x of least norm that minimises ‖X·x − b‖, as accurately as `lstsq`.
@@ -183,11 +183,16 @@ class _Q(LinearOperator):  # type: ignore[misc]
     """Q or its transpose. From SciPy 1.18 on, an operand may have leading axes of batches."""
 
     def __init__(
-        self, X: Watched, orthogonal: Orthogonal | Refactored, is_transposed: bool = False
+        self,
+        X: Watched,
+        height: int,
+        orthogonal: Orthogonal | Refactored,
+        is_transposed: bool = False,
     ) -> None:
-        shape = orthogonal.X.shape[0], orthogonal.rank
+        shape = height, orthogonal.rank  # The height is X's when it was factored.
         super().__init__(np.dtype(np.float64), shape[::-1] if is_transposed else shape)
-        self._X, self._orthogonal, self._is_transposed = X, orthogonal, is_transposed
+        self._X, self._height = X, height
+        self._orthogonal, self._is_transposed = orthogonal, is_transposed
 
     def dot(self, x: Any) -> Any:
         """SciPy would take a sparse matrix of one column, as R can be, for a dense vector."""
@@ -198,7 +203,7 @@ class _Q(LinearOperator):  # type: ignore[misc]
         return (self.T @ x.T).T if sparse.issparse(x) else super().__rmatmul__(x)
 
     def _transpose(self) -> "_Q":
-        return _Q(self._X, self._orthogonal, not self._is_transposed)
+        return _Q(self._X, self._height, self._orthogonal, not self._is_transposed)
 
     _adjoint = _transpose
 
