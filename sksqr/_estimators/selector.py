@@ -14,10 +14,10 @@ from .._input.frames import is_instance
 from .._rows.finite import refuse_non_finite
 from .._rows.reader import Matrix
 from .._runtime.jit import Mask
-from .._solve.dependencies import Dependencies, find_dependencies
+from .._solve.dependencies import find_dependencies
 from .._solve.options import Options
 from .base import Estimator, check_has_rows, output_container
-from .storage import State
+from .storage import State, load_dependencies, store_dependencies
 
 
 class SelectIndependent(SelectorMixin, Estimator):  # type: ignore[misc]
@@ -124,20 +124,14 @@ class SelectIndependent(SelectorMixin, Estimator):  # type: ignore[misc]
 
     def __getstate__(self) -> State:
         state = super().__getstate__()
-        if (found := state.get("_dependencies")) is not None:
-            state["_dependencies"] = {
-                "dropped": found.dropped,
-                "starts": found.starts,
-                "columns": found.columns,
-                "multiples": found.multiples,
-            }
+        if "_dependencies" in state:
+            state["_dependencies"] = store_dependencies(state["_dependencies"])
         return state
 
     def __setstate__(self, state: State) -> None:
         super().__setstate__(state)
-        if (stored := state.get("_dependencies")) is not None:
-            keys = "dropped", "starts", "columns", "multiples"
-            self._dependencies = Dependencies(*(stored[key] for key in keys))
+        if "_dependencies" in state:
+            self._dependencies = load_dependencies(state["_dependencies"])
 
     def _check_parameters(self) -> None:
         parameters.check_flag("with_mean", self.with_mean)

@@ -17,6 +17,7 @@ from .._rows.moments import Moments
 from .._rows.sparse_moments import SparseMoments
 from .._runtime.jit import Floats
 from .._runtime.log import SILENT, Log
+from .._solve.dependencies import Dependencies
 from .._solve.factor import Factor, Inverse
 from .._solve.fit import Fit
 from .._solve.null_space import NullSpace
@@ -118,6 +119,25 @@ def load_options(state: State) -> Options:
         is_sparse=state["is_sparse"],
         log=Log(state["verbose"]),
     )
+
+
+def store_dependencies(found: Dependencies) -> State:
+    null = found.null
+    return {
+        "dropped": found.dropped,
+        "null_vectors": store_sparse(null.vectors),
+        "free": null.free,
+        "residuals": null.residuals,
+        "norms": null.norms,
+        "tol": null.tol,
+        "exponents": found.exponents.astype(np.int16),
+    }
+
+
+def load_dependencies(state: State) -> Dependencies:
+    vectors = load_sparse(state["null_vectors"])
+    null = NullSpace(vectors, state["free"], state["residuals"], state["norms"], state["tol"])
+    return Dependencies(state["dropped"], null, state["exponents"].astype(np.int64))
 
 
 def store_fit(fit: Fit) -> State:

@@ -35,9 +35,13 @@ def combinations(found: Dependencies, names: Sequence[str]) -> dict[str, dict[st
     if len(set(names)) < len(names):
         counts = Counter(names)
         names = [f"{name}[{j}]" if counts[name] > 1 else name for j, name in enumerate(names)]
-    multiples = unscaled(found.multiples, 0, "A multiple").tolist()
-    terms, starts = [names[j] for j in found.columns.tolist()], found.starts.tolist()
-    spans = {int(j): slice(starts[i], starts[i + 1]) for i, j in enumerate(found.dropped)}
+    null, exponents = found.null.freeing(found.dropped), found.exponents
+    N = null.vectors.T.T  # Sorted.
+    N = N.where((N.columns != null.free[N.rows]) & (N.hi != 0))
+    units = exponents[null.free][N.rows] - exponents[N.columns]
+    multiples = unscaled(-N.hi, units, "A multiple").tolist()
+    terms, starts = [names[j] for j in N.columns.tolist()], N.starts.tolist()
+    spans = {int(j): slice(starts[i], starts[i + 1]) for i, j in enumerate(null.free)}
     return {
         names[j]: dict(zip(terms[spans[j]], multiples[spans[j]], strict=True))
         for j in sorted(spans)

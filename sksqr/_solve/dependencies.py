@@ -4,35 +4,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.powers import ldexp
 from .._rows import Source
-from .._runtime.jit import Floats, Integers
+from .._runtime.jit import Integers
 from . import reading
 from .direct import with_null_vectors
 from .fit import Fit, factorise
+from .null_space import NullSpace
 from .options import Options
 from .problem import Problem
 
 
 class Dependencies(NamedTuple):
-    """Each dropped column of [1, X] as a sum of multiples of kept ones, in the caller's units.
+    """Of the columns of [1, X].
 
-    The last three fields are a CSR matrix with a sorted row for each dropped column.
+    `null.freeing(dropped)` gives each dropped column by the kept ones. That basis can be far denser
+    than the factor's, so it is left to whoever needs it.
     """
 
     dropped: Integers
-    starts: Integers
-    columns: Integers
-    multiples: Floats  # Infinite where float64 cannot hold one.
+    null: NullSpace  # In scaled units,
+    exponents: Integers  # in which column j is divided by 2**exponents[j].
 
     @classmethod
     def of(cls, fit: Fit) -> "Dependencies":
-        null, exponents = fit.dropped, fit.factor.gram.exponents
-        N = null.vectors.T.T  # Sorted.
-        N = N.where((N.columns != null.free[N.rows]) & (N.hi != 0))
-        with np.errstate(over="ignore"):
-            multiples = ldexp(-N.hi, exponents[null.free][N.rows] - exponents[N.columns])
-        return cls(null.free, N.starts.view(np.int32), N.columns.view(np.int32), multiples)
+        return cls(fit.dropped.free, fit.dropped, fit.factor.gram.exponents)
 
 
 def find_dependencies(rows: Source, options: Options) -> Dependencies | None:
@@ -42,4 +37,5 @@ def find_dependencies(rows: Source, options: Options) -> Dependencies | None:
         return None
     factor = factorise(moments, rows, options)
     factor = with_null_vectors(factor, Problem(factor.gram, rows))
-    return Dependencies.of(Fit.of(moments, options, factor))
+    dropped = np.flatnonzero(~Fit.of(moments, options, factor).support)
+    return Dependencies(dropped, factor.null, factor.gram.exponents)

@@ -133,4 +133,4 @@ def test_real_tables():
     X = workloads.Panel(*reference_data.panel("nlswork")).X
     model = SelectIndependent(with_mean=False).fit(X)
     assert model.rank_ == 4717
-    assert len(pickle.dumps(model)) < 30 * X.shape[1]  # Two long aliases, and no factor.
+    assert len(pickle.dumps(model)) < 60 * X.shape[1]  # Two long null vectors, and no factor.
