@@ -4,14 +4,19 @@ With v the combination that takes the kept predecessors out of column j, and D t
 j is dependent when ‖X·v‖ ≤ tol·‖D·v‖. Neither units nor the number of rows enter.
 """
 
+from collections.abc import Callable
+from typing import TypeAlias
+
 import numpy as np
 
 from .._kernels.arithmetic import UNIT_ROUNDOFF
-from .._kernels.dd import DD, column_dots
+from .._kernels.dd import DD
 from .._kernels.elimination import Sweep, half_solve, sweep
-from .._rows.gram import WORST_NOISE, Gram, LinearMap
+from .._rows.gram import WORST_NOISE, Gram
 from .._runtime.jit import Floats, Integers
-from .dense import embedded
+
+# Returns (S·A)ᵀ for a sketch of the rows, if there is one. It may take a pass over them.
+Sketcher: TypeAlias = Callable[[], DD | None]
 
 # Plain doubles resolve ratios above this, even for thousands of columns.
 _CLEARLY_INDEPENDENT = 1e-5
@@ -24,8 +29,8 @@ REPRODUCED = 10
 _PIVOT_THRESHOLD = 0.37
 
 
-def independent_columns(gram: Gram[DD], by_rows: LinearMap | None) -> Integers:
-    """Return the kept columns, in order. `by_rows` is as for the driver."""
+def independent_columns(gram: Gram[DD], sketcher: Sketcher) -> Integers:
+    """Return the kept columns, in order."""
     columns, tol = gram.norms.nonzero()[0], gram.tol
     G = gram.G.submatrix(columns, columns)
 
@@ -33,7 +38,7 @@ def independent_columns(gram: Gram[DD], by_rows: LinearMap | None) -> Integers:
         return columns
 
     in_order = sweep(G, tol, np.zeros(len(columns)), gram.norms[columns])
-    if _is_reproduced(gram, by_rows, columns, in_order):
+    if _is_reproduced(gram, sketcher, columns, in_order):
         return columns[in_order.kept]
     return _pivot(gram, columns, tol)
 
@@ -46,9 +51,7 @@ def _is_clearly_independent(G: Floats, norms: Floats, tol: float) -> bool:
     return found is not None and bool(np.abs(found).max(initial=0.0) < 1 / least)
 
 
-def _is_reproduced(
-    gram: Gram[DD], by_rows: LinearMap | None, columns: Integers, result: Sweep
-) -> bool:
+def _is_reproduced(gram: Gram[DD], sketcher: Sketcher, columns: Integers, result: Sweep) -> bool:
     """Check ‖X·v‖ against the dropped column's own norm, which can be far below ‖D·v‖."""
     dropped = ~result.kept
     bounds: Floats = REPRODUCED * gram.tol * gram.norms[columns[dropped]]
@@ -57,11 +60,13 @@ def _is_reproduced(
     if (residuals - uncertain > bounds).any():
         return False
     unsure = np.flatnonzero(residuals + uncertain > bounds)
-    if by_rows is None or not len(unsure):
+    if not len(unsure):
+        return True
+    if (sketch := sketcher()) is None:
         # G cannot resolve these, so assume that the data is dependent only up to its rounding.
         return bool((UNIT_ROUNDOFF / 4 * growths <= bounds).all())
-    V = embedded(result.dropped[unsure].T, columns, gram.width)
-    return bool((np.sqrt(np.abs(column_dots(V, by_rows(V)))) <= bounds[unsure]).all())
+    samples = (result.dropped[unsure] @ sketch[columns]).hi
+    return bool((np.linalg.norm(samples, axis=1) <= bounds[unsure]).all())
 
 
 def _pivot(gram: Gram[DD], columns: Integers, tol: float) -> Integers:

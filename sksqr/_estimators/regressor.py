@@ -13,6 +13,7 @@ from .._input import parameters
 from .._input.data import is_dask
 from .._input.dispatch import map_rows, open_rows
 from .._input.frames import column_names
+from .._rows.sketch import with_sketch
 from .._runtime import memory
 from .._runtime.jit import Floats
 from .._runtime.lazy import cached_property
@@ -231,7 +232,10 @@ class QRLeastSquares(LinearModel, FactorEstimator):
             batch, earlier = reading.read(rows, request.options), stream.all_parts()
             for part in earlier:
                 check_continues(part, batch)
-            parts, n = reading.extended(earlier, batch), batch.n_features
+            parts, n = (
+                reading.extended(earlier, with_sketch(batch, rows, earlier)),
+                batch.n_features,
+            )
             is_first = not any(part.n_rows for part in earlier)
             # A first batch may be the whole problem. While at hand, it gets the accuracy of `fit`.
             is_whole = is_first and n <= min(batch.n_rows, plan.MOST_COLUMNS_FOR_DIRECT)

@@ -69,6 +69,8 @@ def store_moments(moments: AnyMoments) -> State:
         "ones": moments.ones,
         "n_features": moments.n_features,
         "input_bits": moments.input_bits,
+        "sketch": None if moments.sketch is None else store_sparse(moments.sketch),
+        "n_sketched": moments.n_sketched,
     }
     if isinstance(moments, Moments):
         gram = packed(np.triu(moments.gram))
@@ -89,6 +91,8 @@ def load_moments(state: State) -> AnyMoments:
         # Formats 1 and 2 told only float32 from the rest.
         input_bits=state.get("input_bits") or (32 if state["single_precision"] else 64),
     )
+    if state.get("sketch") is not None:  # Formats 1 and 2 had none.
+        statistics |= {"sketch": load_sparse(state["sketch"]), "n_sketched": state["n_sketched"]}
     if "upper" in state:
         upper, U = load_sparse(state["upper"]), load_sparse(state["long_rows"])
         return SparseMoments(upper=upper, long_rows=U, **statistics)

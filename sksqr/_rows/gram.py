@@ -56,6 +56,7 @@ class Gram(Generic[Layout]):
     n_rows: int
     tol: float  # A combination v of the columns counts as zero if ‖A·v‖ ≤ tol·‖D·v‖.
     targets: Targets
+    sketch: DD | None = None  # (S·A)ᵀ, if a stream kept one. See `_rows.sketch`.
 
     @classmethod
     def of_matrix(cls, G: Layout, norms: Floats, n_rows: int, tol: float) -> "Gram[Layout]":
@@ -151,6 +152,15 @@ def _penalty(alpha: float, exponents: Integers, statistics: Statistics) -> Float
     return penalty
 
 
+def _scaled_sketch(statistics: Statistics, exponents: Integers) -> DD | None:
+    """Return a stream's sketch in scaled units, grown to stand for the rows that it left out."""
+    if statistics.sketch is None:
+        return None
+    growth = max(statistics.n_rows / statistics.n_sketched, 1.0) ** 0.5
+    scaled = DD(ldexp(statistics.sketch.T.dense().parts, -exponents[: statistics.n_design, None]))
+    return scaled * DD.of(np.array([[growth]]))
+
+
 def _shared_fields(
     statistics: Statistics, exponents: Integers, tol: float | None
 ) -> dict[str, Any]:
@@ -158,6 +168,7 @@ def _shared_fields(
         tol = _DEFAULT_TOLS[statistics.input_bits]
     return {
         "exponents": exponents[: statistics.n_design],
+        "sketch": _scaled_sketch(statistics, exponents),
         "ones": statistics.ones,
         "n_rows": statistics.n_rows,
         "tol": max(float(tol), _LEAST_TOL),

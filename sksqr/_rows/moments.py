@@ -6,6 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._kernels import csr
+from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
 from .._kernels.loading import COUNT, GREATEST, LEAST
 from .._kernels.powers import ldexp
@@ -66,6 +68,9 @@ class Statistics:
     ones: int  # 1 if A starts with a column of ones, else 0.
     n_features: int
     input_bits: int  # 16, 32 or 64, for the coarsest floats that any of X was rounded to.
+    # A stream cannot read its rows again, so it keeps a sketch of some, in the caller's units.
+    sketch: SparseDD | None = None
+    n_sketched: int = 0
 
     @property
     def features(self) -> slice:
@@ -95,6 +100,7 @@ class Additive(Statistics, ABC):
 
     def __add__(self, other: Self) -> Self:
         a, b = self.at_least(other._binding_exponents()), other.at_least(self._binding_exponents())
+        sketches = [part.sketch for part in (a, b) if part.sketch is not None]
         return replace(
             a,
             **a._added_products(b),
@@ -103,6 +109,8 @@ class Additive(Statistics, ABC):
             total_weight=a.total_weight + b.total_weight,
             least_weight=min(a.least_weight, b.least_weight),
             input_bits=min(a.input_bits, b.input_bits),
+            sketch=csr.total(sketches) if sketches else None,
+            n_sketched=a.n_sketched + b.n_sketched,
         )
 
     def at_least(self, exponents: Integers) -> Self:

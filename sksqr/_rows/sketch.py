@@ -7,7 +7,9 @@ tell an exact dependence from one up to the data's rounding.
 
 import functools
 import math
-from typing import cast
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -19,10 +21,16 @@ from .._runtime.jit import Integers
 from . import Chunked, Source
 from .blocks import Block, SparseBlock
 from .local import LocalRows
-from .reader import Span
+from .moments import Statistics, needs_scaling
+from .reader import Reader, Span
 from .sparse_moments import entries_of
 
+Batch = TypeVar("Batch", bound=Statistics)
+
 _SUMS = 8  # With this many, one estimate in a thousand is three times too low.
+# A stream sketches this many rows, and as many more whenever its length doubles. That takes a few
+# milliseconds, where sketching every row would make reading half as fast.
+_ROWS_PER_DOUBLING = 2**14
 
 
 def sketch_of(rows: Source, exponents: Integers, first_row: int = 0) -> SparseDD:
@@ -43,6 +51,27 @@ def sketch_of(rows: Source, exponents: Integers, first_row: int = 0) -> SparseDD
     return reader.fold(of_span, exponents, threads.thread_count(_SUMS * reader.entries), add=_add)[
         0
     ]
+
+
+def with_sketch(batch: Batch, rows: Source, earlier: Sequence[Statistics]) -> Batch:
+    """Give the moments of a stream's next batch a sketch of its rows, or of its first ones.
+
+    Rounding is in all of a column's rows alike, so a sample of a long stream shows it. A Dask array
+    is left out, since it would be computed twice.
+    """
+    seen = sum(part.n_rows for part in earlier) + batch.n_rows
+    done = sum(part.n_sketched for part in earlier)
+    room = _ROWS_PER_DOUBLING * (seen // _ROWS_PER_DOUBLING + 1).bit_length() - done
+    if not isinstance(rows, LocalRows) or not batch.n_rows or room <= 0:
+        return batch
+    if needs_scaling(batch.exponents):  # The caller's units would overflow or underflow.
+        return batch
+    reader = rows.reader
+    if room < reader.n_rows:
+        weights = None if reader.weights is None else reader.weights[:room]
+        reader = Reader(reader.X[:room], None, weights, reader.ones)
+    sketch = sketch_of(LocalRows(reader), np.zeros(batch.n_design, np.int64), done)
+    return replace(batch, sketch=sketch, n_sketched=reader.n_rows)
 
 
 def _add(a: SparseDD, b: SparseDD) -> SparseDD:

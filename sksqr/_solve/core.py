@@ -54,7 +54,10 @@ def with_core(
     schur, whole = Gram.of_matrix(S, np.ones(count), gram.n_rows, gram.tol), problem.times_by_rows
     by_rows = None if whole is None else lambda W: V.T @ whole(V @ W)
 
-    if len(inner := independent_columns(schur, by_rows)):
+    def sketcher() -> DD | None:
+        return None if (sketch := problem.sketch()) is None else V.T @ sketch
+
+    if len(inner := independent_columns(schur, sketcher)):
         T, shift, n_passes = shifted_cholesky_qr(
             DenseTriangles(schur, inner), by_rows, options.shift, _sizes(schur), options.log
         )

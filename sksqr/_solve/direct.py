@@ -28,7 +28,7 @@ def by_cholesky_qr(moments: Moments, rows: Source | None, options: Options) -> F
     """Factor a dense G by the paper's method. The caller's order decides what is dropped."""
     gram = dense_gram(moments, options.alpha, options.tol)
     problem, log = Problem(gram, rows), options.log
-    kept = independent_columns(gram, problem.times_by_rows)
+    kept = independent_columns(gram, problem.sketch)
     log.say(f"keeping {len(kept) - gram.ones} of {moments.n_features} columns")
     sizes = sizes_of(gram, moments, centred=gram.ones > 0)
     T, shift, n_passes = shifted_cholesky_qr(

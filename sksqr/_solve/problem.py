@@ -61,8 +61,10 @@ class Problem(NamedTuple):
         return found + Residuals(pull, column_dots(Z, pull))
 
     def sketch(self) -> DD | None:
-        """Return (S·A)ᵀ, for which ‖S·A·v‖ is about ‖A·v‖, if the rows can be read again."""
-        return None if self.rows is None else sketch_of(self.rows, self.gram.exponents).dense().T
+        """Return (S·A)ᵀ, for which ‖S·A·v‖ is about ‖A·v‖, from the rows or as a stream kept it."""
+        if self.rows is None:
+            return self.gram.sketch
+        return sketch_of(self.rows, self.gram.exponents).dense().T
 
     @property
     def times_by_rows(self) -> LinearMap | None:

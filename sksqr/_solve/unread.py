@@ -13,6 +13,7 @@ from .._rows import Source
 from .._rows.gram import AnyMoments
 from .._rows.local import LocalRows
 from .._rows.reader import Reader
+from .._rows.sketch import with_sketch
 from .._sparse.definite import LONG_ROW
 from . import reading
 from .options import Options
@@ -62,7 +63,7 @@ class Unread(NamedTuple):
                 [np.ones(each.n_rows) if each.weights is None else each.weights for each in batches]
             )
         rows = LocalRows(Reader(X, y, weights, batches[0].ones))
-        return reading.extended(parts, reading.read(rows, Options()))
+        return reading.extended(parts, with_sketch(reading.read(rows, Options()), rows, parts))
 
 
 def _has_room(parts: list[AnyMoments], entries: int) -> bool:
