@@ -16,6 +16,7 @@ from .._input.dispatch import check_input, map_rows, map_to_sparse, open_rows
 from .._rows.local import affine_map
 from .._rows.moments import Moments, Statistics
 from .._rows.reader import Matrix, output_dtype
+from .._rows.sketch import with_sketch
 from .._runtime import memory
 from .._runtime.jit import Floats
 from .._runtime.lazy import cached_property
@@ -23,7 +24,7 @@ from .._runtime.log import SILENT, Log
 from .._runtime.warn import warn
 from .._solve import reading
 from .._solve.basis import DenseBasis
-from .._solve.diagnosis import centred_away, listed, one_look
+from .._solve.diagnosis import centred_away, listed, one_look, out_of_order
 from .._solve.direct import by_cholesky_qr
 from .._solve.factor import Factor
 from .._solve.fit import Fit
@@ -282,7 +283,10 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
             memory.require_dense_factor(X.shape[1], f"{way_out}, which keeps R and Q sparse.")
         rows = open_rows(X, None, sample_weight, int(self.with_mean), log)
         moments = reading.read(rows, Options()) if self.sparse_output else rows.moments()
-        if (earlier := vars(self).get("_moments")) is not None:
+        earlier = vars(self).get("_moments")
+        if is_batch:
+            moments = with_sketch(moments, rows, [] if earlier is None else [earlier])
+        if earlier is not None:
             check_continues(earlier, moments)
             moments = reading.add(earlier, moments)
         self._moments = moments
@@ -325,6 +329,8 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         self.order_ = self._basis.order.copy()
         self.mean_ = column_means(factor.gram) if moments.ones else np.zeros(moments.n_features)
         self._report_dependent_columns()
+        if not self.sparse_output and (message := out_of_order(factor, options)):
+            warn(message, UserWarning)
         if factor.gram.exponents.max() > _R_MAY_OVERFLOW:
             self.R_ = self._basis.R()
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._cholesky_qr.rank import REPRODUCED
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.dd import DD
 from .._rows import Source
@@ -18,10 +19,13 @@ from .options import Options
 from .problem import Problem
 from .rank_checks import contradicted_columns, has_light_rows, hidden_dependence
 from .refinement import ITERATED_ERROR, USUAL_ACCURACY, Refined
+from .repairs.rounding import least_norm_error
 
 # Rounding the coefficients may move the fitted values by this much before it is worth a warning.
 _TOLERABLE_CANCELLATION = 1e-8
+_TOLERABLE_AMBIGUITY = 1e-6  # The same for the move of the coefficients by the data's own rounding.
 _MODEST = 100  # Coefficients up to this many times y, or the basic ones, cannot cancel much.
+_NO_GAP = 1e-3  # A kept column whose ‖X·v‖ / ‖D·v‖ is under tol over this was only just kept.
 _NAMES_SHOWN = 50
 
 
@@ -38,7 +42,7 @@ def shortfalls(
         if problem.rows is None
         else centred_away(factor, problem.rows, statistics, options)
         or _stopped_early(factor, error, is_moved),
-        _cancellation(factor, problem, refined.Z) if is_moved else None,
+        _from_least_norm(factor, problem, statistics, refined.Z) if is_moved else None,
         _rough_columns(factor),
     ]
     return [message for message in found if message]
@@ -86,6 +90,12 @@ def _stopped_early(factor: Factor, error: float, is_moved: bool) -> str | None:
     return f"Iterative refinement stopped at a relative error of about {error:.0e}, because {cause}"
 
 
+def _from_least_norm(factor: Factor, problem: Problem, statistics: Statistics, Z: DD) -> str:
+    """The two often come together, and then make one warning."""
+    found = _cancellation(factor, problem, Z), _undetermined(factor, problem, statistics, Z)
+    return " ".join(filter(None, found))
+
+
 def _cancellation(factor: Factor, problem: Problem, Z: DD) -> str | None:
     """Least norm can change the fitted values.
 
@@ -109,6 +119,25 @@ def _cancellation(factor: Factor, problem: Problem, Z: DD) -> str | None:
         "The minimum-norm coefficients cancel, so predictions have a relative error of "
         f"about {min(change, 1):.0e}: dependent columns differ greatly in "
         'scale. Scale the columns, or use QRLeastSquares(solution="basic").'
+    )
+
+
+def _undetermined(factor: Factor, problem: Problem, statistics: Statistics, Z: DD) -> str | None:
+    """Least norm follows the null vectors, which inexact dependence fixes only so far."""
+    if not factor.is_exact:
+        return None
+    error = least_norm_error(
+        factor, problem, Z.hi, float(np.finfo(f"float{statistics.input_bits}").eps)
+    )
+    # A stream's error may be the arithmetic's, which `fit` would avoid, so it is held to less.
+    most = _TOLERABLE_CANCELLATION if problem.rows is None else _TOLERABLE_AMBIGUITY
+    if error <= max(most, TOLERABLE_ROUGHNESS * factor.gram.tol):
+        return None
+    way_out = "Raise tol or alpha" if problem.rows is not None else "Use fit, raise tol or alpha"
+    return (
+        f"The minimum-norm coefficients are determined only to about {min(error, 1):.0e} of their "
+        "norm: the dependence of some columns is known only up to rounding, and others are nearly "
+        f'dependent. {way_out}, or use QRLeastSquares(solution="basic").'
     )
 
 
@@ -156,6 +185,28 @@ def centred_away(
         f"within {found.tol:.0e}, and look centred or rescaled, which magnifies their rounding. "
         f"All were kept, so the result may fit that rounding. Pass tol={found.tol:.0e} to drop "
         f"{found.n_dependent} of them, or pass the columns as they were before."
+    )
+
+
+def out_of_order(factor: Factor, options: Options) -> str | None:
+    """A dense factor dropped columns that the earlier ones do not give, and kept later ones.
+
+    Pivoting does that. Where it ends at a gap in the spectrum it has found a clear rank, and a
+    better basis for the same columns, so that is no cause for alarm.
+    """
+    gram, kept = factor.gram, np.flatnonzero(factor.kept)
+    dropped = np.flatnonzero(~factor.kept[: kept.max(initial=0)])
+    if factor.bound.amplification * gram.tol < _NO_GAP or not len(dropped):
+        return None
+    R = (factor.T.T @ gram.G[:, dropped]).hi
+    missed = column_norms(np.where(kept[:, None] > dropped, R, 0.0))
+    if not len(dropped := dropped[missed > REPRODUCED * gram.tol * gram.norms[dropped]]):
+        return None
+    return (
+        "Q is not in the columns' order. X's columns become dependent only gradually, so to give "
+        "all of them accurately, later ones were kept in place of "
+        f"{listed(dropped, gram.ones, options.names)}. Pass fewer columns, or better conditioned "
+        "ones, such as the powers of a variable that runs from -1 to 1."
     )
 
 

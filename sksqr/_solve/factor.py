@@ -23,6 +23,9 @@ from .refinement import ErrorBound, Refined, to_last_digit
 
 # Plain arithmetic errs by about u·‖D·t‖ in a column of A·T. Past this it is compensated.
 PLAIN_AMPLIFICATION = 4.0
+_RESIDUAL_MARGIN = (
+    30  # A null vector's residual is an estimate, and shows only some of the rounding.
+)
 _ORTHONORMALITY = 1e-13  # A·T is orthonormal to about a hundredth of this.
 
 
@@ -106,7 +109,7 @@ class Factor:
         return Strips(self.T.parts), Strips(self.T.T.parts)
 
     @cached_property
-    def least_norm(self) -> LinearMap:
+    def least_norm(self) -> LeastNorm:
         """The step along the null space from any solution to the one of least norm."""
         return LeastNorm(self.null, self.gram.ones, self.gram.exponents)
 
@@ -175,12 +178,15 @@ class Factor:
     @cached_property
     def is_identified(self) -> Mask:
         """Mark the columns that no null vector moves by more than the data's rounding explains."""
-        N, tol, largest = self.null.directions, self.gram.tol, np.zeros(len(self.kept))
-        np.maximum.at(largest, N.columns, np.abs(N.hi))
-        is_still: Mask = self.kept & (largest <= tol**0.5)
-        if not largest[is_still].any():
-            return is_still
-        return is_still & (largest <= tol * np.sqrt(self._diagonal))
+        N, tol = self.null.directions, self.gram.tol
+        sizes, is_still = np.abs(N.hi), self.kept.copy()
+        is_still[N.columns[sizes > tol**0.5]] = False
+        if (is_small := is_still[N.columns]).any():
+            # A residual r moves entry i by r·√G⁻ᵢᵢ. So in an exact vector every entry counts.
+            doubts = np.fmin(_RESIDUAL_MARGIN * self.null.residuals, tol)[N.rows[is_small]]
+            columns = N.columns[is_small]
+            is_still[columns[sizes[is_small] > doubts * np.sqrt(self._diagonal[columns])]] = False
+        return is_still
 
     @property
     def null_directions(self) -> SparseDD:

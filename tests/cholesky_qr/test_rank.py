@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 
@@ -51,8 +53,22 @@ def test_pivoting_when_the_first_columns_are_nearly_dependent(rng, layout):
 
 def test_a_spectrum_without_a_gap(layout):
     X = np.vander(np.linspace(0, 1, 300), 40, increasing=True)
-    model = check_factorisation(layout(X))
+    with pytest.warns(UserWarning, match="not in the columns' order"):
+        model = check_factorisation(layout(X))
     assert abs(model.rank_ - np.linalg.matrix_rank(X / np.linalg.norm(X, axis=0), 1e-14)) <= 2
+
+
+@pytest.mark.parametrize("with_mean", [False, True])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_leading_powers_are_kept_or_a_warning_names_the_others(layout, dtype, with_mean):
+    for degree in range(8, 31):
+        X = (np.linspace(0, 1, 100)[:, None] ** np.arange(1, degree + 1)).astype(dtype)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            model = ShiftedCholeskyQR(with_mean=with_mean).fit(layout(X))
+        skipped = np.flatnonzero(~model.support_[: model.order_[-1]])
+        assert len(caught) == (len(skipped) > 0)
+        assert all(f"in place of [{skipped[0]}" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize(("tol", "rank"), [(None, 3), (1e-9, 3), (1e-5, 2), (0, 3)])

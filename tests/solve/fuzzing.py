@@ -20,6 +20,8 @@ from sksqr.linalg import qr_factor
 
 import exact
 
+_EXACT = 1e-13
+_UNWARNED = 1e-5  # Ten times the estimated error from which a fit warns.
 ROUTES = {"dense": {"is_dense": True}, "eliminated": {"longest_row": np.inf}}
 
 
@@ -77,6 +79,20 @@ def rounded_sums(rng):
     return X, X.astype(float)
 
 
+def close_to_tol(rng):
+    """The same, with errors of up to a third of the tolerance."""
+    X = nearly_dependent(rng) if rng.random() < 0.5 else formula(rng)
+    return exact.fractions(X), X * (1 + 3e-15 * rng.uniform(-1, 1, X.shape))
+
+
+def single_dummies(rng):
+    """Dummies and whole numbers, which are exact in float32."""
+    m = rng.integers(25, 70)
+    codes = rng.integers(rng.integers(2, 8, 3), size=(m, 3)).T
+    X = np.column_stack([*map(dummies, codes), codes[0] * codes[1], rng.integers(99, size=m)])
+    return X.astype(np.float32)
+
+
 def single_precision(rng):
     """A design in float32, with one column that is a sum of others before rounding."""
     m = rng.integers(25, 70)
@@ -89,7 +105,7 @@ def single_precision(rng):
 
 
 FAMILIES = [formula, unix_trends, few_splines, thin_splines, mixed_units, nearly_dependent]
-FAMILIES += [rounded_sums, single_precision]
+FAMILIES += [rounded_sums, close_to_tol, single_dummies, single_precision]
 
 
 class Case(NamedTuple):
@@ -110,8 +126,8 @@ def draw(family, seed):
     ideal, X = made if isinstance(made := family(rng), tuple) else (made, made)
     y, ones = rng.standard_normal(len(X)), int(seed % 3 > 0)
     weights = 10 ** rng.uniform(-1, 1, len(X)) if seed % 4 == 3 else None
-    if seed % 8 == 7:
-        weights = weights**6
+    if seed % 8 == 7:  # They span 1e12, by row or by group.
+        weights = weights**6 if seed % 16 == 7 else np.where(X[:, 0] == 0, 1e6, 1e-6)
     w, tol = np.ones(len(X)) if weights is None else weights, 1e-14 if X.itemsize == 8 else 3e-7
     A = np.column_stack([np.ones((len(X), ones)), X]) * np.sqrt(w)[:, None]
     scaled = A / np.linalg.norm(A, axis=0).clip(1e-300)
@@ -132,7 +148,7 @@ def draw(family, seed):
     in_order = np.linalg.svd(scaled[:, np.append(np.ones(ones, bool), support)], compute_uv=False)
     if ideal is not X or in_order[-1] < 1e-6:  # The order may then give way.
         support = None
-    accuracy = 1e-13 if ideal is X else 10 * tol / smallest
+    accuracy = _EXACT if ideal is X else max(10 * tol / smallest, _UNWARNED)
     return case._replace(
         coef=coef, support=support, is_identified=~N.any(axis=1), accuracy=accuracy
     )
@@ -146,10 +162,15 @@ def faults(case, route, checks=None):
         for check in checks or CHECKS:
             caught.clear()
             wrong = {name: size for name, size, most in check(case) if not size <= most}
-            # Coefficients that cancel are still right.
-            is_warned = any("cancel" not in str(warning.message) for warning in caught)
+            messages = [str(warning.message) for warning in caught]
+            # For exact data, coefficients that cancel must still be right.
+            is_warned = any(not _only_cancels(text) or case.accuracy != _EXACT for text in messages)
             found |= {f"warning in {check.__name__}": 0} if is_warned else wrong
         return found
+
+
+def _only_cancels(message):
+    return "cancel" in message and "determined" not in message
 
 
 def _fit(case, **options):
@@ -193,7 +214,7 @@ def _batches(case):
     if case.coef is not None:
         yield "batches' support", (model.support_ != whole.support_).sum(), 0
         error = exact.relative_error(model.coef_, case.coef)
-        yield "batches' least norm", error, max(case.accuracy, 1e-11)
+        yield "batches' least norm", error, max(case.accuracy, _UNWARNED / 100)
 
 
 def _q_and_r(case):

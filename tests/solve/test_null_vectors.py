@@ -1,11 +1,13 @@
 """Null vectors stay null, and name the right columns, where the kept ones are nearly dependent."""
 
+import pickle
+
 import numpy as np
 import pytest
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
-from sksqr import QRLeastSquares
+from sksqr import QRLeastSquares, ShiftedCholeskyQR
 from sksqr.inference import aliases, summary
 from sksqr.linalg import qr_factor
 
@@ -27,13 +29,40 @@ def thin_splines(seed):
     return sparse.csr_array(X), rng.standard_normal(130)
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize("seed", [0, 1, 15])
 @pytest.mark.parametrize("family", fuzzing.FAMILIES)
 def test_random_problems(family, seed):
     case = fuzzing.draw(family, seed)
     for route in fuzzing.ROUTES:
-        found = fuzzing.faults(case, route, fuzzing.CHECKS[:3])
+        found = fuzzing.faults(case, route)
         assert not [name for name in found if not name.startswith("warning")]
+
+
+@pytest.mark.parametrize("seed", [22, 26, 44])
+def test_least_norm_warns_if_rounding_decides_it(layout, seed):
+    case = fuzzing.draw(fuzzing.close_to_tol, seed)
+    with pytest.warns(ConvergenceWarning, match="determined only to about"):
+        QRLeastSquares(fit_intercept=case.fit_intercept).fit(layout(case.X), case.y)
+
+
+@pytest.mark.filterwarnings("ignore:The lightest row")
+def test_a_light_level_is_not_identified_beside_the_intercept(rng, layout):
+    level = np.arange(60) % 3
+    X = np.column_stack([np.eye(3)[level], rng.integers(9, size=60)]).astype(np.float32)
+    model = QRLeastSquares().fit(layout(X), rng.random(60), np.where(level == 1, 1e-7, 1e7))
+    assert summary(model).identified.tolist() == [False] * 4 + [True]
+
+
+@pytest.mark.parametrize("by_period", [2010.0 + np.arange(4), np.log(1e9 + np.arange(4) * 1e6)])
+@pytest.mark.parametrize("first", ["fit", "partial_fit"])
+@pytest.mark.parametrize("m", [40, 100_000])
+def test_batches_keep_the_columns_that_fit_keeps(rng, layout, by_period, first, m):
+    period = np.arange(m) % 4
+    X, y = layout(np.column_stack([by_period[period], np.eye(4)[period]])), rng.random(m)
+    for model in QRLeastSquares(solution="basic"), ShiftedCholeskyQR(with_mean=True):
+        getattr(model, first)(X[: m // 2], y[: m // 2])
+        model = pickle.loads(pickle.dumps(model)).partial_fit(X[m // 2 :], y[m // 2 :])
+        assert model.support_.tolist() == [True, True, True, False, False]
 
 
 def test_dependent_to_just_under_tol(rng):

@@ -18,6 +18,7 @@ from ..._kernels.csr import SparseDD
 from ..._kernels.dd import DD
 from ..._kernels.echelon import NOISE_SHARE
 from ..._rows.gram import NOISE
+from ..._rows.moments import MAX_EXPONENT, powers_of_two
 from ..._runtime.jit import Floats
 from ..._sparse.definite import SparseInverse
 from ..._sparse.elimination import probes
@@ -28,6 +29,8 @@ from ..problem import Problem
 
 _MARGIN = 5  # For the error of a sketch, and for a residual that shows only a part of e.
 _INVISIBLE = UNIT_ROUNDOFF / 1000  # No solution showed an error this small in a null vector.
+_INVISIBLE_IN_SOLUTION = 1e-10  # A bound on least norm's error below this needs no closer look.
+_WIDEST_UNITS = 250  # In powers of two. The fourth powers of such units still fit a double.
 _MOST_REFINED = 32  # Each costs as much as a column of the core.
 
 _ASSUMED_SHARE = 1 / 10  # Of tol, for a residual that cannot be measured: about ten roundings.
@@ -84,6 +87,37 @@ def _samples(factor: Factor) -> DD:
     if isinstance(factor.leading, SparseInverse):
         Z = Z + factor.leading.cholesky.solve(DD.of(randoms[:n]), forward=False)
     return Z
+
+
+def least_norm_error(factor: Factor, problem: Problem, Z: Floats, rounding: float) -> float:
+    """Estimate by how much the null vectors' errors move solutions of least norm, relative to them.
+
+    In the caller's units a solution x is orthogonal to each vector v, so an error δ in v moves it
+    along v by δᵀx/‖v‖. Where cleaning left a zero, δ is zero too. But if the residual is more than
+    the data's `rounding`, that is not trusted in an ill-conditioned column, where a real entry of
+    over tol could have gone. See `test_least_norm_warns_if_rounding_decides_it`.
+    """
+    # With the rows at hand, the vectors of an exact dependence were refined until nothing showed.
+    if not (factor.null.residuals > (0.0 if problem.rows is None else _INVISIBLE)).any():
+        return 0.0
+    gram, sensitivity = factor.gram, factor.bound.sensitivities.max()
+    exponents = gram.exponents.min(where=gram.norms > 0, initial=MAX_EXPONENT) - gram.exponents
+    units = powers_of_two(exponents.clip(-_WIDEST_UNITS, 0))
+    if not (bound := factor.null.error * sensitivity / units.min()) > _INVISIBLE_IN_SOLUTION:
+        return float(bound)
+    units[: gram.ones] = 0.0
+    x = units[:, None] * Z
+    x = x / np.maximum(column_norms(x), np.finfo(float).tiny)
+    pull = units * (x @ np.sign(probes(x.shape[1])[:, 0])) / x.shape[1] ** 0.5  # One for all.
+
+    null, samples = factor.least_norm.null, _samples(factor).hi
+    N, residuals = null.vectors, np.nan_to_num(null.residuals)
+    roughest = residuals.max(where=residuals > rounding, initial=0.0)
+    is_ill = column_norms(samples.T) * roughest > gram.tol
+    pattern = replace(N, hi=np.where(is_ill[N.columns], 0.0, 1.0)).rounded()
+    products = pattern @ (pull[:, None] * samples) + pull[is_ill] @ samples[is_ill]
+    lengths = np.sqrt(N.row_sums(np.square(N.hi * units[N.columns])))
+    return float((residuals * null.growths * column_norms(products.T) / lengths).max(initial=0.0))
 
 
 def refined(factor: Factor, problem: Problem) -> NullSpace:
