@@ -116,7 +116,7 @@ def _classical(
 def _robust(
     estimates: Estimates, training: Training, chosen: Integers, kind: str, is_full: bool
 ) -> Errors:
-    """Singletons have no residual, so they count neither as rows nor towards the clusters."""
+    """Singletons have no residual, so they do not count towards the clusters or their rows."""
     t, df, pieces = estimates.moments.n_targets, estimates.df_resid, []
     for tally in _tallies(estimates, training, chosen, kind, is_full):
         pieces.append(_sandwich(tally, t, is_full))
@@ -125,7 +125,7 @@ def _robust(
 
     m, clusters = tally.n_rows - tally.n_singletons, tally.clusters
     if clusters is None:
-        correction = m / max(df, 1) if kind == "HC1" else 1.0
+        correction = tally.n_rows / max(df, 1) if kind == "HC1" else 1.0
         counts, is_nested = [], np.zeros(len(chosen), np.bool_)
     else:
         counted = counted_coefficients(estimates, clusters, tally.column_sums)

@@ -94,7 +94,7 @@ def _kind(kind: str, found: Errors) -> Iterator[str]:
     else:
         yield f"Standard errors: {kind}{'' if kind == 'classical' else ' (robust)'}"
     if count := found.n_singletons:
-        yield f"The errors leave out {count:,} singleton{'s' if count > 1 else ''} (leverage 1)"
+        yield f"Fitted exactly: {count:,} singleton{'s' if count > 1 else ''} (leverage 1)"
 
 
 def _notes_on_model(
