@@ -13,6 +13,8 @@ from threadpoolctl import threadpool_info
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))  # The helpers shared with the examples.
 
+import support
+
 import clustered
 import eliminating
 import leave_one_out
@@ -38,6 +40,7 @@ SECTIONS = {
     "wide": wide.run,
     "inference": clustered.run,
     "reuse": reuse.run,
+    "support": support.run,
     "leave-one-out": leave_one_out.run,
     "growth": eliminating.scaling,
     "batches": eliminating.batches,

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import support
 from scipy import sparse
 from scipy.interpolate import BSpline
 
@@ -53,6 +54,13 @@ def test_shuffled_dummies(seed):
     X = one_hot(rng, 300, [20, 7, 3]).toarray()
     X = np.hstack([X, X[:, :4] + X[:, 22:26]])
     check(X[:, rng.permutation(34)], rng)
+
+
+@pytest.mark.usefixtures("eliminate")
+def test_many_dependent_columns_with_progress(rng, capsys, monkeypatch):
+    monkeypatch.setattr("sksqr._runtime.log._SECONDS_BETWEEN_UPDATES", 0.0)
+    check(support.rare_levels(120, 80).toarray(), rng)
+    assert "null vectors" in capsys.readouterr().out
 
 
 @pytest.mark.usefixtures("eliminate")
