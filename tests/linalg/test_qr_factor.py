@@ -268,6 +268,18 @@ def test_format_1_loads_whole(rng, name):
     assert abs(X @ N).max() < 1e-14
 
 
+def test_stored_null_vectors_without_free_columns_get_them():
+    stored = pickle.loads(
+        (Path(__file__).parents[1] / "stored/qr_factor_1_core.pickle").read_bytes()
+    )
+    i = np.arange(330)
+    near = np.cos(i * i)[:, None] + 1e-9 * np.sin(i**3)[:, None] * np.arange(4)
+    X, N = np.hstack([np.eye(110)[i // 3], near]), stored.null_space().toarray()
+    assert np.array_equal(np.sort(N[stored.order[112:]], axis=None), [0, 0, 1, 1])
+    assert np.abs(X @ N).max() < 1e-14
+    assert relative_error(stored.Q @ stored.R, X[:, stored.order]) < 1e-14
+
+
 @pytest.mark.parametrize("key", ["format_version", "model_format_version"])
 def test_a_newer_format_is_refused(key):
     state = qr_factor([[1.0]]).__getstate__()
