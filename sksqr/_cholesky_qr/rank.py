@@ -24,6 +24,7 @@ _CLEARLY_INDEPENDENT = 1e-5
 _PROBES, _PROBE_MARGIN = 8, 30
 # The kept columns must give a dropped one to within this many times tol, relative to its norm.
 REPRODUCED = 10
+_WHOLE = 1e-26  # The low words of exact multiples hold only G's noise, a little magnified.
 # Each round of pivoting admits the columns within this factor of the most independent one left.
 # It is no round number, so that the ratios of tidy data do not tie with it.
 _PIVOT_THRESHOLD = 0.37
@@ -59,7 +60,9 @@ def _is_reproduced(gram: Gram[DD], sketcher: Sketcher, columns: Integers, result
     uncertain = 2 * WORST_NOISE**0.5 * growths
     if (residuals - uncertain > bounds).any():
         return False
-    unsure = np.flatnonzero(residuals + uncertain > bounds)
+    # Multiples that fit rounding errors are never whole doubles. This spares dummies a pass.
+    is_exact = np.abs(result.dropped.parts[1]).max(axis=1, initial=0.0) <= _WHOLE * growths
+    unsure = np.flatnonzero((residuals + uncertain > bounds) & ~is_exact)
     if not len(unsure):
         return True
     if (sketch := sketcher()) is None:

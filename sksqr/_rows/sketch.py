@@ -30,7 +30,7 @@ Batch = TypeVar("Batch", bound=Statistics)
 _SUMS = 8  # With this many, one estimate in a thousand is three times too low.
 # A stream sketches this many rows, and as many more whenever its length doubles. That takes a few
 # milliseconds, where sketching every row would make reading half as fast.
-_ROWS_PER_DOUBLING = 2**14
+_ROWS_PER_DOUBLING = 2**12
 
 
 def sketch_of(rows: Source, exponents: Integers, first_row: int = 0) -> SparseDD:

@@ -65,6 +65,16 @@ def test_batches_keep_the_columns_that_fit_keeps(rng, layout, by_period, first, 
         assert model.support_.tolist() == [True, True, True, False, False]
 
 
+@pytest.mark.filterwarnings("ignore:The minimum-norm coefficients cancel")
+@pytest.mark.parametrize("seed", range(8))
+def test_trends_in_a_large_time_stamp(seed, eliminate):
+    rng = np.random.default_rng(seed)
+    units, time = np.eye(3)[rng.integers(3, size=60)], 1e12 + rng.integers(10, size=(60, 1))
+    X = np.hstack([units, units * time, np.eye(4)[rng.integers(4, size=60)], time])
+    X, y = rng.permutation(X, axis=1), rng.standard_normal(60)
+    assert relative_error(QRLeastSquares().fit(X, y).coef_, exact.least_squares(X, y)[0]) < 1e-14
+
+
 def test_dependent_to_just_under_tol(rng):
     dummies = workloads.indicators([np.arange(4000) // 4], [1000])
     perturbed = dummies * (1 + 0.9 * 2**0.5 * 1e-14 * np.resize([1, -1], (4000, 1)))

@@ -17,7 +17,6 @@ from ..._kernels.arithmetic import UNIT_ROUNDOFF
 from ..._kernels.csr import SparseDD
 from ..._kernels.dd import DD
 from ..._kernels.echelon import NOISE_SHARE
-from ..._rows.gram import NOISE
 from ..._rows.moments import MAX_EXPONENT, powers_of_two
 from ..._runtime.jit import Floats
 from ..._sparse.definite import SparseInverse
@@ -29,10 +28,11 @@ from ..problem import Problem
 
 _MARGIN = 5  # For the error of a sketch, and for a residual that shows only a part of e.
 _INVISIBLE = UNIT_ROUNDOFF / 1000  # No solution showed an error this small in a null vector.
-_INVISIBLE_IN_SOLUTION = 1e-10  # A bound on least norm's error below this needs no closer look.
+_INVISIBLE_IN_SOLUTION = 1e-8  # A bound on least norm's error below this needs no closer look.
 _WIDEST_UNITS = 250  # In powers of two. The fourth powers of such units still fit a double.
+_ARITHMETIC_RESIDUAL = 10 * NOISE_SHARE  # The most that solves leave in an exact dependence.
 _MOST_REFINED = 32  # Each costs as much as a column of the core.
-
+_GAIN = 100  # A vector whose residual falls by less was held back by the data's rounding.
 _ASSUMED_SHARE = 1 / 10  # Of tol, for a residual that cannot be measured: about ten roundings.
 
 
@@ -61,14 +61,12 @@ def cleaned(null: NullSpace, factor: Factor, problem: Problem) -> NullSpace:
     # Noise goes without raising the residual much. Otherwise some of what went was needed:
     # see `test_entries_within_their_error_can_be_needed`.
     after = _residuals(trimmed, factor.gram.G.times(samples) if sketch is None else sketch)
-    is_harmed = after > np.minimum(_MARGIN * residuals, null.tol)
+    is_harmed = after > np.clip(_MARGIN * residuals, _INVISIBLE, null.tol)
     if is_harmed.any():
         trimmed = null.above(doubts * ~is_harmed.repeat(N.lengths))
-    return (
-        trimmed
-        if sketch is None
-        else replace(trimmed, residuals=np.where(is_harmed, residuals, after))
-    )
+    if sketch is None:
+        return trimmed
+    return replace(trimmed, residuals=np.where(is_harmed, residuals, after))
 
 
 def _residuals(null: NullSpace, sketch: DD) -> Floats:
@@ -125,18 +123,16 @@ def refined(factor: Factor, problem: Problem) -> NullSpace:
 
     They came from G alone, and before there was a core. So their residuals may lie in the span of
     the kept columns, where a projection takes them out. See
-    `test_least_norm_follows_the_faintest_entries`.
+    `test_least_norm_follows_the_faintest_entries` and `test_trends_in_a_large_time_stamp`.
     """
     null, T = factor.null, factor.T
     is_visible = null.residuals * factor.bound.sensitivities.max() > _INVISIBLE
     if (by_rows := problem.times_by_rows) is None or not is_visible.any():
         return null
-    assert isinstance(factor.leading, SparseInverse)
-    # This is all that G's noise can leave, with some room for the entries removed since.
-    is_in_span = null.residuals < 100 * NOISE * factor.leading.cholesky.amplifications().max()
-    if T.shape[1]:
-        in_core = column_norms(null.vectors.times(by_rows(T)).hi.T)
-        is_in_span |= 2 * in_core > null.residuals * null.growths
+    outside = null.residuals
+    if T.shape[1] and (sketch := problem.sketch()) is not None:
+        outside = _residuals(null, sketch - by_rows(T) @ (T.T @ sketch))
+    is_in_span = outside < np.maximum(null.residuals / _GAIN, _ARITHMETIC_RESIDUAL)
     if not (is_wanted := is_visible & is_in_span).any():
         return null
     chosen = np.flatnonzero(is_wanted)
@@ -144,5 +140,5 @@ def refined(factor: Factor, problem: Problem) -> NullSpace:
     V = old.vectors.dense().T
     V = V + null.cleared(factor.project_out(problem, V, precise=False).Z - V)
     new = cleaned(NullSpace.of(SparseDD.of(V.T), old.free, factor.gram), factor, problem)
-    better = new[new.residuals < old.residuals / 100]
+    better = new[new.residuals < old.residuals / _GAIN]
     return null[~np.isin(null.free, better.free)] + better
