@@ -36,13 +36,16 @@ def shortfalls(
     error, is_moved = float(refined.errors.max()), options.min_norm and len(factor.null) > 0
     if not factor.is_exact and not error <= ITERATED_ERROR:
         return [_not_converged(refined.n_steps, error)]
+    hidden = _hidden_rows(factor, problem, statistics, options)  # It puts least norm in doubt too.
     found = [
-        _hidden_rows(factor, problem, statistics, options),
+        hidden,
         one_look(factor)
         if problem.rows is None
         else centred_away(factor, problem.rows, statistics, options)
         or _stopped_early(factor, error, is_moved),
-        _from_least_norm(factor, problem, statistics, refined.Z) if is_moved else None,
+        _from_least_norm(factor, problem, statistics, refined.Z)
+        if is_moved and not hidden
+        else None,
         _rough_columns(factor),
     ]
     return [message for message in found if message]
