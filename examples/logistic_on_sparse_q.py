@@ -45,6 +45,12 @@ def tables():
         yield "nlswork", categories, table[columns], table.ln_wage > table.ln_wage.median()
 
 
+def logistic(C):
+    """Return the model with this C, which scikit-learn 1.10 replaces with alpha = 1/C."""
+    penalty = {"alpha": 1 / C} if "alpha" in LogisticRegression().get_params() else {"C": C}
+    return LogisticRegression(**penalty, max_iter=1000)
+
+
 def pipelines(categories, C):
     """Return the two pipelines. Both scale the numbers, and leave the dummies as 0 and 1."""
     encoder = make_column_transformer(
@@ -52,8 +58,8 @@ def pipelines(categories, C):
     )
     qr = ShiftedCholeskyQR(sparse_output=True, whiten=True, reg_covar=REG_COVAR)
     return {
-        "scaled X": make_pipeline(encoder, LogisticRegression(C=C, max_iter=1000)),
-        "sparse Q": make_pipeline(encoder, qr, LogisticRegression(C=C * REG_COVAR, max_iter=1000)),
+        "scaled X": make_pipeline(encoder, logistic(C)),
+        "sparse Q": make_pipeline(encoder, qr, logistic(C * REG_COVAR)),
     }
 
 

@@ -26,6 +26,8 @@ import reference_data
 
 FOLDS = KFold(5, shuffle=True, random_state=0)
 REG_COVARS = np.logspace(-10, 2, 13)
+# scikit-learn 1.10 replaces LogisticRegression's C with alpha = 1/C.
+NO_PENALTY = {"alpha": 0} if "alpha" in LogisticRegression().get_params() else {"C": np.inf}
 
 
 def tables():
@@ -74,7 +76,7 @@ def print_logistic(X, y):
     """Tell the upper half of y from the lower, by a cubic in three of the numbers."""
     cubic = PolynomialFeatures(3, include_bias=False)
     for label, scaler in {"StandardScaler": StandardScaler(), "Q": whitened()}.items():
-        pipeline = make_pipeline(cubic, scaler, LogisticRegression(C=np.inf, max_iter=5000))
+        pipeline = make_pipeline(cubic, scaler, LogisticRegression(**NO_PENALTY, max_iter=5000))
         found = cross_validate(
             pipeline, X.iloc[:, :3], y > y.median(), cv=FOLDS, return_estimator=True
         )

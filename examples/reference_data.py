@@ -13,7 +13,7 @@ from scipy import io, sparse
 from sklearn.preprocessing import OneHotEncoder
 
 FOLDER = Path(os.environ.get("SKSQR_DATA", ""))
-IS_AVAILABLE = "SKSQR_DATA" in os.environ and FOLDER.is_dir()
+IS_AVAILABLE = bool(os.environ.get("SKSQR_DATA")) and FOLDER.is_dir()
 
 NIST = ("Norris", "Pontius", "NoInt1", "Filip", "Longley", "Wampler1", "Wampler4")
 PUBLISHED_RANKS = {
