@@ -17,13 +17,13 @@ from .._kernels import csr
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
 from .._runtime import threads
-from .._runtime.jit import Integers
+from .._runtime.jit import Floats, Integers
 from . import Chunked, Source
 from .blocks import Block, SparseBlock
 from .local import LocalRows
-from .moments import Statistics, needs_scaling
+from .moments import Statistics, needs_scaling, powers_of_two
 from .reader import Reader, Span
-from .sparse_moments import entries_of
+from .sparse_moments import SparseMoments, entries_of
 
 Batch = TypeVar("Batch", bound=Statistics)
 
@@ -74,14 +74,30 @@ def with_sketch(batch: Batch, rows: Source, earlier: Sequence[Statistics]) -> Ba
     return replace(batch, sketch=sketch, n_sketched=reader.n_rows)
 
 
+def with_sketch_of_held_rows(moments: SparseMoments) -> SparseMoments:
+    """The same, for moments that hold all their rows as long ones."""
+    if moments.sketch is not None or needs_scaling(moments.exponents):
+        return moments
+    U, n = moments.long_rows, moments.n_design
+    A = replace(U.where(U.columns < n), width=n)
+    A = A.scaled(powers_of_two(moments.exponents)[A.columns])
+    sketch = SparseDD.of(DD.of(_multiples(0, A.height).T)) @ A
+    return replace(moments, sketch=sketch, n_sketched=moments.n_rows)
+
+
+def _multiples(first_row: int, count: int) -> Floats:
+    """Return the columns of S for some rows, transposed."""
+    generator = np.random.Generator(np.random.PCG64(0).advance(_SUMS * first_row))
+    bound = math.sqrt(3 / _SUMS)  # The squares of a row's multiples then add up to about 1.
+    return generator.uniform(-bound, bound, (count, _SUMS))
+
+
 def _add(a: SparseDD, b: SparseDD) -> SparseDD:
     return csr.total([a, b]) if len(a.hi) else b
 
 
 def _of_block(block: Block, first_row: int) -> SparseDD:
-    generator = np.random.Generator(np.random.PCG64(0).advance(_SUMS * first_row))
-    bound = math.sqrt(3 / _SUMS)  # The squares of a row's multiples then add up to about 1.
-    multiples = generator.uniform(-bound, bound, (len(block.starts) - 1, _SUMS))
+    multiples = _multiples(first_row, len(block.starts) - 1)
     if block.weights is not None:
         multiples *= np.sqrt(block.weights)[:, None]
     if isinstance(block, SparseBlock) and block.starts[-1] < block.width:  # Most columns are empty.

@@ -1,17 +1,36 @@
 """Solve for the intercept exactly, around a solver for X's centred columns."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from .._kernels.csr import SparseDD, diagonal_matrix, stack
 from .._kernels.dd import DD, dots
 from .._rows.gram import Gram, LinearMap
 from .columns import unit_vectors
+
+_SHARE_OF_OFFSET = 0.99  # Of a column's squared norm. Up to here centring loses under two digits.
 
 
 def column_sums(gram: Gram[Any]) -> DD | None:
     """Return the ones' column of the Gram matrix, or None if there are no ones."""
     return gram.times(unit_vectors(gram.width, np.array([0]))) if gram.ones else None
+
+
+def without_offsets(gram: Gram[SparseDD], sums: DD) -> Gram[SparseDD]:
+    """Centre the columns that are mostly their mean, as a time stamp is. They have few zeros.
+
+    The centred XᵀX stays the same, and plain doubles can then apply it without cancelling.
+    """
+    means = sums.hi[:, 0] / sums.hi[0, 0]
+    means[means * sums.hi[:, 0] <= _SHARE_OF_OFFSET * gram.norms**2] = means[0] = 0.0
+    if not means.any():
+        return gram
+    n = gram.width
+    shifts = stack([SparseDD.of(DD.of(-means[None])), SparseDD.empty(n - 1, n)], n)
+    T = diagonal_matrix(np.ones(n)) + shifts
+    return replace(gram, G=T.T @ gram.G @ T, U=gram.U @ T)
 
 
 def solve_beside_ones(sums: DD | None, solve_centred: LinearMap, B: DD) -> DD:

@@ -72,7 +72,13 @@ def by_dual(
     if X.height <= _MOST_PLAIN_ROWS and np.square(X.hi).sum() < _PLAIN_CONDITION * alpha:
         inverse = _DualInverse(gram, X, scale, alpha, _plain_solver(X, alpha), X.height**2)
         return _to_ten_digits(gram, inverse)
-    if (of_K := _eliminated(X, alpha, gram.tol, most_terms, options)) is None:
+    # Beside a large column, all rows look alike to float32's tol. Then K needs float64's.
+    tol = min(gram.tol, USUAL_ACCURACY)
+    of_K = _eliminated(X, alpha, tol if alpha else gram.tol, most_terms, options)
+    has_same_rank = of_K is not None and _has_same_rank(gram, X, scale, of_K)
+    if of_K is not None and not has_same_rank and of_K.gram.tol > tol:
+        of_K = _eliminated(X, alpha, tol, most_terms, options)
+    if of_K is None:
         return None
     units = powers_of_two(-of_K.gram.exponents)[:, None]
 
@@ -88,10 +94,10 @@ def by_dual(
         ones = _ones(gram)
         filled = ones.scaled((of_K.gram.norms[:, None] > 0) / units)  # Without X's empty rows.
         rest = ones - of_K.least_norm(filled).scaled(units)
-        if (size := float(column_norms(rest.hi)[0])) > gram.tol:
+        if (size := float(column_norms(rest.hi)[0])) > max(gram.tol, NOISE * condition**2):
             outside, condition = rest, condition / size
     inverse = _DualInverse(gram, X, scale, alpha, solve_K, of_K.work, outside)
-    if options.alpha or condition > _EXACT_CONDITION or not _has_same_rank(gram, X, scale, of_K):
+    if options.alpha or condition > _EXACT_CONDITION or not has_same_rank:
         return _to_ten_digits(gram, inverse) if may_be_inexact else None
     sensitivities = condition * scale
     sensitivities[: gram.ones] = condition * math.sqrt(gram.n_rows)  # A bound on the means' norm.
@@ -167,6 +173,11 @@ class _DualInverse:
     def solve(self, B: DD) -> DD:
         return solve_beside_ones(self.sums, self._solve_centred, B)
 
+    def amplification(self) -> float:
+        """Estimate κ for X's columns scaled to norm 1, from its pseudoinverse on a random y."""
+        y = DD.of(probes(self.X.height)[:, :1])
+        return float(column_norms(self.X.T.times(self._solve_centred_K(y)).hi * self.scale)[0])
+
     def _solve_centred(self, B: DD) -> DD:
         B = B.scaled(self.scale)
         Z = self._solve_centred_K(self.X.times(B))
@@ -203,4 +214,5 @@ def _has_same_rank(gram: Gram[SparseDD], X: SparseDD, scale: Floats, of_K: Facto
 
 
 def _to_ten_digits(gram: Gram[SparseDD], inverse: _DualInverse) -> Factor:
-    return IterativeFactor.of(gram, inverse, np.ones(gram.width, np.bool_), None)
+    unknowns = np.ones(gram.width, np.bool_)
+    return IterativeFactor.of(gram, inverse, unknowns, None, inverse.amplification())

@@ -6,7 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from .._rows import Source
-from .._rows.gram import AnyMoments
+from .._rows.gram import WORST_NOISE, AnyMoments
+from .._rows.sketch import with_sketch_of_held_rows
+from .._rows.sparse_moments import SparseMoments
 from .._runtime.jit import Integers, Mask
 from .._runtime.lazy import cached_property
 from .condition import condition_number
@@ -16,6 +18,7 @@ from .null_space import NullSpace
 from .options import Options
 from .plan import plan
 from .problem import Problem
+from .refinement import ITERATED_ERROR
 from .solution import Solution, solve
 
 
@@ -31,6 +34,8 @@ def fit(
     for method in plan(moments, options):
         if (factor := method(rows, options)) is None:
             continue
+        if not factor.is_exact and any(_defeats_iteration(found.factor) for found, _ in tried):
+            continue
         factor = with_null_vectors(factor, Problem(factor.gram, rows))
         solution = solve(factor, Problem(factor.gram, rows, targets), moments, options)
         options.log.say(f"solved in {solution.n_steps} steps, to {solution.error:.0e}")
@@ -38,6 +43,11 @@ def fit(
             return Fit.of(moments, options, factor), solution._replace(is_fallback=bool(tried))
         tried.append((Fit.of(moments, options, factor), solution))
     return min(tried, key=lambda pair: pair[1].residual_norms.sum())
+
+
+def _defeats_iteration(factor: Factor) -> bool:
+    """Whether a factor has met a singular value so small that an iteration would overlook it."""
+    return WORST_NOISE * factor.bound.amplification**2 > ITERATED_ERROR
 
 
 def factorise(moments: AnyMoments, rows: Source | None, options: Options) -> Factor:
@@ -87,8 +97,8 @@ class Fit:
         """A factor that tells which columns are dependent. One of X·Xᵀ does not."""
         if not (self.factor.is_implicit and self.factor.is_exact):
             return self.factor
-        options = replace(self.options, solver="direct")
-        return factorise(self.moments, None, options)
+        moments = with_sketch_of_held_rows(SparseMoments.of(self.moments))
+        return factorise(moments, None, replace(self.options, solver="direct"))
 
     @cached_property
     def support(self) -> Mask:

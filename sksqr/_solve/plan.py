@@ -77,8 +77,10 @@ def plan(moments: AnyMoments, options: Options) -> list[Method]:
         return [*first, X.by_cheap_elimination, X.by_iteration, X.by_costly_elimination]
     if not X.is_wide:
         return [X.by_iteration, X.by_costly_elimination]
-    if first or X.dense_dual_terms > _minutes_of_work() or not memory.has_room(X.dense_dual_bytes):
-        return [*first, partial(X.by_iteration, is_last=True)]
+    if first:
+        return [*first, partial(X.by_iteration, is_last=True), X.by_costly_elimination]
+    if X.dense_dual_terms > _minutes_of_work() or not memory.has_room(X.dense_dual_bytes):
+        return [partial(X.by_iteration, is_last=True)]
     return [X.by_iteration, partial(X.by_dual, _minutes_of_work())]
 
 

@@ -20,7 +20,7 @@ from ..._rows.gram import Gram
 from ..._runtime import threads
 from ..._runtime.jit import Floats
 from ..._runtime.log import Log
-from ..centring import column_sums, solve_beside_ones
+from ..centring import column_sums, solve_beside_ones, without_offsets
 
 # One run gains this factor. Further on, its recurrences drift from the true residual.
 _REDUCTION = 1e-8
@@ -90,8 +90,11 @@ class KrylovInverse:
         self.scale, self.steps, self.log = scale, steps, log
         self.work = _USUAL_STEPS * float(len(gram.G.hi) + 2 * len(gram.U.hi))
         count = threads.thread_count(_WORK_PER_ENTRY * self.work / _USUAL_STEPS)
+        self._sums = self._sums_left = column_sums(gram) if centres else None
+        if self._sums is not None:
+            gram = without_offsets(gram, self._sums)
+            self._sums_left = column_sums(gram)
         self._G, self._U = _by_rows(gram.G, count), _by_rows(gram.U, count)
-        self._sums = column_sums(gram) if centres else None
         self.n_steps = 0  # Of all its runs so far.
         self.has_converged = True  # Whether every run of the latest solve did.
 
@@ -110,7 +113,7 @@ class KrylovInverse:
 
     def _times(self, v: Floats) -> Floats:
         v = self.scale * v
-        sums = None if self._sums is None else self._sums.hi[:, 0]
+        sums = None if self._sums_left is None else self._sums_left.hi[:, 0]
         if sums is not None:
             v[0] = -_dot(sums, v) / sums[0]
 
