@@ -76,7 +76,8 @@ class QRLeastSquares(LinearModel, FactorEstimator):
     which is faster there and allows millions of columns; the paper's method then takes only the few
     columns, if any, that are nearly dependent. In between, the cheaper of the two runs. Pass
     `solver="shifted_cholesky"` to use the paper's method on all of X. The coefficients are the
-    same either way, and `method_` says what ran.
+    same either way. Past 2000 columns, a factor that would fill in heavily gives way to an
+    iteration, which is right to about ten digits. `method_` says what ran.
 
     Parameters
     ----------
@@ -86,8 +87,9 @@ class QRLeastSquares(LinearModel, FactorEstimator):
         Whether to fit an intercept. Sparse input stays sparse.
     solver : {"auto", "direct", "iterative", "shifted_cholesky"}, default="auto"
         "direct" always factors. "iterative" factors too where that takes only seconds. Otherwise it
-        iterates on the core that elimination leaves, to about ten digits, and gives no rank and no
-        standard errors; if that does not converge, a factor that takes minutes is the last resort.
+        iterates on the columns that are costly to eliminate, to about ten digits, and gives no rank
+        and no standard errors. If that does not converge, a factor that takes minutes is the last
+        resort.
         "auto" is "iterative" for more than 2000 columns if X is sparse or wider than it is tall,
         unless `solution="basic"`, `tol`, `partial_fit` or a Dask array needs "direct".
         "shifted_cholesky" always solves with the factorisation of `ShiftedCholeskyQR`, with a dense
@@ -110,6 +112,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
         0.0 without `fit_intercept`.
     solver_ : {"direct", "iterative", "shifted_cholesky"}
         The solver that `solver` chose, or "direct" if a factor had to take over from iterating.
+        "iterative" may still have factored: see `method_`.
     method_ : {"shifted_cholesky", "elimination", "iteration"}
         What really ran.
     n_iter_ : int

@@ -24,7 +24,7 @@ from .._runtime.log import SILENT, Log
 from .._runtime.warn import warn
 from .._solve import reading
 from .._solve.basis import DenseBasis
-from .._solve.diagnosis import centred_away, listed, one_look, out_of_order
+from .._solve.diagnosis import centring_warning, listed, order_warning, single_pass_warning
 from .._solve.direct import by_cholesky_qr
 from .._solve.factor import Factor
 from .._solve.fit import Fit
@@ -312,10 +312,10 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         else:  # Earlier batches may have been added under sparse_output.
             self._moments = moments = moments if isinstance(moments, Moments) else moments.dense()
             factor = by_cholesky_qr(moments, source, options)
-        if not has_all_rows and (message := one_look(factor)):
+        if not has_all_rows and (message := single_pass_warning(factor)):
             warn(message)
         if self.on_rank_deficient != "drop" and (
-            message := centred_away(factor, source, moments, options)
+            message := centring_warning(factor, source, moments, options)
         ):
             warn(message, UserWarning)
 
@@ -329,7 +329,7 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         self.order_ = self._basis.order.copy()
         self.mean_ = column_means(factor.gram) if moments.ones else np.zeros(moments.n_features)
         self._report_dependent_columns()
-        if not self.sparse_output and (message := out_of_order(factor, options)):
+        if not self.sparse_output and (message := order_warning(factor, options)):
             warn(message, UserWarning)
         if factor.gram.exponents.max() > _R_MAY_OVERFLOW:
             self.R_ = self._basis.R()

@@ -116,7 +116,7 @@ def _restricted(moments: AnyMoments, columns: Integers) -> AnyMoments:
         survey=moments.survey[:, used],
         ones=0,
         n_features=len(columns),
-        sketch=None,
+        sketch=None if moments.sketch is None else moments.sketch.T.take(columns).T,
     )
     if isinstance(moments, Moments):
         gram = np.ascontiguousarray(DD(moments.gram).submatrix(columns, columns).parts)

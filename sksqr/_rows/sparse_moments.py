@@ -99,7 +99,10 @@ class SparseMoments(Additive):
 
 
 def sparse_moments(rows: LocalRows, longest: float = math.inf) -> SparseMoments:
-    """Read the rows once. Keep those with over `longest` entries out of the Gram matrix."""
+    """Keep rows with over `longest` entries out of the Gram matrix.
+
+    The rows are read once, or twice if their squares would overflow or underflow unscaled.
+    """
     ahead.start_compiling()
     reader = rows.reader
     if not longest:

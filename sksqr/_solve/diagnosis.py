@@ -32,21 +32,19 @@ _NAMES_SHOWN = 50
 def shortfalls(
     factor: Factor, problem: Problem, statistics: Statistics, options: Options, refined: Refined
 ) -> list[str]:
-    """Return the warnings."""
+    """Return the warnings. Each check returns its message, or None, as on an ordinary fit."""
     error, is_moved = float(refined.errors.max()), options.min_norm and len(factor.null) > 0
     if not factor.is_exact and not error <= ITERATED_ERROR:
         return [_not_converged(refined.n_steps, error)]
-    hidden = _hidden_rows(factor, problem, statistics, options)  # It puts least norm in doubt too.
+    if message := _small_rows_warning(factor, problem, statistics, options):
+        return [message]  # Any other warning would follow from this one.
     found = [
-        hidden,
-        one_look(factor)
+        single_pass_warning(factor)
         if problem.rows is None
-        else centred_away(factor, problem.rows, statistics, options)
-        or _stopped_early(factor, error, is_moved),
-        _from_least_norm(factor, problem, statistics, refined.Z)
-        if is_moved and not hidden
-        else None,
-        _rough_columns(factor),
+        else centring_warning(factor, problem.rows, statistics, options)
+        or _refinement_warning(factor, error, is_moved),
+        _least_norm_warning(factor, problem, statistics, refined.Z) if is_moved else None,
+        _roughness_warning(factor),
     ]
     return [message for message in found if message]
 
@@ -61,7 +59,7 @@ def _not_converged(n_steps: int, error: float) -> str:
     )
 
 
-def one_look(factor: Factor) -> str | None:
+def single_pass_warning(factor: Factor) -> str | None:
     """A factor this ill-conditioned needed the rows, and they could not be read again."""
     # This is the worst case. The usual error is a hundred times less, or none for whole numbers.
     worst = WORST_NOISE * factor.bound.amplification**2
@@ -76,7 +74,7 @@ def one_look(factor: Factor) -> str | None:
     )
 
 
-def _stopped_early(factor: Factor, error: float, is_moved: bool) -> str | None:
+def _refinement_warning(factor: Factor, error: float, is_moved: bool) -> str | None:
     if not factor.is_exact or error <= USUAL_ACCURACY:
         return None
     amplification = factor.bound.amplification
@@ -93,13 +91,16 @@ def _stopped_early(factor: Factor, error: float, is_moved: bool) -> str | None:
     return f"Iterative refinement stopped at a relative error of about {error:.0e}, because {cause}"
 
 
-def _from_least_norm(factor: Factor, problem: Problem, statistics: Statistics, Z: DD) -> str:
+def _least_norm_warning(factor: Factor, problem: Problem, statistics: Statistics, Z: DD) -> str:
     """The two often come together, and then make one warning."""
-    found = _cancellation(factor, problem, Z), _undetermined(factor, problem, statistics, Z)
+    found = (
+        _cancellation_warning(factor, problem, Z),
+        _ambiguity_warning(factor, problem, statistics, Z),
+    )
     return " ".join(filter(None, found))
 
 
-def _cancellation(factor: Factor, problem: Problem, Z: DD) -> str | None:
+def _cancellation_warning(factor: Factor, problem: Problem, Z: DD) -> str | None:
     """Least norm can change the fitted values.
 
     That comes of rounding large coefficients, or of a long step along a vector that is null only
@@ -125,7 +126,9 @@ def _cancellation(factor: Factor, problem: Problem, Z: DD) -> str | None:
     )
 
 
-def _undetermined(factor: Factor, problem: Problem, statistics: Statistics, Z: DD) -> str | None:
+def _ambiguity_warning(
+    factor: Factor, problem: Problem, statistics: Statistics, Z: DD
+) -> str | None:
     """Least norm follows the null vectors, which inexact dependence fixes only so far."""
     if not factor.is_exact:
         return None
@@ -144,7 +147,7 @@ def _undetermined(factor: Factor, problem: Problem, statistics: Statistics, Z: D
     )
 
 
-def _rough_columns(factor: Factor) -> str | None:
+def _roughness_warning(factor: Factor) -> str | None:
     if (roughness := factor.null.roughness) <= TOLERABLE_ROUGHNESS * factor.gram.tol:
         return None
     return (
@@ -154,7 +157,7 @@ def _rough_columns(factor: Factor) -> str | None:
     )
 
 
-def _hidden_rows(
+def _small_rows_warning(
     factor: Factor, problem: Problem, statistics: Statistics, options: Options
 ) -> str | None:
     if not len(columns := contradicted_columns(factor, problem.rows, statistics)):
@@ -175,7 +178,7 @@ def _hidden_rows(
     )
 
 
-def centred_away(
+def centring_warning(
     factor: Factor, rows: Source | None, statistics: Statistics, options: Options
 ) -> str | None:
     """Columns look independent only by a rounding that centring has magnified."""
@@ -191,7 +194,7 @@ def centred_away(
     )
 
 
-def out_of_order(factor: Factor, options: Options) -> str | None:
+def order_warning(factor: Factor, options: Options) -> str | None:
     """A dense factor dropped columns that the earlier ones do not give, and kept later ones.
 
     Pivoting does that. Where it ends at a gap in the spectrum it has found a clear rank, and a

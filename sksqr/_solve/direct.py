@@ -54,7 +54,7 @@ def dense_factor(problem: Problem, T: DD, kept: Integers) -> Factor:
 
 
 def with_null_vectors(factor: Factor, problem: Problem) -> Factor:
-    """Give each dropped column its null vector, unless the factor has them already."""
+    """Give each dropped column its null vector. Only a dense factor comes without them."""
     if len(factor.null) or factor.kept.all():
         return factor
     dropped = np.flatnonzero(~factor.kept)
@@ -76,7 +76,7 @@ def by_elimination(
     def factor_without(excluded: Integers) -> Factor:
         found = eliminate(problem, counts, excluded, options.log)
         factor = found.factor if found.is_clear else doubtful_columns.settled(found, options)
-        return replace(factor, null=rounding.refined(factor, problem))
+        return replace(factor, null=rounding.refined_if_needed(factor, problem))
 
     factor = factor_without(np.empty(0, np.int64))
     if options.min_norm:  # That does not depend on which columns were dropped.

@@ -41,24 +41,25 @@ class LeastNorm:
         self.ones, self.exponents = ones, exponents
         # The vector of an empty column asks for a zero that every solution has already.
         null = null[null.vectors.lengths > 1]
-        # One system has a row for each vector. Its other form has one for each column that they
-        # use, but needs every z to count.
+        # z = (I + B·Bᵀ)⁻¹·B·x takes a row for each vector, and z = B·(I + Bᵀ·B)⁻¹·x one for each
+        # column that they use. Free ones put a zero in I, which only the first form allows. So they
+        # stay free only if their vector is so long that the first form is the smaller one.
         N, is_ones = null.vectors, null.free < ones
-        may_leave_ones = (N.lengths[is_ones] > 2 * len(null) + MOST_LONG_ROWS).all()
-        if not (may_leave_ones and self._take(null)):
+        ones_may_stay_free = (N.lengths[is_ones] > 2 * len(null) + MOST_LONG_ROWS).all()
+        if not (ones_may_stay_free and self._try_basis(null)):
             # Free the columns with the largest entries in the caller's units, and never the ones.
             biases = np.where(np.arange(N.width) < ones, -np.inf, -exponents)
             for _ in range(_MOST_EXCHANGES):
                 null = null.rebased(PivotRule(biases, _LARGEST_ENTRY_EXPONENT))
-                if self._take(null):
+                if self._try_basis(null):
                     break
         if len(self.basic):
             is_tall = self.B.height > self.B.width
             counts = np.ones(self.B.width) if is_tall else np.where(self.free < ones, 0.0, 1.0)
             self.solve = _solver(self.B.T if is_tall else self.B, counts)
 
-    def _take(self, null: NullSpace) -> bool:
-        """Form B, and return whether it is modest."""
+    def _try_basis(self, null: NullSpace) -> bool:
+        """Adopt these vectors and their B. Return whether B is small enough to solve with."""
         self.null, N, self.free, exponents = null, null.vectors, null.free, self.exponents
         self.across = N.T
         is_basic = self.across.lengths > 0

@@ -53,7 +53,7 @@ _TERMS_PER_ENTRY = 10  # Multiply-adds of a factor that take as long as a step's
 
 
 def default_solver(shape: tuple[int, int], is_sparse: bool) -> str:
-    """Allow iterating if X is so large that its factor should not be formed at any cost."""
+    """Return "iterative", which only allows iterating, if a factor could be too costly."""
     m, n = shape
     return "iterative" if n > MOST_COLUMNS_FOR_DIRECT and (is_sparse or n > m) else "direct"
 
@@ -73,7 +73,7 @@ def plan(moments: AnyMoments, options: Options) -> list[Method]:
         first = [partial(X.by_dual, math.inf)]  # With long rows, XᵀX would cost more still.
     if not options.may_iterate:
         return [*first, X.by_elimination]
-    if X.is_formed:
+    if X.may_form_gram:
         return [*first, X.by_cheap_elimination, X.by_iteration, X.by_costly_elimination]
     if not X.is_wide:
         return [X.by_iteration, X.by_costly_elimination]
@@ -129,7 +129,7 @@ class _SparseDesign:
         self._has_many_rows = moments.long_rows.height > most_long_rows(moments.n_features)
         self.is_wide = self._has_only_rows and m < moments.n_features and options.suits_dual
         self.has_short_rows = self.is_wide and is_worth_folding(moments, options.alpha)
-        self.is_formed = self.has_short_rows or not (self._has_only_rows or self._has_many_rows)
+        self.may_form_gram = self.has_short_rows or not (self._has_only_rows or self._has_many_rows)
         self.dense_dual_terms, self.dense_dual_bytes = m**3 / 6, _BYTES_PER_DUAL_ENTRY * m * m
 
     @cached_property
@@ -149,7 +149,7 @@ class _SparseDesign:
 
     def by_dual(self, most_terms: float, rows: Source | None, options: Options) -> Factor | None:
         # Ten digits and no rank will do only where XᵀX would not be factored either.
-        may_be_inexact = options.may_iterate and not self.is_formed
+        may_be_inexact = options.may_iterate and not self.may_form_gram
         return by_dual(self._as_read, most_terms, may_be_inexact, options)
 
     def by_elimination(self, rows: Source | None, options: Options) -> Factor:
@@ -164,7 +164,7 @@ class _SparseDesign:
 
     def by_costly_elimination(self, rows: Source | None, options: Options) -> Factor | None:
         """Search longer for an order, once iterating has fallen short."""
-        longest = 0 if self.is_formed else int(self.moments.long_rows.lengths.max(initial=0))
+        longest = 0 if self.may_form_gram else int(self.moments.long_rows.lengths.max(initial=0))
         if longest**3 / 6 > (most := _minutes_of_work()):  # One row fills in too large a block.
             return None
         options.log.say("iterating fell short, so a factor is counted again")
@@ -187,14 +187,14 @@ class _SparseDesign:
         return by_elimination(self._formed, counts, rows, options)
 
     def by_iteration(self, rows: Source | None, options: Options, is_last: bool = False) -> Factor:
-        gram = self._formed if self.is_formed else self._as_read
+        gram = self._formed if self.may_form_gram else self._as_read
         entries = len(gram.G.hi) + 2 * len(gram.U.hi)
         # It need not go on for longer than even a dense factor would take.
-        size = gram.width if self.is_formed else min(gram.n_rows, gram.width)
+        size = gram.width if self.may_form_gram else min(gram.n_rows, gram.width)
         count = int(np.clip(size**3 / 6 / (_TERMS_PER_ENTRY * entries), _FEWEST_STEPS, _MOST_STEPS))
         steps = Steps(count, count)
         if options.alpha or gram.n_rows >= np.count_nonzero(gram.norms):
-            ordering = self._quick_ordering if self.is_formed and not gram.U.height else None
+            ordering = self._quick_ordering if self.may_form_gram and not gram.U.height else None
             return by_iteration(gram, self.moments, ordering, steps, rows, options)
         # There are too many null vectors to find, as a preconditioner would need.
         if is_last:

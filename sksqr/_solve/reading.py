@@ -120,7 +120,10 @@ def _dense(moments: AnyMoments) -> Moments:
 
 
 def _longest_in_sparse_gram(reader: Reader, alpha: float, may_iterate: bool) -> float | None:
-    """Return the length past which rows stay out of a sparse Gram matrix, or None for a dense."""
+    """Return the length past which rows stay out of a sparse Gram matrix, or None for a dense one.
+
+    So infinity forms all of a sparse G, and 0 forms none and keeps every row.
+    """
     m, n = reader.n_rows, reader.n_features
     if n <= _FEW_COLUMNS:
         return None

@@ -36,7 +36,7 @@ class ErrorBound(NamedTuple):
     # by up to E·sensitivities[i].
     sensitivities: Floats
     amplification: float  # The largest ‖D·v‖ / ‖A·v‖ that the rank test let through: about κ.
-    rate: float  # A step of length 1 leaves this E.
+    rate: float  # The error in ‖A·z‖ that a step of refinement leaves, over its length.
 
 
 class Refined(NamedTuple):
@@ -126,8 +126,8 @@ class _LastDigit:
     """Ends the steps of a factor when the next would not show, or they stop shrinking.
 
     It also ends them once only the `noise` of their gradients is left to show. For each problem it
-    keeps ‖D·z‖, how much the relative error of its most exposed entry grows with the error in
-    ‖A·z‖, and an estimate of its relative error.
+    keeps the size ‖D·z‖, an estimate of its relative error, and its exposure. That is the largest
+    sensitivityᵢ·‖D·z‖/|zᵢ|, which turns a relative error in ‖A·z‖ into the worst entry's.
     """
 
     def __init__(self, bound: ErrorBound, floor: float, noise: float, count: int) -> None:

@@ -53,15 +53,16 @@ def solve(factor: Factor, problem: Problem, statistics: Statistics, options: Opt
     first = factor.least_norm(basic) if is_moved else basic
     if is_moved:
         bound = _bound_with_least_norm(factor, bound, basic, first)
-    is_rough = is_moved and gram.tol > USUAL_ACCURACY  # The null vectors may be so only to tol.
-    if is_rough and not factor.is_exact:
+    # With float32 data or a caller's tol, the null vectors may be null only to within that.
+    has_loose_tol = is_moved and gram.tol > USUAL_ACCURACY
+    if has_loose_tol and not factor.is_exact:
         # A step along them leaves a gradient, which would hide the one that judges an iteration.
         refined = factor.refine(problem, factor.solve, bound, basic)
         refined = refined._replace(Z=factor.least_norm(refined.Z))
     else:
         refined = factor.refine(problem, step, bound, first)
     Z, squares, error = refined.Z, refined.squares, float(refined.errors.max())
-    if is_rough:
+    if has_loose_tol:
         squares = _true_squares(problem, Z, squares)
     units = gram.targets.exponents[problem.targets]
     return Solution(

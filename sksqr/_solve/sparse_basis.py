@@ -49,6 +49,7 @@ def factor_for_sparse_Q(
     )
     if dtype is not None and isinstance(rows, LocalRows):
         _require_room_for_all_of_Q(counted, rows.reader.X, dtype)
+    # Under min_norm the tree's order, not the caller's, decides which columns are dropped.
     factor = by_tree(counted, rows, replace(options, min_norm=True))
     return replace(factor, is_in_order=True)
 

@@ -12,11 +12,11 @@ import pytest
 from scipy import sparse
 from sklearn.base import clone
 
-from sksqr import QRLeastSquares, ShiftedCholeskyQR
-from sksqr.inference import summary
+from sksqr import QRLeastSquares, SelectIndependent, ShiftedCholeskyQR
+from sksqr.inference import aliases, summary
 from sksqr.linalg import LstsqResult, QRFactor
 
-from exact import relative_error
+from exact import dense, relative_error
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -157,6 +157,41 @@ def test_format_2_tables_factors_and_transformers_repeat_their_outputs(routes):
     for model in both_ways(stored):
         assert np.array_equal(model.transform(X), recorded["Q"])
         assert relative_error(model.R_, recorded["R"]) < 1e-20
+
+
+def answers(model):
+    """Return what users read from a model of WIDE's first columns, as arrays by name."""
+    if isinstance(model, QRFactor):
+        return {"x": model.solve(WIDE_Y[:260, 0])}
+    rows = WIDE[:9, : model.n_features_in_]
+    found = {
+        "output": model.transform(rows) if hasattr(model, "transform") else model.predict(rows)
+    }
+    for name in ("coef_", "coef_stderr_", "alpha_", "rank_", "support_", "order_", "R_"):
+        if hasattr(model, name):
+            found[name] = getattr(model, name)
+    if isinstance(model, SelectIndependent):
+        found["aliases"] = list(aliases(model)["x112"].values())
+    return {name: dense(value).astype(float) for name, value in found.items()}
+
+
+def test_format_3_repeats_its_outputs_and_resumes():
+    stored = pickle.loads((STORED / "format_3.pickle").read_bytes())
+    table, text = stored.pop("table")
+    assert str(table) == text
+    assert {type(model).__name__ for model, _ in stored.values()} == {
+        "QRFactor", "QRLeastSquares", "QRLeastSquaresCV", "SelectIndependent", "ShiftedCholeskyQR"
+    }  # fmt: skip
+    for name, (loaded, recorded) in stored.items():
+        for model in both_ways(loaded):
+            found = answers(model)
+            assert found.keys() == recorded.keys(), name
+            for key, right in recorded.items():
+                np.testing.assert_allclose(found[key], right, 1e-9, 1e-13, err_msg=f"{name} {key}")
+    X, y = WIDE[:, :-1], WIDE_Y[:, 0]
+    for name, first in ("sparse", 260), ("waiting", 260), ("dual", 60):
+        model = stored[name][0].partial_fit(X[first:], y[first:])
+        assert relative_error(model.coef_, QRLeastSquares().fit(X, y).coef_) < 1e-14
 
 
 @pytest.mark.parametrize("kind", [QRLeastSquares, ShiftedCholeskyQR, QRFactor, LstsqResult])

@@ -150,7 +150,7 @@ def draw(family, seed):
         support = None
     accuracy = _EXACT if ideal is X else max(10 * tol / smallest, _UNWARNED)
     return case._replace(
-        coef=coef, support=support, is_identified=~N.any(axis=1), accuracy=accuracy
+        coef=coef, support=support, is_identified=(N == 0).all(axis=1), accuracy=accuracy
     )
 
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression
 
-from sksqr import QRLeastSquares
+from sksqr import QRLeastSquares, ShiftedCholeskyQR
 from sksqr._solve.route import forcing
 from sksqr.inference import summary
 from sksqr.linalg import lstsq
@@ -99,3 +99,47 @@ def test_repeated_documents_with_differing_targets(rng, force, noise, recwarn, c
     right = np.linalg.lstsq(X.toarray() - X.mean(axis=0), y - y.mean(), rcond=1e-12)[0]
     has_warned = any(w.category is ConvergenceWarning for w in recwarn)
     assert has_warned if noise else not has_warned and relative_error(model.coef_, right) < 1e-10
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_support_is_that_of_the_sweep_in_order(seed, rng):
+    X = sparse.random_array((400, 900), density=0.006, format="csr", random_state=seed)
+    model = QRLeastSquares(fit_intercept=False).fit(X, rng.standard_normal(400))
+    assert model._fit.factor.is_implicit
+    assert np.array_equal(model.support_, ShiftedCholeskyQR().fit(X).support_)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("dtype", "alpha", "start"), [(np.float64, 0, 1.7e12), (np.float32, 1e-9, 1.7e9)]
+)
+def test_repeated_documents_beside_a_time_stamp(rng, force, dtype, alpha, start):
+    force(longest_row=0)
+    stamps, copied = start * rng.uniform(1, 1.01, (60, 1)), rng.integers(0, 60, 60)
+    X = sparse.hstack([stamps, workloads.text(60, 300, 30)], "csr", dtype)[copied]
+    y = rng.standard_normal(60)
+    model = QRLeastSquares(alpha=alpha, solver="iterative").fit(X, y)
+    means = np.bincount(copied, y)[copied] / np.bincount(copied)[copied]
+    assert_allclose(model.predict(X.astype(np.float64)), means, atol=1e-7)
+
+
+@pytest.mark.parametrize("longest_row", [0, np.inf])
+def test_an_offset_does_not_move_an_iteration(rng, force, longest_row):
+    force(longest_row=longest_row, factor_work=-1, rescue_work=-1)
+    words, flags, y = workloads.text(200, 900, 30), rng.integers(0, 2, (200, 1)), rng.random(200)
+    X = sparse.hstack([flags, words], "csr").toarray()
+    right = np.linalg.lstsq(X - X.mean(axis=0), y - y.mean(), rcond=1e-12)[0]
+    X = sparse.hstack([flags + 1.7e7, words], "csr")
+    model = QRLeastSquares(solver="iterative").fit(X, y)
+    assert model.method_ == "iteration"
+    assert relative_error(model.coef_, right) < 1e-11
+
+
+@pytest.mark.parametrize("is_consistent", [False, True])
+def test_a_row_that_nearly_repeats_another(rng, force, is_consistent):
+    force(longest_row=0)
+    X = rng.integers(1, 6, (12, 60)) * (rng.random((12, 60)) < 0.4) * 1.0
+    X[1], y = X[0] + 2.0**-38 * (np.arange(60) == 7), rng.standard_normal(12)
+    y[1] = y[0] if is_consistent else y[1]
+    model = QRLeastSquares(fit_intercept=False, solver="iterative").fit(sparse.csr_array(X), y)
+    assert relative_error(model.coef_, exact.least_squares(X, y, fit_intercept=False)[0]) < 1e-10

@@ -55,6 +55,7 @@ def by_iteration(
 ) -> Factor:
     """Precondition if the null vectors are few enough to find. Least norm then needs them all."""
     is_covariate = statistics.survey[COUNT, : gram.width] > statistics.total_weight / 4
+    is_covariate[: gram.ones] = False
     is_covariate &= gram.penalty < _AMPLE_PENALTY * np.square(gram.norms)
     cut = 0 if ordering is None else _count_cheap_columns(ordering, len(gram.G.hi))
     factor: Factor | None

@@ -42,7 +42,8 @@ def cleaned(null: NullSpace, factor: Factor, problem: Problem) -> NullSpace:
     See `test_minimum_norm_ignores_ill_conditioned_bystanders`.
     """
     null = null.above(NOISE_SHARE)
-    # Entries that fit rounding errors are never whole doubles. This spares dummies a pass.
+    # Entries that fit rounding errors would have low words. Without any the dependence is exact,
+    # as among dummies, and the rows need not be read to measure it.
     if (np.abs(null.vectors.lo) <= NOISE_SHARE * np.abs(null.vectors.hi)).all():
         return replace(null, residuals=np.zeros(len(null)))
     if not factor.is_exact:
@@ -118,7 +119,7 @@ def least_norm_error(factor: Factor, problem: Problem, Z: Floats, rounding: floa
     return float((residuals * null.growths * column_norms(products.T) / lengths).max(initial=0.0))
 
 
-def refined(factor: Factor, problem: Problem) -> NullSpace:
+def refined_if_needed(factor: Factor, problem: Problem) -> NullSpace:
     """Refine by the rows those of an elimination's vectors whose errors least norm could show.
 
     They came from G alone, and before there was a core. So their residuals may lie in the span of
