@@ -60,7 +60,7 @@ def _is_reproduced(gram: Gram[DD], sketcher: Sketcher, columns: Integers, result
     uncertain = 2 * WORST_NOISE**0.5 * growths
     if (residuals - uncertain > bounds).any():
         return False
-    # Multiples that fit rounding errors are never whole doubles. This spares dummies a pass.
+    # Multiples that fit rounding errors have low words. Those of dummies do not, and need no rows.
     is_exact = np.abs(result.dropped.parts[1]).max(axis=1, initial=0.0) <= _WHOLE * growths
     unsure = np.flatnonzero((residuals + uncertain > bounds) & ~is_exact)
     if not len(unsure):
