@@ -45,8 +45,8 @@ class ExtrapolationCheck:
             f"far outside the training data: row {squares.argmax()} has "
             f"{squares.max() / self.longest / self.longest:.2g} times the greatest leverage that a "
             "training row could have. A model fitted on Q may predict wildly there. Check those "
-            "rows and their units, raise reg_covar (try 0.1, on columns of similar scale), or use "
-            "QRLeastSquares(alpha=...) on X.",
+            "rows and their units, raise reg_covar (to 0.1 or more, on columns of similar scale), "
+            "or use QRLeastSquares(alpha=...) on X.",
             ExtrapolationWarning,
         )
 

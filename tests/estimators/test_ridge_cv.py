@@ -284,3 +284,10 @@ def test_singletons_of_a_real_panel_against_refits():
         for alpha, found in zip(alphas, model.cv_results_[i], strict=True):
             without = QRLeastSquares(alpha=alpha).fit(X, y, np.arange(len(y)) != i)
             assert found == pytest.approx((y[i] - without.predict(X[[i]])[0]) ** 2, rel=1e-12)
+
+
+def test_an_empty_row_beside_an_intercept():
+    """Without either row, the fit is the other's target."""
+    X, y = np.array([[0.0, 0, 0, 0], [1, 1, 4, 3]]), np.array([0.25, 1.0])
+    model = QRLeastSquaresCV([1e-11], store_cv_results=True).fit(X, y)
+    np.testing.assert_allclose(model.cv_results_, 0.75**2, rtol=1e-10)

@@ -143,7 +143,10 @@ class Dual:
             sums = B[:, :1].T @ solved
             means = sums[:, 1:] / sums[:, :1]
             C, intercepts = C - of_ones * means, means.hi
-            diagonal = diagonal - of_ones.hi[:, 0] ** 2 / sums.hi[0, 0]
+            whole, diagonal = diagonal, diagonal - of_ones.hi[:, 0] ** 2 / sums.hi[0, 0]
+            if (diagonal > 0).all():  # The difference cancels if the ones dominate a row of M.
+                lost = 10 * UNIT_ROUNDOFF * float((whole / diagonal).max())
+                uncertainty = max(uncertainty, lost)
         if not (diagonal > 0).all():
             diagonal, uncertainty = np.ones(len(diagonal)), math.inf
         return _Solved(C, intercepts, diagonal, uncertainty, penalty, exponents, unit)
