@@ -23,15 +23,10 @@ def embedded(V: DD, columns: Integers, width: int) -> DD:
     return full
 
 
-def scaled_means(gram: Gram[DD]) -> DD:
-    """Return the coefficient of the ones in each column of A, as one row."""
-    return gram.G[:1] / gram.G[:1, :1]
-
-
 def column_means(gram: Gram[DD]) -> Floats:
     """Return the means of X's columns, in the caller's units."""
     exponents = gram.exponents[gram.features] - gram.exponents[0]
-    return ldexp(scaled_means(gram).hi[0, gram.features], exponents)
+    return ldexp(gram.means.hi[0, gram.features], exponents)
 
 
 def centred(gram: Gram[DD], left: Integers, right: Integers) -> DD:
@@ -39,7 +34,7 @@ def centred(gram: Gram[DD], left: Integers, right: Integers) -> DD:
     block = gram.G.submatrix(left, right)
     if not gram.ones:
         return block
-    return less_outer(block, gram.G[:1, as_slice(left)], scaled_means(gram)[:, as_slice(right)])
+    return less_outer(block, gram.G[:1, as_slice(left)], gram.means[:, as_slice(right)])
 
 
 @dataclass(frozen=True)
@@ -60,7 +55,7 @@ class DenseTriangles:
         T.hi[ones:, ones:] = Y_inverse
         if ones:
             T.hi[0, 0] = gram.G.hi[0, 0] ** -0.5
-            T[:1, 1:] = -(scaled_means(gram)[:, as_slice(features)] @ T[1:, 1:])
+            T[:1, 1:] = -(gram.means[:, as_slice(features)] @ T[1:, 1:])
         return T, T.hi
 
     def gram_of_product(self, T: DD, shortest: float) -> Floats:

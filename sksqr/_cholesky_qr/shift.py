@@ -15,7 +15,7 @@ from .._rows.gram import Gram
 from .._rows.moments import Statistics, largest_entries, powers_of_two
 from .._runtime.jit import Floats
 from .._sparse.elimination import probes
-from .dense import column_means, scaled_means
+from .dense import column_means
 
 RULES = ("min", "nnz", "column", "norm2", "frobenius")
 
@@ -78,14 +78,15 @@ def sizes_of(gram: Gram[Any], statistics: Statistics, *, centred: bool = False) 
 
     squares = _diagonal(gram)
     if centred:
-        squares -= gram.G[0] * scaled_means(gram)[0]
-    squares -= DD.of(gram.penalty)
+        squares -= gram.G[0] * gram.means[0]
+    if np.count_nonzero(gram.penalty):
+        squares -= DD.of(gram.penalty)
 
     def times(v: Floats) -> Floats:
         V = DD.of((scale * v)[:, None])
         GV = gram.times(V) - V * DD.of(gram.penalty[:, None])
         if centred:
-            GV -= scaled_means(gram).T * GV[:1]
+            GV -= gram.means.T * GV[:1]
         return scale * GV.hi[:, 0]
 
     own_k, own_c = _entry_sizes(statistics, None)

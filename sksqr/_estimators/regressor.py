@@ -388,7 +388,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
             names=vars(self).get("feature_names_in_"),
             log=log,
         )
-        return Request(options, np.resize(alphas, n_targets), is_flat=y.ndim == 1)
+        return Request(options, np.full(n_targets, alphas), is_flat=y.ndim == 1)
 
     def _standard_errors(self) -> tuple[Floats, Any]:
         return standard_errors(self._fit, self._outcome)

@@ -10,6 +10,7 @@ from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
 from .._kernels.powers import ldexp
 from .._runtime.jit import Floats, Integers
+from .._runtime.lazy import cached_property
 from .moments import Moments, Statistics, exponents_of, powers_of_two
 from .sparse_moments import SparseMoments
 
@@ -74,6 +75,12 @@ class Gram(Generic[Layout]):
     def features(self) -> slice:
         """X's columns within A."""
         return slice(self.ones, self.width)
+
+    @cached_property
+    def means(self) -> DD:
+        """The coefficient of the ones in each column of A, as one row. G must be dense."""
+        assert isinstance(self.G, DD)
+        return self.G[:1] / self.G[:1, :1]
 
     def times(self, V: DD) -> DD:
         """Return (G + UᵀU)·V. Column v errs by NOISE·‖D·v‖, in any direction."""

@@ -148,7 +148,8 @@ def _ambiguity_warning(
 
 
 def _roughness_warning(factor: Factor) -> str | None:
-    if (roughness := factor.null.roughness) <= TOLERABLE_ROUGHNESS * factor.gram.tol:
+    roughness = factor.null.roughness if len(factor.null) else 0.0
+    if roughness <= TOLERABLE_ROUGHNESS * factor.gram.tol:
         return None
     return (
         f"The kept columns give a dropped one only to a relative error of {roughness:.0e}, "
@@ -200,9 +201,11 @@ def order_warning(factor: Factor, options: Options) -> str | None:
     Pivoting does that. Where it ends at a gap in the spectrum it has found a clear rank, and a
     better basis for the same columns, so that is no cause for alarm.
     """
-    gram, kept = factor.gram, np.flatnonzero(factor.kept)
-    dropped = np.flatnonzero(~factor.kept[: kept.max(initial=0)])
-    if factor.bound.amplification * gram.tol < _NO_GAP or not len(dropped):
+    gram = factor.gram
+    if factor.bound.amplification * gram.tol < _NO_GAP:
+        return None
+    kept = np.flatnonzero(factor.kept)
+    if not len(dropped := np.flatnonzero(~factor.kept[: kept.max(initial=0)])):
         return None
     R = (factor.T.T @ gram.G[:, dropped]).hi
     missed = column_norms(np.where(kept[:, None] > dropped, R, 0.0))

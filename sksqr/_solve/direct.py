@@ -34,11 +34,12 @@ def by_cholesky_qr(moments: Moments, rows: Source | None, options: Options) -> F
     T, shift, n_passes = shifted_cholesky_qr(
         DenseTriangles(gram, kept), problem.times_by_rows, options.shift, sizes, log
     )
-    factor = dense_factor(problem, embedded(T, kept, gram.width), kept)
-    return replace(factor, shift=shift, n_passes=n_passes)
+    return dense_factor(problem, embedded(T, kept, gram.width), kept, shift, n_passes)
 
 
-def dense_factor(problem: Problem, T: DD, kept: Integers) -> Factor:
+def dense_factor(
+    problem: Problem, T: DD, kept: Integers, shift: float = 0.0, n_passes: int = 0
+) -> Factor:
     """Return the factor T·Tᵀ. The transformer needs no null vectors, so it has none yet."""
     is_kept = np.zeros(problem.gram.width, np.bool_)
     is_kept[kept] = True
@@ -50,6 +51,8 @@ def dense_factor(problem: Problem, T: DD, kept: Integers) -> Factor:
         null=NullSpace.empty(problem.gram),
         bound=bound_for_T(problem, T),
         is_in_order=True,
+        shift=shift,
+        n_passes=n_passes,
     )
 
 

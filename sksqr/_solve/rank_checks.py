@@ -53,7 +53,7 @@ def contradicted_columns(factor: Factor, rows: Source | None, statistics: Statis
     the rows, light weights alone are taken for a contradiction.
     """
     gram, null, none = factor.gram, factor.null, np.empty(0, np.int64)
-    if not len(chosen := np.flatnonzero(null.growths)):
+    if not len(null) or not len(chosen := np.flatnonzero(null.growths)):
         return none
     is_light = has_light_rows(statistics, gram.tol)
     if rows is None:
