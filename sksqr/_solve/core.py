@@ -71,7 +71,8 @@ def with_core(
     N = factor.null.cleared(factor.project_out(problem, V[:, rest], precise=False).Z)
     null, kept = NullSpace.spanned_by(SparseDD.of(N.T), columns, gram), factor.kept.copy()
     kept[columns], kept[null.free] = True, False
-    return replace(factor, kept=kept, null=factor.null + rounding.cleaned(null, factor, problem))
+    null = rounding.cleaned(null, factor, problem)
+    return replace(factor, kept=kept, null=factor.null.joined(null))
 
 
 def _basis(factor: Factor, problem: Problem, columns: Integers) -> DD:

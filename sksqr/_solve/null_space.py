@@ -65,6 +65,16 @@ class NullSpace:
             residuals=np.append(self.residuals, other.residuals),
         )
 
+    def joined(self, later: "NullSpace") -> "NullSpace":
+        """Add vectors that are 0 in these free columns. These may not yet be 0 in theirs.
+
+        That comes of long rows: see `test_the_core_may_drop_a_column_that_long_rows_see`.
+        """
+        if not np.isin(self.vectors.columns, later.free).any():
+            return self + later
+        both = later + self
+        return both.rebased(PivotRule(both.by_size(both.free), loyalty=np.inf))
+
     def __getitem__(self, chosen: Mask) -> "NullSpace":
         return self if chosen.all() else self.take(np.flatnonzero(chosen))
 

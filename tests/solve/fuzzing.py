@@ -22,7 +22,11 @@ import exact
 
 _EXACT = 1e-13
 _UNWARNED = 1e-5  # Ten times the estimated error from which a fit warns.
-ROUTES = {"dense": {"is_dense": True}, "eliminated": {"longest_row": np.inf}}
+ROUTES = {
+    "dense": lambda X: {"is_dense": True},
+    "eliminated": lambda X: {"longest_row": np.inf},
+    "long rows": lambda X: {"longest_row": np.quantile(np.count_nonzero(X, axis=1), 0.7) + 2},
+}
 
 
 def dummies(codes):
@@ -156,7 +160,7 @@ def draw(family, seed):
 
 def faults(case, route, checks=None):
     """Name all that is wrong, with its size. Wrong numbers that came with a warning are not."""
-    with forcing(**ROUTES[route]), warnings.catch_warnings(record=True) as caught:
+    with forcing(**ROUTES[route](case.X)), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         found = {}
         for check in checks or CHECKS:
