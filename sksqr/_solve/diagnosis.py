@@ -114,7 +114,8 @@ def _cancellation_warning(factor: Factor, problem: Problem, Z: DD) -> str | None
     change = UNIT_ROUNDOFF * float(sizes.max(where=is_larger, initial=0.0))
     if factor.is_exact:
         own, least = (problem.squares(V, problem.gradient(V)) for V in (Z, basic))
-        rise = math.sqrt((own - least).max(where=own > 1.02 * least, initial=0.0))
+        noise = WORST_NOISE * np.maximum(column_norms(Z.hi), column_norms(basic.hi)) ** 2
+        rise = math.sqrt((own - least).max(where=own > 1.02 * least + noise, initial=0.0))
         if rise > _MODEST * factor.gram.tol:
             change = max(change, rise)
     if change <= _TOLERABLE_CANCELLATION:

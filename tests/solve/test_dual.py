@@ -135,8 +135,10 @@ def test_an_offset_does_not_move_an_iteration(rng, force, longest_row):
     assert relative_error(model.coef_, right) < 1e-11
 
 
-@pytest.mark.parametrize("is_consistent", [False, True])
-def test_a_row_that_nearly_repeats_another(rng, force, is_consistent):
+@pytest.mark.parametrize(("is_consistent", "seed"), [(True, 0), *((False, i) for i in range(6))])
+def test_a_row_that_nearly_repeats_another(force, is_consistent, seed):
+    """The coefficients are huge, so G's noise in the residual must not pass for a worse fit."""
+    rng = np.random.default_rng(seed)
     force(longest_row=0)
     X = rng.integers(1, 6, (12, 60)) * (rng.random((12, 60)) < 0.4) * 1.0
     X[1], y = X[0] + 2.0**-38 * (np.arange(60) == 7), rng.standard_normal(12)
