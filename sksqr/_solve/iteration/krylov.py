@@ -7,15 +7,16 @@ On the normal equations, each step lowers the least-squares residual, so a run t
 still gives its best iterate.
 """
 
-import itertools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Generator
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._kernels import plain_sparse
 from ..._kernels.arithmetic import UNIT_ROUNDOFF
-from ..._kernels.csr import NONE, SparseDD
+from ..._kernels.csr import SparseDD
 from ..._kernels.dd import DD
+from ..._kernels.lanes import WIDTH, aligned, zeros
 from ..._rows.gram import Gram
 from ..._runtime import threads
 from ..._runtime.jit import Floats
@@ -48,10 +49,8 @@ class Run(NamedTuple):
     limit: int  # The steps that it came to be allowed.
 
 
-def conjugate_gradients(
-    times: Callable[[Floats], Floats], b: Floats, steps: Steps, log: Log
-) -> Run:
-    """Solve times(x) = b, for a semidefinite map with b in its range."""
+def conjugate_gradients(b: Floats, steps: Steps, log: Log) -> Generator[Floats, Floats, Run]:
+    """Solve G·x = b, for a semidefinite G with b in its range. Yield each v and be sent G·v."""
     x, residual = np.zeros(len(b)), b.copy()
     direction, size = residual.copy(), _dot(residual, residual)
     first, least, n_steps, norm = size, size, 0, 0.0  # The last estimates ‖G‖ from below.
@@ -59,7 +58,7 @@ def conjugate_gradients(
     goal = max(_REDUCTION**2 * first, _LEAST_GRADIENT**2)
     while size > max(goal, (_ROUNDING_MARGIN * UNIT_ROUNDOFF * norm) ** 2 * _dot(x, x)):
         threads.checkpoint()
-        image = times(direction)
+        image = yield direction
         curvature = _dot(direction, image)
         # After half of the steps it must keep the pace that reaches the goal with the last.
         is_behind = 2 * n_steps > most and least > first * _REDUCTION ** (4 * n_steps / most - 2)
@@ -78,6 +77,24 @@ def conjugate_gradients(
     return Run(x, n_steps, True, most)
 
 
+def in_step(
+    times: Callable[[list[Floats]], list[Floats]], runs: list[Generator[Floats, Floats, Run]]
+) -> list[Run]:
+    """Finish some runs together, so that each pass over the matrix serves all that are open."""
+    finished: dict[int, Run] = {}
+    images: dict[int, Floats | None] = dict.fromkeys(range(len(runs)))
+    while images:
+        directions = {}
+        for i, image in images.items():
+            try:
+                directions[i] = next(runs[i]) if image is None else runs[i].send(image)
+            except StopIteration as end:
+                finished[i] = end.value
+        found = times(list(directions.values())) if directions else []
+        images = dict(zip(directions, found, strict=True))
+    return [finished[i] for i in range(len(runs))]
+
+
 class KrylovInverse:
     """Solves S·G·S·z = S·b for x = S·z, with a diagonal S that is zero where x must not move.
 
@@ -91,10 +108,10 @@ class KrylovInverse:
         self.work = _USUAL_STEPS * float(len(gram.G.hi) + 2 * len(gram.U.hi))
         count = threads.thread_count(_WORK_PER_ENTRY * self.work / _USUAL_STEPS)
         self._sums = self._sums_left = column_sums(gram) if centres else None
-        if self._sums is not None:
-            gram = without_offsets(gram, self._sums)
-            self._sums_left = column_sums(gram)
-        self._G, self._U = _by_rows(gram.G, count), _by_rows(gram.U, count)
+        if self._sums is not None and (shifted := without_offsets(gram, self._sums)) is not gram:
+            gram, self._sums_left = shifted, column_sums(shifted)
+        self._G, self._U = gram.G, gram.U
+        self._shares = list(zip(gram.G.runs(count), gram.U.runs(count), strict=True))
         self.n_steps = 0  # Of all its runs so far.
         self.has_converged = True  # Whether every run of the latest solve did.
 
@@ -102,43 +119,49 @@ class KrylovInverse:
         return solve_beside_ones(self._sums, self._iterate, B)
 
     def _iterate(self, B: DD) -> DD:
-        def run(b: Floats) -> Run:
-            return conjugate_gradients(self._times, self.scale * b, self.steps, self.log)
+        def run_four(first: int) -> list[Run]:
+            some = B.hi.T[first : first + WIDTH]
+            each = [conjugate_gradients(self.scale * b, self.steps, self.log) for b in some]
+            return in_step(self._times, each)
 
-        runs = threads.run(run, list(B.hi.T), threads.thread_count(self.work * B.shape[1]))
+        firsts = range(0, B.shape[1], WIDTH)
+        groups = threads.run(run_four, firsts, threads.thread_count(self.work * B.shape[1]))
+        runs = [found for group in groups for found in group]
         self.n_steps += sum(found.n_steps for found in runs)
         self.steps = Steps(self.steps.fewest, max(found.limit for found in runs))
         self.has_converged = all(found.has_converged for found in runs)
         return DD.of(np.column_stack([self.scale * found.x for found in runs]))
 
-    def _times(self, v: Floats) -> Floats:
-        v = self.scale * v
+    def _times(self, directions: list[Floats]) -> list[Floats]:
+        """Apply S·G·S, centred if need be, to at most four vectors."""
         sums = None if self._sums_left is None else self._sums_left.hi[:, 0]
+        V = zeros(len(self.scale), 1 if len(directions) == 1 else WIDTH)
+        for v, direction in zip(V.T, directions, strict=False):
+            np.multiply(self.scale, direction, out=v)
+            if sums is not None:
+                v[0] = -_dot(sums, v) / sums[0]
+        images = list(self._gram_times(V).T[: len(directions)])
         if sums is not None:
-            v[0] = -_dot(sums, v) / sums[0]
+            images = [image - image[0] / sums[0] * sums for image in images]
+        return [self.scale * image for image in images]
 
-        def share(i: int) -> tuple[Floats, Floats | float]:
-            (G, _), (U, U_across) = self._G[i], self._U[i]
-            return G @ v, U_across @ (U @ v) if U.nnz else 0.0
+    def _gram_times(self, V: Floats) -> Floats:
+        G, U, GV = self._G, self._U, aligned(*V.shape)
 
-        count = min(len(self._G), threads.thread_count(self.work))  # 1 beside other runs.
-        of_G, of_U = zip(*threads.run(share, range(len(self._G)), count), strict=True)
-        image: Floats = sum(of_U, np.concatenate(of_G))
-        if sums is not None:
-            image -= image[0] / sums[0] * sums
-        image *= self.scale
-        return image
+        def share(rows: tuple[tuple[int, int], tuple[int, int]]) -> Floats | None:
+            (first, last), (top, bottom) = rows
+            plain_sparse.times(G.starts[first : last + 1], G.columns, G.hi, V, GV[first:last])
+            if top == bottom:
+                return None
+            of_U = zeros(*V.shape)
+            plain_sparse.add_gram_times(U.starts[top : bottom + 1], U.columns, U.hi, V, of_U)
+            return of_U
 
-
-def _by_rows(A: SparseDD, count: int) -> list[tuple[Any, Any]]:
-    """Cut a matrix into SciPy's, with equally many entries. Each comes with its transpose."""
-    cuts = [0, *A.starts.searchsorted(np.arange(1, count) * (len(A.hi) // count)), A.height]
-    pieces = []
-    for first, last in itertools.pairwise(cuts):
-        starts, used = A.starts[first : last + 1], slice(A.starts[first], A.starts[last])
-        piece = SparseDD(starts - starts[0], A.columns[used], A.hi[used], NONE, A.width).rounded()
-        pieces.append((piece, piece.T))
-    return pieces
+        count = min(len(self._shares), threads.thread_count(self.work))  # 1 beside other runs.
+        for of_U in threads.run(share, self._shares, count):
+            if of_U is not None:
+                GV += of_U
+        return GV
 
 
 def _dot(a: Floats, b: Floats) -> float:
