@@ -122,7 +122,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
     rank_, support_, condition_, n_passes_
         As in `ShiftedCholeskyQR`, for X, centred under `fit_intercept` and stacked on √alpha·I,
         with the least alpha. `n_passes_` goes with `shift_`. These and the next three entries
-        exist unless the core was iterated.
+        exist unless `method_` is "iteration".
     coef_stderr_, intercept_stderr_ : shaped as `coef_` and `intercept_`
         Classical standard errors, as weighted least squares defines them. NaN under a penalty,
         without residual degrees of freedom, and for a coefficient that the data does not determine.

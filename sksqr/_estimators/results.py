@@ -71,7 +71,8 @@ def results(moments: AnyMoments, rows: Source | None, request: Request) -> dict[
     coefficients, n_steps = np.empty((moments.n_design, len(alphas))), 0
     for alpha in sorted(set(alphas.tolist()), reverse=True):  # The attributes describe the last.
         targets = np.flatnonzero(alphas == alpha)
-        found, solution = fit(moments, rows, replace(options, alpha=alpha), targets)
+        own = options if alpha == options.alpha else replace(options, alpha=alpha)
+        found, solution = fit(moments, rows, own, targets)
         solution.warn()
         coefficients[:, targets], n_steps = solution.coefficients, n_steps + solution.n_steps
 

@@ -61,7 +61,7 @@ def map_rows(
     if is_dask(X):
         way_out = "Give X chunks of fewer rows."
 
-    def apply(rows: Matrix, *beside: Any) -> NDArray[Any]:
+    def apply(rows: Matrix, *beside: Any) -> Any:
         size = math.prod(row_shape)
         memory.require_dense_output(name, rows.shape[0], size, np.dtype(dtype).itemsize, way_out)
         return function(rows, *beside).astype(dtype, copy=False).reshape(rows.shape[0], *row_shape)

@@ -8,6 +8,9 @@ import numpy as np
 
 from .._cholesky_qr.shift import RULES
 
+# The built-in types come first, since a test for an abstract one is slow.
+_FLAG, _WHOLE, _REAL = (bool, np.bool_), (int, numbers.Integral, np.bool_), (float, numbers.Real)
+
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
     if not (isinstance(value, str) and value in choices):
@@ -15,12 +18,12 @@ def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
 
 
 def check_flag(name: str, value: Any) -> None:
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(value, _FLAG):
         _refuse(name, value, "True or False")
 
 
 def check_number(name: str, value: Any, *, below: float = math.inf, also: str = "") -> None:
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    is_number = isinstance(value, _REAL) and not isinstance(value, bool)
     if not (is_number and 0 <= value < below):
         kind = "a finite number >= 0" if below == math.inf else f"a number in [0, {below:g})"
         _refuse(name, value, also + kind)
@@ -38,7 +41,7 @@ def check_shift(value: Any, name: str = "shift") -> None:
 
 
 def check_verbose(value: Any) -> None:
-    if not (isinstance(value, numbers.Integral | np.bool_) and int(value) >= 0):
+    if not (isinstance(value, _WHOLE) and int(value) >= 0):
         _refuse("verbose", value, "an integer >= 0")
 
 

@@ -42,7 +42,7 @@ def _check_compressed(X: Any) -> None:
     _require(indptr.dtype.kind == "i", "indptr is not of a signed integer type")
     _require(indptr.shape == (major + 1,), f"indptr does not have {major + 1} entries")
     _require(indptr[0] == 0, "indptr does not start at 0")
-    _require(not (indptr[1:] < indptr[:-1]).any(), "indptr decreases")
+    _require(not np.count_nonzero(indptr[1:] < indptr[:-1]), "indptr decreases")
     _require(indices.shape == X.data.shape[:1], "its indices and data differ in length")
     _require(indptr[-1] <= len(indices), "indptr points past the end of its indices")
     _check_indices(indices[: indptr[-1]], minor)
@@ -53,7 +53,7 @@ def _check_indices(indices: NDArray[Any], size: int) -> None:
     if indices.size:
         # Read as unsigned, a negative index is a huge one, so a single scan finds both faults.
         unsigned = indices.view(indices.dtype.str.replace("i", "u"))
-        limit = min(size, np.iinfo(indices.dtype).max + 1)
+        limit = min(size, 2 ** (8 * indices.itemsize - 1))
         count = threads.thread_count(len(unsigned))
         largest = (
             max(threads.run(np.max, np.array_split(unsigned, count), count))

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from .._runtime import memory, threads
 from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.lazy import cached_property
-from . import dense_columns, gustavson
+from . import dense_columns, gustavson, loading, rearranging
 from .dd import DD
 from .lanes import WIDTH, padded, zeros
 
@@ -27,6 +27,7 @@ MOST_ENTRIES = 2**30 - 1  # Their positions, and a mirror image's, fit 32 bits.
 # A column is dense if it has entries in this share of a sample of the rows. From there on a lane in
 # every row's vectors costs less than Gustavson's visits to the rows that have it.
 _DENSE_SHARE, _SAMPLED_ROWS = 0.25, 64
+_SAMPLE = np.random.default_rng(0).random(_SAMPLED_ROWS)
 _WORTH_SPLITTING = 50_000  # Entries. With fewer, looking for dense columns costs what it saves.
 _WORK_PER_ENTRY = 4  # Of a product with one vector, in the multiply-adds of `threads.thread_count`.
 
@@ -79,8 +80,7 @@ class SparseDD:
 
     @cached_property
     def lengths(self) -> Integers:
-        lengths: Integers = np.subtract(self.starts[1:], self.starts[:-1], dtype=np.int64)
-        return lengths
+        return (self.starts[1:] - self.starts[:-1]).astype(np.int64)
 
     @cached_property
     def rows(self) -> Integers:
@@ -98,46 +98,38 @@ class SparseDD:
     def with_values(self, values: DD) -> Self:
         return replace(self, hi=values.parts[0], lo=values.parts[1])
 
-    def scaled(self, powers_of_two: Floats) -> Self:
+    def scaled(self, powers_of_two: Floats) -> "SparseDD":
         """Multiply each entry by its own power of two."""
         lo = self.lo * powers_of_two if len(self.lo) else NONE
-        return replace(self, hi=self.hi * powers_of_two, lo=lo)
+        return SparseDD(self.starts, self.columns, self.hi * powers_of_two, lo, self.width)
 
     def runs(self, count: int) -> list[tuple[int, int]]:
         """Return the bounds of `count` runs of rows that have about equally many entries."""
+        if count == 1:
+            return [(0, self.height)]
         shares = np.arange(1, count) * (len(self.hi) // count)
         cuts = self.starts.searchsorted(shares.astype(np.uint32)).tolist()
         return list(itertools.pairwise([0, *cuts, self.height]))
 
-    def between(self, first: int, last: int) -> "SparseDD":
-        """Return a run of rows, without copying its entries."""
-        starts = self.starts[first : last + 1]
-        own = slice(starts[0], starts[-1])
-        return SparseDD(
-            starts - starts[0], self.columns[own], self.hi[own], self.lo[own], self.width
-        )
-
     def take(self, rows: Integers) -> "SparseDD":
-        lengths = self.lengths[rows]
-        starts = np.concatenate([[0], lengths.cumsum()])
-        places = np.repeat(self.starts[rows] - starts[:-1], lengths) + np.arange(starts[-1])
-        return self._picked(starts, places)
+        size = int((self.starts[1:][rows] - self.starts[:-1][rows]).sum())
+        out = _room(len(rows), size, has_lo=len(self.lo) > 0)
+        rearranging.take(*self.arrays, np.ascontiguousarray(rows, np.int64), *out)
+        return SparseDD(*out, self.width)
 
     def where(self, is_kept: Mask) -> "SparseDD":
         """Keep the entries marked."""
-        if is_kept.all():
+        if (size := int(np.count_nonzero(is_kept))) == len(self.hi):
             return self
-        places = np.flatnonzero(is_kept)
-        return self._picked(places.searchsorted(self.starts), places)
-
-    def _picked(self, starts: Integers, places: Integers) -> "SparseDD":
-        lo = self.lo[places] if len(self.lo) else NONE
-        columns, hi = self.columns[places], self.hi[places]
-        return SparseDD(starts.astype(np.uint32), columns, hi, lo, self.width)
+        out = _room(self.height, size, has_lo=len(self.lo) > 0)
+        rearranging.keep(*self.arrays, is_kept, *out)
+        return SparseDD(*out, self.width)
 
     def row_sums(self, values: Floats) -> Floats:
         """Add up one number for each entry."""
-        return self.over_rows(np.add, values, 0.0)
+        sums = np.empty(self.height)
+        gustavson.row_sums(self.starts, np.ascontiguousarray(values, np.float64), sums)
+        return sums
 
     def over_rows(self, operation: np.ufunc, values: NDArray[Any], empty: Any) -> NDArray[Any]:
         """Reduce one value for each entry to one for each row."""
@@ -147,7 +139,9 @@ class SparseDD:
 
     def dense(self) -> DD:
         A = DD.zeros(self.height, self.width)
-        A[self.rows, self.columns] = self.values
+        loading.expand(self.starts, self.columns, self.hi, A.parts[0])
+        if len(self.lo):
+            loading.expand(self.starts, self.columns, self.lo, A.parts[1])
         return A
 
     def rounded(self) -> Any:
@@ -158,19 +152,17 @@ class SparseDD:
     @cached_property
     def T(self) -> "SparseDD":
         """The transpose, with sorted rows."""
-        places = np.empty(len(self.hi), np.uint32)
-        starts, rows = self._transposed_pattern(places)
-        lo = self.lo.take(places) if len(self.lo) else NONE
-        return SparseDD(starts, rows, self.hi.take(places), lo, self.height)
+        return self._transposed(np.empty(len(self.hi)), np.empty(len(self.lo)))
 
     def sorted(self) -> "SparseDD":
         """Return the same matrix with sorted rows."""
         return replace(self).T.T  # A fresh object, so that this one does not cache both copies.
 
-    def _transposed_pattern(self, places: Indices) -> tuple[Indices, Indices]:
+    def _transposed(self, hi: Floats = NONE, lo: Floats = NONE) -> "SparseDD":
+        """Write the transpose's values into these arrays. Without them it is only a pattern."""
         starts, rows = np.zeros(self.width + 2, np.uint32), np.empty(len(self.hi), np.uint32)
-        gustavson.transpose(self.starts, self.columns, starts, rows, places)
-        return starts[:-1], rows
+        rearranging.transpose(*self.arrays, starts, rows, hi, lo)
+        return SparseDD(starts[:-1], rows, hi, lo, self.height)
 
     def times(self, V: DD) -> DD:
         """Return the product with a dense matrix."""
@@ -185,7 +177,7 @@ class SparseDD:
             parts[:, :, :count] = V.parts
         out = np.empty((2, self.height, lanes))
         n_threads = threads.thread_count(len(self.hi) * (_WORK_PER_ENTRY + lanes // 2))
-        runs = self.runs(n_threads) if n_threads > 1 else [(0, self.height)]
+        runs = self.runs(n_threads)
         threads.run(lambda rows: multiply(*self.arrays, parts, *rows, out), runs, n_threads)
         return DD(out[:, :, :count])
 
@@ -212,13 +204,14 @@ class SparseDD:
         return others._gustavson_gram(weights, full_rows) + of_dense
 
     def _gustavson_gram(self, weights: Floats, full_rows: int) -> "SparseDD":
-        return self._after((*self._transposed_pattern(_NOWHERE), weights, NONE), full_rows, "XᵀX")
+        pattern = self._transposed()
+        return self._after((pattern.starts, pattern.columns, weights, NONE), full_rows, "XᵀX")
 
     def _dense_columns(self) -> Indices:
         """Return the columns that many rows have, unless their products would outweigh A."""
         if len(self.hi) < max(_WORTH_SPLITTING, WIDTH * self.width):
             return _NOWHERE
-        rows = np.random.default_rng(0).integers(self.height, size=_SAMPLED_ROWS)
+        rows = (_SAMPLE * self.height).astype(np.int64)
         columns, counts = np.unique(self.take(rows).columns, return_counts=True)
         dense = columns[counts > _DENSE_SHARE * _SAMPLED_ROWS]
         return dense if padded(len(dense)) * self.width <= len(self.hi) else _NOWHERE
@@ -254,24 +247,25 @@ class SparseDD:
 
     def diagonal(self) -> DD:
         """Return the diagonal of a matrix whose rows start with it."""
-        is_filled, diagonal = self.lengths > 0, DD.zeros(self.height)
-        firsts = self.starts[:-1][is_filled]
-        diagonal.parts[0, is_filled], diagonal.parts[1, is_filled] = (
-            self.hi[firsts],
-            self.lo[firsts],
-        )
-        return diagonal
+        diagonal = np.empty((2, self.height))
+        rearranging.first_entries(self.starts, self.hi, self.lo, diagonal)
+        return DD(diagonal)
 
     def mirrored(self, scale: Floats, penalty: Floats) -> tuple["SparseDD", DD]:
-        """Turn an upper triangle into the two blocks of `gustavson.mirror`."""
+        """Turn an upper triangle into the two blocks of `rearranging.mirror`."""
         n = len(penalty)
-        room = 2 * len(self.hi) + n
-        require_entries(room, "XᵀX")
-        starts, columns = np.zeros(n + 2, np.uint32), np.empty(room, np.uint32)
-        hi, lo, cross = np.empty(room), np.empty(room), DD.zeros(n, self.width - n)
-        gustavson.mirror(*self.arrays, scale, penalty, starts, columns, hi, lo, cross.parts)
-        used = starts[n]
-        return SparseDD(starts[:-1], columns[:used], hi[:used], lo[:used], n), cross
+        require_entries(2 * len(self.hi) + n, "XᵀX")
+        starts, cross = np.zeros(n + 1, np.uint32), DD.zeros(n, self.width - n)
+        rearranging.count_mirrored(self.starts, self.columns, starts)
+        G, ends = SparseDD(starts, *_room(0, starts[n])[1:], n), starts[:-1] + np.uint32(1)
+
+        def write(rows: tuple[int, int]) -> None:
+            arguments = *self.arrays, scale, penalty, *rows, ends, *G.arrays, cross.parts
+            rearranging.mirror(*arguments)
+
+        n_threads = threads.thread_count(_WORK_PER_ENTRY * len(G.hi))
+        threads.run(write, G.runs(n_threads), n_threads)
+        return G, cross
 
 
 def _room(height: int, size: int, has_lo: bool = True) -> tuple[Indices, Indices, Floats, Floats]:

@@ -1,4 +1,4 @@
-"""Kernels for CSR matrices of double-doubles. An empty `lo` stands for zeros."""
+"""Products and sums of CSR matrices of double-doubles. An empty `lo` stands for zeros."""
 
 import numpy as np
 
@@ -153,24 +153,13 @@ def add_rows(
 
 
 @kernel
-def transpose(
-    starts: InIndex, columns: InIndex, new_starts: OutIndex, rows: OutIndex, places: OutIndex
-) -> None:
-    """Write the transposed pattern, and unless `places` is empty, where each entry came from.
-
-    `new_starts` comes as zeros, with one spare place at its end.
-    """
-    one, two = np.uint64(1), np.uint64(2)
-    for p in range(len(rows)):
-        new_starts[columns[p] + two] += one
-    for j in range(2, len(new_starts)):
-        new_starts[j] += new_starts[j - 1]
-    for i in range(len(starts) - 1):
-        for q in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-            at = new_starts[columns[q] + one]
-            new_starts[columns[q] + one], rows[at] = at + one, i
-            if len(places):
-                places[at] = q
+def row_sums(starts: InIndex, values: In1, sums: Out1) -> None:
+    """Add up each row's values in plain doubles."""
+    for i in range(len(sums)):
+        total = 0.0
+        for p in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            total += values[p]
+        sums[i] = total
 
 
 @kernel
@@ -221,51 +210,3 @@ def times_vector(
 def four_columns(columns: InIndex, at: np.uint64) -> Value:
     one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
     return columns[at], columns[at + one], columns[at + two], columns[at + three]
-
-
-@kernel
-def mirror(
-    starts: InIndex,
-    columns: InIndex,
-    hi: In1,
-    lo: In1,
-    scale: In1,
-    penalty: In1,
-    new_starts: OutIndex,
-    new_columns: OutIndex,
-    new_hi: Out1,
-    new_lo: Out1,
-    cross: Out3,
-) -> None:
-    """Scale an upper triangle's rows and columns, and write its leading block whole.
-
-    Each new row starts with its diagonal, plus the penalty. Entries to the right of the block go to
-    `cross`. `new_starts` comes as zeros, with one spare place at its end.
-    """
-    n, one, two = len(penalty), np.uint64(1), np.uint64(2)
-    for i in range(n):
-        new_starts[i + 2] += one
-        for p in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-            if i < columns[p] < n:
-                new_starts[i + 2] += one
-                new_starts[columns[p] + two] += one
-    for i in range(n):
-        first = new_starts[i + 1]
-        new_starts[i + 2] += first
-        new_columns[first], new_hi[first], new_lo[first] = i, penalty[i], 0.0
-    diagonals = new_starts[1:].copy()
-    for i in range(n):
-        new_starts[i + 1] += one
-    for i in range(n):
-        for p in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-            j = columns[p]
-            x, x_lo = hi[p] * scale[i] * scale[j], lo[p] * scale[i] * scale[j]
-            if j >= n:
-                cross[0, i, j - n], cross[1, i, j - n] = x, x_lo
-            elif j == i:
-                new_hi[diagonals[i]], new_lo[diagonals[i]] = add(x, x_lo, penalty[i], 0.0)
-            else:
-                at, across = new_starts[i + 1], new_starts[j + one]
-                new_starts[i + 1], new_starts[j + one] = at + one, across + one
-                new_columns[at], new_hi[at], new_lo[at] = j, x, x_lo
-                new_columns[across], new_hi[across], new_lo[across] = i, x, x_lo

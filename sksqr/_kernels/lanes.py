@@ -4,6 +4,7 @@ LLVM will not vectorise a compensated sum by itself, because it may not reorder 
 therefore spell out their vectors. LLVM maps them to whatever the processor has.
 """
 
+import ctypes
 import math
 import operator
 from collections.abc import Callable
@@ -36,7 +37,7 @@ def aligned(*shape: int) -> Floats:
     if size < _LEAST_ALIGNED:
         return np.empty(shape)
     memory = np.empty(size + 7)
-    start = -memory.__array_interface__["data"][0] % 64 // 8
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % 64 // 8
     return memory[start : start + size].reshape(shape)
 
 

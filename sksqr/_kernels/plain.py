@@ -6,7 +6,21 @@ return the greatest sum of squares in a group of rows of the result, which bound
 
 import numpy as np
 
-from .._runtime.jit import Floats, In1, In2, In3, InIndex, Mask, Out2, helper, kernel
+from .._runtime.jit import (
+    Floats,
+    In1,
+    In2,
+    In3,
+    InIndex,
+    InMask,
+    Mask,
+    Out2,
+    Out3,
+    OutIndex,
+    Strided3,
+    helper,
+    kernel,
+)
 from .arithmetic import Value
 from .lanes import WIDTH, aligned, fma, lane, load, load_spread, padded, spread, store, sum_of
 
@@ -18,14 +32,20 @@ class Bands:
     """T's wanted columns in bands, with the number of leading rows that they fill in each."""
 
     def __init__(self, T: Floats, wanted: Mask) -> None:
-        T, (rows, columns) = T if wanted.all() else T * wanted, T.shape
-        self.values = aligned(padded(columns, _BAND) // _BAND, rows, _BAND)
-        whole, rest = divmod(columns, _BAND)
-        self.values[:whole] = T[:, : columns - rest].reshape(rows, whole, _BAND).swapaxes(0, 1)
-        self.values[whole:, :, :rest], self.values[whole:, :, rest:] = T[:, columns - rest :], 0.0
-        depths = np.zeros(len(self.values) * _BAND, np.uint32)
-        depths[:columns] = (rows - (T[::-1] != 0).argmax(axis=0)) * wanted
-        self.depths = depths.reshape(-1, _BAND).max(axis=1)
+        count = padded(T.shape[1], _BAND) // _BAND
+        self.values, self.depths = aligned(count, len(T), _BAND), np.zeros(count, np.uint32)
+        _pack(T[None], wanted, self.values, self.depths)
+
+
+@kernel
+def _pack(T: Strided3, wanted: InMask, values: Out3, depths: OutIndex) -> None:
+    for band in range(len(values)):
+        for i in range(T.shape[1]):
+            for c in range(_BAND):
+                j = _BAND * band + c
+                values[band, i, c] = T[0, i, j] if j < len(wanted) and wanted[j] else 0.0
+                if values[band, i, c] != 0.0:
+                    depths[band] = i + 1
 
 
 @kernel

@@ -11,7 +11,7 @@ def ldexp(values: ArrayLike, exponents: ArrayLike) -> Floats:
 
     NumPy vectorises only int32 exponents, and NumPy 1.26 on Windows takes no wider ones.
     """
-    narrow = np.asarray(exponents).astype(np.int32, casting="same_kind", copy=False)
+    narrow = np.asarray(exponents, np.int32)
     result: Floats = np.ldexp(values, narrow)  # noqa: TID251
     return result
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
+from .._kernels.norms import column_squares
 from .._kernels.powers import ldexp
 from .._runtime.jit import Floats, Integers
 from .._runtime.lazy import cached_property
@@ -89,8 +90,7 @@ class Gram(Generic[Layout]):
 
     def growths(self, V: Floats) -> Floats:
         """Return ‖D·v‖ for each column v."""
-        squares: Floats = np.einsum("i,ij,ij->j", self.norms**2, V, V)
-        return np.sqrt(squares)
+        return np.sqrt(column_squares(V, self.norms**2))
 
 
 def dense_gram(moments: Moments, alpha: float = 0.0, tol: float | None = None) -> Gram[DD]:

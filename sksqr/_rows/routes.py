@@ -7,6 +7,7 @@ import numpy as np
 
 from .._kernels.dd import DD, as_slice
 from .._kernels.lanes import padded
+from .._kernels.norms import column_squares
 from .._kernels.plain import Bands
 from .._runtime.jit import Floats, Mask
 from .blocks import Block, Operand, SparseBlock
@@ -16,12 +17,9 @@ _CACHED_WIDTH = 600
 
 
 def for_gram(block: Block) -> Block:
-    lengths = block.starts[1:] - block.starts[:-1]
+    lengths = (block.starts[1:] - block.starts[:-1]).astype(np.float64)
     dense_row = 0.09 * block.width * min(block.width, _CACHED_WIDTH) + 3 * block.width
-    squares = float(lengths.max(initial=0)) * int(block.starts[-1])  # A bound mostly settles it.
-    if squares >= dense_row * len(lengths):
-        squares = np.square(lengths, dtype=np.float64).sum()
-    return _cheaper(block, squares, dense_row)
+    return _cheaper(block, float(column_squares(lengths[:, None])[0]), dense_row)
 
 
 def for_plain(block: Block) -> Block:
@@ -35,7 +33,7 @@ def for_compensated(block: Block, outputs: int) -> Block:
 
 
 def _cheaper(block: Block, sparse_cost: float, dense_cost_of_row: float) -> Block:
-    is_sparse = sparse_cost < dense_cost_of_row * (len(block.starts) - 1)
+    is_sparse = float(sparse_cost) < dense_cost_of_row * (len(block.starts) - 1)
     return block if is_sparse == isinstance(block, SparseBlock) else block.converted()
 
 

@@ -36,6 +36,7 @@ Out3: TypeAlias = Annotated[Floats, types.float64[:, :, ::1]]
 Out4: TypeAlias = Annotated[Floats, types.float64[:, :, :, ::1]]
 InInts1: TypeAlias = Annotated[Integers, types.Array(types.int64, 1, "C", readonly=True)]
 InInts2: TypeAlias = Annotated[Integers, types.Array(types.int64, 2, "C", readonly=True)]
+InMask: TypeAlias = Annotated[Mask, types.Array(types.boolean, 1, "C", readonly=True)]
 OutInts1: TypeAlias = Annotated[Integers, types.int64[::1]]
 OutInts2: TypeAlias = Annotated[Integers, types.int64[:, ::1]]
 # Unsigned indices spare the kernels Numba's check for negative ones.

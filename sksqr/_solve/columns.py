@@ -4,6 +4,7 @@ import numpy as np
 
 from .._kernels.dd import DD
 from .._kernels.lanes import WIDTH
+from .._kernels.norms import column_squares
 from .._runtime.jit import Floats, Integers
 
 _BATCH_ENTRIES = 2**22  # A batch of columns has about this many, so the work space stays modest.
@@ -16,8 +17,7 @@ def batches(count: int, height: int) -> list[slice]:
 
 
 def column_norms(A: Floats) -> Floats:
-    squares: Floats = np.einsum("ij,ij->j", A, A)
-    return np.sqrt(squares)
+    return np.sqrt(column_squares(A))
 
 
 def unit_vectors(n: int, columns: Integers) -> DD:

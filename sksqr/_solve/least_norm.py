@@ -6,9 +6,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._cholesky_qr.cholesky import cholesky
-from .._kernels import csr
 from .._kernels.arithmetic import UNIT_ROUNDOFF
-from .._kernels.csr import SparseDD, diagonal_matrix
+from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
 from .._kernels.echelon import PivotRule
 from .._kernels.powers import ldexp
@@ -96,7 +95,7 @@ def _solver(B: SparseDD, counts: Floats) -> LinearMap:
     """Return the map by (diag(counts) + B·Bᵀ)⁻¹, where each count is 0 or 1."""
     is_dense = len(B.hi) > _DENSE_SHARE * B.height * B.width or B.height * B.width < _SMALL**2
     if B.height > _SMALL and not is_dense:
-        return definite_inverse(csr.stack([B.T, diagonal_matrix(counts)], B.height))
+        return definite_inverse(replace(B).T, counts)  # A fresh B, which will not keep its T.
     H = np.diag(counts)
     H += _outer(B.dense().hi) if is_dense else (B.rounded() @ B.T.rounded()).toarray()
     R = cholesky(H)

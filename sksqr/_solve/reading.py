@@ -32,6 +32,8 @@ _DUAL_TERMS_RATIO = 30  # X·Xᵀ may take this many times the products of XᵀX
 # Each part of a stream is over this many times the size of the next. So an entry is merged a
 # logarithmic number of times, and the parts take at most twice the memory of the first.
 _PART_RATIO = 2
+# The longest row that goes into a sparse G, where all rows do and where none does.
+_ALL_ROWS_IN_GRAM, _NO_ROWS_IN_GRAM = math.inf, 0
 
 
 def read(rows: Source, options: Options, *, may_use_dual: bool = False) -> AnyMoments:
@@ -47,12 +49,10 @@ def read(rows: Source, options: Options, *, may_use_dual: bool = False) -> AnyMo
         return moments
     reader, longest = rows.reader, forced().longest_row
     if longest is None and not forced().is_dense:
-        is_dual = (
-            may_use_dual and options.suits_dual and not options.alpha and _is_dual_sparse(reader)
-        )
-        longest = (
-            0 if is_dual else _longest_in_sparse_gram(reader, options.alpha, options.may_iterate)
-        )
+        if may_use_dual and options.suits_dual and not options.alpha and _is_dual_sparse(reader):
+            longest = _NO_ROWS_IN_GRAM
+        else:
+            longest = _longest_in_sparse_gram(reader, options.alpha, options.may_iterate)
     if longest is not None:
         return sparse_moments(rows, longest)
     try:
@@ -120,10 +120,7 @@ def _dense(moments: AnyMoments) -> Moments:
 
 
 def _longest_in_sparse_gram(reader: Reader, alpha: float, may_iterate: bool) -> float | None:
-    """Return the length past which rows stay out of a sparse Gram matrix, or None for a dense one.
-
-    So infinity forms all of a sparse G, and 0 forms none and keeps every row.
-    """
+    """Return the length past which rows stay out of a sparse G, or None if G should be dense."""
     m, n = reader.n_rows, reader.n_features
     if n <= _FEW_COLUMNS:
         return None
@@ -135,7 +132,7 @@ def _longest_in_sparse_gram(reader: Reader, alpha: float, may_iterate: bool) -> 
     terms = float(np.square(lengths).sum()) * m / max(len(lengths), 1) / 2
     size = min(terms, n * n / 2)
     if may_iterate and not _is_worth_forming(m, n, entries, terms, alpha):
-        return 0
+        return _NO_ROWS_IN_GRAM
     if keeps_long:
         return LONG_ROW
     if not reader.is_sparse and entries > SPARSE_SHARE * m * n:
@@ -144,7 +141,7 @@ def _longest_in_sparse_gram(reader: Reader, alpha: float, may_iterate: bool) -> 
     per_term = 2.5 - 1.5 * _share_in_runs(reader)
     as_sparse = per_term * terms + (25 + reader.width - n) * (entries + m) + 20 * size
     as_dense = min(1.6 * terms, 0.15 * m * n * n) + 25.0 * n * n
-    return math.inf if as_sparse < as_dense else None
+    return _ALL_ROWS_IN_GRAM if as_sparse < as_dense else None
 
 
 def _is_worth_forming(m: int, n: int, entries: float, terms: float, alpha: float) -> bool:

@@ -4,10 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels.arithmetic import Value, add, add_product, add_product_loosely, multiply
-from .._kernels.csr import BYTES_PER_ENTRY, Indices, SparseDD
+from .._kernels.arithmetic import (
+    Pair,
+    Value,
+    add,
+    add_product,
+    add_product_loosely,
+    multiply,
+    renormalise,
+)
+from .._kernels.csr import BYTES_PER_ENTRY, Indices, SparseDD, stack
 from .._kernels.dd import DD
-from .._kernels.lanes import WIDTH, aligned, fma, lane, load, load_spread, spread, store
+from .._kernels.gustavson import four_columns
+from .._kernels.lanes import WIDTH, aligned, fma, lane, load, load_spread, spread, store, zeros
 from .._runtime import memory, threads
 from .._runtime.jit import (
     Floats,
@@ -33,6 +42,8 @@ from .structure import FIRST, HEIGHT, LOWEST, ROWS, STRIP, VALUES, Structure
 # Where a combination has an entry of 1, smaller ones than this are the arithmetic's own noise.
 _NEGLIGIBLE = 1e-26
 _ENTRIES_PER_CALL = 50_000_000  # A tenth of a second, after which Python looks for Ctrl-C.
+_COLUMNS_PER_THREAD = 32  # With fewer combinations, its own work space would cost too much.
+_NULL_SPACE = "The null space of X"
 
 
 @dataclass(frozen=True)
@@ -94,7 +105,8 @@ class SparseCholesky:
         out, arrays = np.empty(B.parts.shape), (supernodes, rows, self.values, self.pivots)
 
         def solve_four(first: int) -> None:
-            x = aligned(len(order), 2, WIDTH)
+            x = aligned(len(order) + 1, 2, WIDTH)
+            x[-1] = 0.0
             _solve(*arrays, order, B.parts, first, forward, backward, x, out)
 
         count = threads.thread_count(len(self.values) * B.shape[1] / 4)
@@ -110,27 +122,37 @@ class SparseCholesky:
         """
         order, places, supernodes, supernode_of, rows, *_ = self.structure
         arrays, n = (supernodes, rows, self.values, self.pivots), len(order)
-        wanted, x = places[columns].astype(np.int64), np.zeros((n, 2, WIDTH))
 
-        def write(first: int, starts: Indices, columns: Indices, hi: Floats, lo: Floats) -> int:
-            out = starts, columns, hi, lo
-            return _combinations(*arrays, order, supernode_of, wanted, first, x, *out)
+        def of_some(wanted: Integers) -> SparseDD:
+            x = zeros(n + 1, 2, WIDTH)
 
-        return SparseDD.written(write, len(wanted), n, n, "The null space of X")
+            def write(first: int, starts: Indices, columns: Indices, hi: Floats, lo: Floats) -> int:
+                out = starts, columns, hi, lo
+                return _combinations(*arrays, order, supernode_of, wanted, first, x, *out)
 
-    def columns(self, first: int = 0) -> SparseDD:
+            return SparseDD.written(write, len(wanted), n, 2 * WIDTH * n, _NULL_SPACE)
+
+        wanted = places[columns].astype(np.int64)
+        count = threads.thread_count(len(self.values) / 2 * (len(wanted) // _COLUMNS_PER_THREAD))
+        pieces = threads.run(of_some, np.array_split(wanted, count), count)
+        return stack(pieces, n, _NULL_SPACE)
+
+    def columns(self, first: int = 0, some: slice = slice(None)) -> SparseDD:
         """Return L's columns, from row `first` down, as the rows of a sparse matrix.
 
-        That is Lᵀ[:, first:] without its zeros, with both axes in the order of elimination.
+        That is Lᵀ[:, first:] without its zeros, with both axes in the order of elimination. Only
+        the columns of `some` supernodes are listed.
         """
-        supernodes, rows = self.structure.supernodes, self.structure.rows
+        start, stop, _ = some.indices(len(self.structure.work))
+        supernodes, rows = self.structure.supernodes[start : stop + 1], self.structure.rows
         room = int((supernodes[1:, FIRST] - supernodes[:-1, FIRST]) @ supernodes[:-1, HEIGHT])
         memory.require(
             2.0 * BYTES_PER_ENTRY * room,  # Its callers go on to convert it.
             f"The factor has {room:.1e} entries, so a copy of it as a sparse matrix",
             "Reduce the columns.",
         )
-        starts, columns = np.zeros(supernodes[-1, FIRST] + 1, np.uint32), np.empty(room, np.uint32)
+        count = supernodes[-1, FIRST] - supernodes[0, FIRST]
+        starts, columns = np.zeros(count + 1, np.uint32), np.empty(room, np.uint32)
         hi, lo = np.empty(room), np.empty(room)
         used = _list(supernodes, rows, self.values, first, starts, columns, hi, lo)
         return SparseDD(starts, columns[:used], hi[:used], lo[:used], len(self.verdicts) - first)
@@ -171,7 +193,22 @@ def _backward(
     for s in range(highest, lowest - 1, -1):
         first, top, base = supernodes[s, FIRST], supernodes[s, ROWS], supernodes[s, VALUES]
         width = supernodes[s + 1, FIRST] - first
-        for r in range(supernodes[s, HEIGHT] - 1, -1, -1):
+        # Rows below the supernode's own go four at a time. The padding's rows are zero in L and x.
+        below = min((width + WIDTH - 1) & -WIDTH, supernodes[s, HEIGHT])
+        for r in range(below, supernodes[s, HEIGHT], WIDTH):
+            i, j, k, m = four_columns(rows, np.uint64(top + r))
+            if floor and not (_size(x, i) or _size(x, j) or _size(x, k) or _size(x, m)):
+                continue
+            for c in range(width):
+                at = entry(base, STRIP * width, r) + STRIP * c
+                hi, lo = _less(load(x, (first + c, 0, 0)), load(x, (first + c, 1, 0)), L, at, x, i)
+                hi, lo = _less(hi, lo, L, at + 1, x, j)
+                hi, lo = _less(hi, lo, L, at + 2, x, k)
+                hi, lo = _less(hi, lo, L, at + 3, x, m)
+                hi, lo = renormalise(hi, lo)
+                store(x, (first + c, 0, 0), hi)
+                store(x, (first + c, 1, 0), lo)
+        for r in range(below - 1, -1, -1):
             i, at = rows[np.uint64(top + r)], entry(base, STRIP * width, r)
             b, b_lo = load(x, (i, 0, 0)), load(x, (i, 1, 0))
             if r < width and pivots[i, INVERSE] != 0.0:
@@ -191,6 +228,19 @@ def _backward(
                 hi, lo = add_product(hi, lo, a, b, small)
                 store(x, (first + c, 0, 0), hi)
                 store(x, (first + c, 1, 0), lo)
+
+
+@helper
+def _less(hi: Value, lo: Value, L: Floats, at: int, x: Floats, i: int) -> Pair:
+    """Subtract an entry of L times row i of x."""
+    a, b = -load_spread(L, (at,)), load(x, (i, 0, 0))
+    small = fma(a, load(x, (i, 1, 0)), -load_spread(L, (at + WIDTH,)) * b)
+    return add_product_loosely(hi, lo, a, b, small)
+
+
+@helper
+def _size(x: Floats, i: int) -> Value:
+    return _largest(load(x, (i, 0, 0)))
 
 
 @helper
@@ -290,5 +340,5 @@ def _list(
                 if L[at] != 0.0 and row >= 0:
                     columns[used], hi[used], lo[used] = row, L[at], L[at + WIDTH]
                     used += 1
-            starts[supernodes[s, FIRST] + c + 1] = used
+            starts[supernodes[s, FIRST] - supernodes[0, FIRST] + c + 1] = used
     return used

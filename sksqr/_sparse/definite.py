@@ -14,7 +14,7 @@ from .._runtime.jit import Floats, Integers
 from .._runtime.lazy import cached_property
 from .._runtime.log import SILENT
 from .cholesky import SparseCholesky
-from .elimination import OPEN
+from .elimination import OPEN, probes
 from .inverse import SelectedInverse
 from .ordering import minimum_degree
 from .structure import analyse, count_affordable
@@ -52,8 +52,8 @@ class SparseInverse:
         cause = f"X has {count} long rows and {n:,} columns, so the fit"
         memory.require(100.0 * count * n, cause, "Leave those rows out.")
         W = self.cholesky.solve(self.U.dense().T, backward=False)
-        inner = W.T @ W + DD.of(np.eye(count))
-        return W, _inverse(SparseDD.of(DD(np.triu(inner.parts))), SparseDD.empty(0, count))
+        upper = SparseDD.of(DD(np.triu((W.T @ W).parts)))
+        return W, _inverse(upper, np.ones(count), SparseDD.empty(0, count))
 
     @cached_property
     def _selected(self) -> SelectedInverse:
@@ -63,6 +63,11 @@ class SparseInverse:
     def _images(self) -> DD:
         """L⁻ᵀ·W"""
         return self.cholesky.solve(self._woodbury[0], forward=False)
+
+    @cached_property
+    def samples(self) -> DD:
+        """Four random columns Z such that Z·Zᵀ is (L·Lᵀ)⁻¹ on average."""
+        return self.cholesky.solve(DD.of(probes(self.U.width) / 2), forward=False)
 
     @property
     def work(self) -> float:
@@ -93,20 +98,22 @@ class SparseInverse:
         return dots(products.T.parts, self._woodbury[1](products.T).parts)
 
 
-def _normalised(upper: SparseDD, squares: Floats) -> tuple[SparseDD, Floats]:
-    """Return a whole Gram matrix with norms below 1, and the factors that its columns took."""
-    scale = powers_of_two(-exponents_of(np.sqrt(squares)))
-    return upper.mirrored(scale, np.zeros(len(scale)))[0], scale
+def definite_inverse(A: SparseDD, diagonal: Floats) -> Callable[[DD], DD]:
+    """Return the map by (AᵀA + diag(diagonal))⁻¹.
+
+    A has sorted rows, and the sum is definite even without its long ones.
+    """
+    if not are_few_and_long(A.lengths, A.width):
+        return _inverse(A.gram(), diagonal, SparseDD.empty(0, A.width))
+    is_long = A.lengths > LONG_ROW
+    short, long = A.take(np.flatnonzero(~is_long)), A.take(np.flatnonzero(is_long))
+    return _inverse(short.gram(), diagonal, long)
 
 
-def definite_inverse(A: SparseDD) -> Callable[[DD], DD]:
-    """Return the map by (AᵀA)⁻¹. A has sorted rows, and full rank even without its long ones."""
-    is_long = (A.lengths > LONG_ROW) & are_few_and_long(A.lengths, A.width)
-    return _inverse(A.take(np.flatnonzero(~is_long)).gram(), A.take(np.flatnonzero(is_long)))
-
-
-def _inverse(upper: SparseDD, U: SparseDD) -> Callable[[DD], DD]:
-    n, (G, scale) = upper.width, _normalised(upper, upper.diagonal().hi)
+def _inverse(upper: SparseDD, diagonal: Floats, U: SparseDD) -> Callable[[DD], DD]:
+    """Return the map by the inverse of a symmetric matrix plus diag(diagonal) and UᵀU."""
+    n, scale = upper.width, powers_of_two(-exponents_of(np.sqrt(upper.diagonal().hi + diagonal)))
+    G, _ = upper.mirrored(scale, diagonal * scale * scale)
     structure = analyse(G, count_affordable(G, minimum_degree(G, math.inf, SILENT).order))
     L = SparseCholesky.of(G, np.ones(n), structure, np.full(n, OPEN, np.uint32), (0.0, 0.0), SILENT)
     inverse = SparseInverse(L, U.scaled(scale[U.columns]))

@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.csr import Indices, SparseDD
+from .._kernels.lanes import prefetch
 from .._runtime.jit import InIndex, OutIndex, OutInts1, OutInts2, helper, kernel, signed
 from .._runtime.log import Log
 
@@ -34,6 +35,7 @@ _MOST_CREDIT = 3_000_000  # A millisecond of work may be lost before the search 
 # At a patience of 1, the search may read twice as many list entries as a mesh needs.
 _SCANS_IN_ALL, _SCANS_PER_COLUMN = 20_000_000, 400
 _SCANS_PER_CALL = 10_000_000  # A tenth of a second, after which Python looks for Ctrl-C.
+_AHEAD = 8  # A neighbour's list is fetched this many turns early, and its node twice as many.
 
 
 class Ordering(NamedTuple):
@@ -154,6 +156,9 @@ def _start(
             first = at = nodes[i, _START]
             degree, nodes[i, _MARK] = 0, i
             for q in range(first, first + nodes[i, _LENGTH]):
+                later = cells[min(q + _AHEAD, used - 1)]
+                prefetch(nodes, (cells[min(q + 2 * _AHEAD, used - 1)], _LENGTH))
+                prefetch(cells, (nodes[later, _START],))
                 j = cells[q]
                 reach, count = q, 1  # A variable reaches itself, and an element its variables.
                 if nodes[j, _WEIGHT] == _ELEMENT:

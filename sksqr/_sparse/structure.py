@@ -25,7 +25,7 @@ STRIP = 2 * WIDTH  # The doubles that hold four rows of one column: high words, 
 _BYTES_PER_ENTRY = 24  # Two doubles, with padding and indices.
 _MOST_ENTRIES = 2**31  # Rows are found by 32-bit positions.
 _ALWAYS_AFFORDABLE = 1.3e6  # Entries.
-_QUICKLY_COUNTED = 1e10  # Multiply-adds.
+_QUICKLY_COUNTED = 1e11  # Multiply-adds.
 _UPDATE_OVERHEAD = 40  # In multiply-adds, for each row of an update.
 _LONG_SHARE = 8  # A long row meets at least one in this many of the supernodes before it.
 
@@ -72,7 +72,7 @@ def count_affordable(G: SparseDD, order: Indices, most_terms: float = math.inf) 
     if counts.entries > room:
         raise MemoryError(
             f"The sparse factor of XᵀX fills in past {counts.entries:.1e} entries, "
-            f"so it needs more than the {_BYTES_PER_ENTRY * counts.entries / 1e9:,.1f} GB that are "
+            f"so it needs more than the {_BYTES_PER_ENTRY * room / 1e9:,.1f} GB that are "
             "available to it. Reduce the columns."
         )
     return counts

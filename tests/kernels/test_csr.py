@@ -5,11 +5,12 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from sksqr import QRLeastSquares
-from sksqr._kernels import csr
+from sksqr._kernels import csr, plain_sparse
 from sksqr._kernels.csr import NONE, SparseDD
 from sksqr._kernels.dd import DD
 from sksqr._rows.gram import NOISE, WORST_NOISE
@@ -73,6 +74,43 @@ def test_threads_share_a_product(rng, columns):
     with threadpool_limits(3):
         found = SparseDD.of(DD.of(A.toarray())).times(DD.of(V))
     assert np.array_equal(found.parts, DD.of(A @ V).parts)
+
+
+@pytest.mark.parametrize("has_lo", [False, True])
+def test_rearranging(rng, has_lo):
+    A = with_pattern(rng, (rng.random((20, 15)) < 0.3) & (rng.random((20, 1)) < 0.7))
+    A = A if has_lo else DD.of(A.hi)
+    rows = SparseDD.of(A) if has_lo else replace(SparseDD.of(A), lo=NONE)
+    assert np.array_equal(rows.dense().parts, A.parts)
+    assert np.array_equal(rows.T.dense().parts, A.T.parts)
+    assert np.array_equal(rows.where(rows.hi > 0).dense().parts, A.parts * (A.hi > 0))
+    for chosen in (rng.integers(20, size=30), np.arange(20)[::-2], np.arange(0)):
+        assert np.array_equal(rows.take(chosen).dense().parts, A.parts[:, chosen])
+    assert_allclose(rows.row_sums(rows.hi**2), np.square(A.hi).sum(axis=1), rtol=1e-14)
+
+
+@pytest.mark.parametrize("n_threads", [1, 3])
+def test_threads_share_a_mirror_image(rng, n_threads):
+    n = 1100
+    upper = np.triu(rng.integers(-2, 3, (n + 2, n + 2)) * (rng.random((n + 2, 1)) < 0.9))
+    scale, penalty = 2.0 ** rng.integers(-3, 3, n + 2), rng.integers(3, size=n) * 1.0
+    with threadpool_limits(n_threads):
+        G, cross = SparseDD.of(DD.of(upper)).mirrored(scale, penalty)
+    right = (upper + np.triu(upper, 1).T) * np.outer(scale, scale)
+    assert np.array_equal(G.dense().hi, right[:n, :n] + np.diag(penalty))
+    assert np.array_equal(G.columns[G.starts[:-1]], np.arange(n))
+    assert np.array_equal(cross.hi, right[:n, n:])
+
+
+@pytest.mark.parametrize("width", [1, 4])
+def test_plain_products(rng, width):
+    A = rng.integers(-9, 10, (40, 30)) * (rng.random((40, 30)) < rng.random((40, 1)) ** 2)
+    rows, V = SparseDD.of(DD.of(A)), rng.integers(-9, 10, (30, width)) * 1.0
+    AV, total = np.empty((33, width)), np.ones((30, width))
+    plain_sparse.times(rows.starts[7:], rows.columns, rows.hi, V, AV)
+    plain_sparse.add_gram_times(rows.starts[7:], rows.columns, rows.hi, V, total)
+    assert np.array_equal(AV, A[7:] @ V)
+    assert np.array_equal(total, 1 + A[7:].T @ A[7:] @ V)
 
 
 def test_a_stack_must_fit_32_bit_positions(monkeypatch):

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import qr
+from sklearn.utils import gen_even_slices
 
 from ..._kernels import csr
 from ..._kernels.csr import SparseDD
@@ -43,6 +44,8 @@ _LEAST_PENALTY = 1e-12  # Relative to a column's squared norm. Less leaves G sin
 _CHEAP_DEGREE = 12
 _FILL_PER_ENTRY = 8
 _WORK_PER_ENTRY = 30  # Of L, for the Schur complement, in the multiply-adds of `thread_count`.
+# L is copied in pieces of this many entries, or of this many for each column that a piece visits.
+_PIECE, _ENTRIES_PER_COLUMN = 2**20, 50
 
 
 def by_iteration(
@@ -142,17 +145,18 @@ class _BlockInverse:
 def _schur_complement(G: SparseDD, L: SparseCholesky, cut: int) -> SparseDD:
     """Return the Gram matrix of the columns from `cut` on, with the earlier ones projected out."""
     size, places = G.height - cut, L.structure.places
-    own = G.where((places >= cut)[G.columns] & (places >= cut).repeat(G.lengths))
-    own = own.take(L.structure.order[cut:].astype(np.int64))
+    own = G.take(L.structure.order[cut:].astype(np.int64))
+    own = own.where((places >= cut)[own.columns])
     own = replace(own, columns=places[own.columns] - np.uint32(cut), width=size)
-    below = L.columns(cut)
 
-    def update(rows: tuple[int, int]) -> SparseDD:
-        some = below.between(*rows)
-        return some.gram(np.full(some.height, -1.0))
+    def update(some: slice) -> SparseDD:
+        below = L.columns(cut, some)
+        return below.gram(np.full(below.height, -1.0))
 
-    n_threads = threads.thread_count(_WORK_PER_ENTRY * len(below.hi))
-    updates = threads.run(update, below.runs(n_threads), n_threads)
+    entries = len(L.structure.rows)
+    n_threads = threads.thread_count(_WORK_PER_ENTRY * entries)
+    n_pieces = n_threads * (entries // (n_threads * max(_PIECE, _ENTRIES_PER_COLUMN * size)) + 1)
+    updates = threads.run(update, list(gen_even_slices(len(L.structure.work), n_pieces)), n_threads)
     upper = csr.total([own.where(own.columns >= own.rows), *updates])
     return upper.mirrored(np.ones(size), np.zeros(size))[0]
 
