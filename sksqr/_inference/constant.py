@@ -101,10 +101,13 @@ def _fit_constant(estimates: Estimates, columns: Integers, sums: Floats) -> tupl
 def regress(factor: Factor, products: Floats) -> tuple[DD, float]:
     """Return the coefficients and the uncentred R² of a target of norm 1, given Aᵀ times it."""
     gram, b = factor.gram, DD.of(products[:, None])
-    # Plain sums lie only nearly in G's range. If the eliminated columns explain the target, an
-    # iteration on the others would be left with that rounding alone, so it starts a little off.
-    start = DD.of(_OFFSET * probes(gram.width)[:, :1])
-    v = start + factor.solve(b - gram.times(start))
+    if factor.is_exact:
+        v = factor.solve(b)
+    else:
+        # Plain sums lie only nearly in G's range. If the eliminated columns explain the target, an
+        # iteration on the others would be left with that rounding alone, so it starts a little off.
+        start = DD.of(_OFFSET * probes(gram.width)[:, :1])
+        v = start + factor.solve(b - gram.times(start))
     return v, (v.T @ (b + b - gram.times(v))).hi.item()  # This form squares the error of v.
 
 

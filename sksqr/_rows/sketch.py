@@ -6,20 +6,21 @@ tell an exact dependence from one up to the data's rounding.
 """
 
 import functools
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeVar, cast
 
 import numpy as np
 
-from .._kernels import csr
+from .._kernels import csr, random_sums
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
+from .._kernels.lanes import zeros
+from .._kernels.random_sums import SUMS, TABLE
 from .._runtime import threads
 from .._runtime.jit import Floats, Integers
 from . import Chunked, Source
-from .blocks import Block, SparseBlock
+from .blocks import Block, SparseBlock, unit_weights
 from .local import LocalRows
 from .moments import Statistics, needs_scaling, powers_of_two
 from .reader import Reader, Span
@@ -27,7 +28,6 @@ from .sparse_moments import SparseMoments, entries_of
 
 Batch = TypeVar("Batch", bound=Statistics)
 
-_SUMS = 8  # With this many, one estimate in a thousand is three times too low.
 # A stream sketches this many rows, and as many more whenever its length doubles. That takes a few
 # milliseconds, where sketching every row would make reading half as fast.
 _ROWS_PER_DOUBLING = 2**12
@@ -45,12 +45,11 @@ def sketch_of(rows: Source, exponents: Integers, first_row: int = 0) -> SparseDD
     reader = rows.reader.without_targets()
 
     def of_span(span: Span) -> SparseDD:
-        pieces = (_of_block(block, first_row + some.start) for some, block in span.blocks(_SUMS))
-        return functools.reduce(_add, pieces, SparseDD.empty(_SUMS, reader.width))
+        pieces = (_of_block(block, first_row + some.start) for some, block in span.blocks())
+        return functools.reduce(_add, pieces, SparseDD.empty(SUMS, reader.width))
 
-    return reader.fold(of_span, exponents, threads.thread_count(_SUMS * reader.entries), add=_add)[
-        0
-    ]
+    n_threads = threads.thread_count(SUMS * reader.entries)
+    return reader.fold(of_span, exponents, n_threads, add=_add)[0]
 
 
 def with_sketch(batch: Batch, rows: Source, earlier: Sequence[Statistics]) -> Batch:
@@ -81,15 +80,15 @@ def with_sketch_of_held_rows(moments: SparseMoments) -> SparseMoments:
     U, n = moments.long_rows, moments.n_design
     A = replace(U.where(U.columns < n), width=n)
     A = A.scaled(powers_of_two(moments.exponents)[A.columns])
-    sketch = SparseDD.of(DD.of(_multiples(0, A.height).T)) @ A
+    sketch = SparseDD.of(DD.of(_multiples(0, unit_weights(A.height)).T)) @ A
     return replace(moments, sketch=sketch, n_sketched=moments.n_rows)
 
 
-def _multiples(first_row: int, count: int) -> Floats:
-    """Return the columns of S for some rows, transposed."""
-    generator = np.random.Generator(np.random.PCG64(0).advance(_SUMS * first_row))
-    bound = math.sqrt(3 / _SUMS)  # The squares of a row's multiples then add up to about 1.
-    return generator.uniform(-bound, bound, (count, _SUMS))
+def _multiples(first_row: int, roots: Floats) -> Floats:
+    """Return the columns of S for some rows, transposed, times the roots of their weights."""
+    multiples = np.empty((len(roots), SUMS))
+    random_sums.write_multiples(TABLE, first_row, roots, multiples)
+    return multiples
 
 
 def _add(a: SparseDD, b: SparseDD) -> SparseDD:
@@ -97,9 +96,11 @@ def _add(a: SparseDD, b: SparseDD) -> SparseDD:
 
 
 def _of_block(block: Block, first_row: int) -> SparseDD:
-    multiples = _multiples(first_row, len(block.starts) - 1)
-    if block.weights is not None:
-        multiples *= np.sqrt(block.weights)[:, None]
-    if isinstance(block, SparseBlock) and block.starts[-1] < block.width:  # Most columns are empty.
-        return SparseDD.of(DD.of(multiples.T)) @ entries_of(block)
-    return SparseDD.of(block.transposed_times(multiples[None]).T)
+    roots = unit_weights(len(block.starts) - 1) if block.weights is None else np.sqrt(block.weights)
+    if not isinstance(block, SparseBlock):
+        return SparseDD.of(block.transposed_times(_multiples(first_row, roots)[None]).T)
+    if block.starts[-1] < block.width:  # Most columns are empty.
+        return SparseDD.of(DD.of(_multiples(first_row, roots).T)) @ entries_of(block)
+    sums = zeros(block.width, 2, SUMS)
+    random_sums.add_sums(block.starts, block.columns, block.values, TABLE, first_row, roots, sums)
+    return SparseDD.of(DD(sums.transpose(1, 2, 0)))

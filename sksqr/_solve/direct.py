@@ -79,7 +79,8 @@ def by_elimination(
     def factor_without(excluded: Integers) -> Factor:
         found = eliminate(problem, counts, excluded, options.log)
         factor = found.factor if found.is_clear else doubtful_columns.settled(found, options)
-        return replace(factor, null=rounding.refined_if_needed(factor, problem))
+        null = rounding.refined_if_needed(factor, problem)
+        return factor if null is factor.null else replace(factor, null=null)
 
     factor = factor_without(np.empty(0, np.int64))
     if options.min_norm:  # That does not depend on which columns were dropped.

@@ -39,7 +39,8 @@ class Elimination:
     @property
     def is_clear(self) -> bool:
         """Whether `factor` is complete and sound as it stands, as it usually is."""
-        return not len(self.deferred) and not self.factor.null.is_unreproduced.any()
+        null = self.factor.null
+        return not len(self.deferred) and not (len(null) and null.is_unreproduced.any())
 
 
 def eliminate(
@@ -93,4 +94,5 @@ def _confirmed_null_vectors(
     null = null[L.residuals(dropped) <= gram.tol * null.growths]
     if gram.U.height:
         null = long_rows.unseen_by(gram.U, null)
-    return rounding.cleaned(null, factor, problem)
+    is_complete = factor.rank + len(null) == gram.width
+    return rounding.cleaned(null, factor, problem, is_complete)

@@ -121,7 +121,8 @@ class Factor:
 
     def project_out(self, problem: Problem, V: DD, precise: bool = True) -> Refined:
         """Change combinations V of A's columns until A·V is orthogonal to the factor's columns."""
-        first = V - self.solve(problem.gradient(V))
+        gradient = problem.by_rows(V).gradient if problem.has_cheap_rows else problem.gradient(V)
+        first = V - self.solve(gradient)
         return self.refine(problem, self.solve, self.bound, first, precise)
 
     def inverse_columns(self, chosen: Integers) -> DD:

@@ -46,6 +46,11 @@ class Problem(NamedTuple):
             squares = own - explained if gradient is None else own - explained + squares
         return np.maximum(squares.hi, 0.0)
 
+    @property
+    def has_cheap_rows(self) -> bool:
+        """Whether the rows are in memory and have fewer entries than G, as where some are long."""
+        return isinstance(self.rows, LocalRows) and self.rows.reader.entries < self.gram.G.hi.size
+
     def by_rows(self, Z: DD) -> Residuals:
         """Return the gradient and the squares from the rows.
 

@@ -19,8 +19,9 @@ from .._rows.blocks import Block
 from .._rows.local import LocalRows
 from .._rows.moments import MAX_EXPONENT, Statistics, exponents_of, largest_entries
 from .._rows.reader import Reader
+from .._rows.sparse_moments import entries_of
 from .._runtime import threads
-from .._runtime.jit import Floats, Integers
+from .._runtime.jit import Floats, In1, InIndex, Integers, Out1, kernel
 from .factor import Factor
 
 _MARGIN = 100  # Times tol, by which rows must contradict a null vector.
@@ -42,8 +43,11 @@ class HiddenDependence(NamedTuple):
 def has_light_rows(statistics: Statistics, tol: float) -> bool:
     """Whether the weights alone can put a row below the rank test's resolution."""
     least, total = statistics.least_weight, statistics.total_weight
-    is_uneven = least * statistics.n_rows * _EVEN <= total
-    return is_uneven and 0 < math.sqrt(least) < _MARGIN * tol * math.sqrt(total)
+    return _is_uneven(statistics) and 0 < math.sqrt(least) < _MARGIN * tol * math.sqrt(total)
+
+
+def _is_uneven(statistics: Statistics) -> bool:
+    return statistics.least_weight * statistics.n_rows * _EVEN <= statistics.total_weight
 
 
 def contradicted_columns(factor: Factor, rows: Source | None, statistics: Statistics) -> Integers:
@@ -58,6 +62,8 @@ def contradicted_columns(factor: Factor, rows: Source | None, statistics: Statis
     is_light = has_light_rows(statistics, gram.tol)
     if rows is None:
         return null.free[chosen] if is_light else none
+    if gram.ones and not _is_uneven(statistics) and not null.vectors.columns.all():
+        return none  # The ones are among the dependent columns, and no row is small in those.
     largest = largest_entries(statistics.survey)[: gram.width]
     counts = statistics.survey[COUNT, : gram.width]
     largest[: gram.ones] = 1.0
@@ -80,11 +86,24 @@ def contradicted_columns(factor: Factor, rows: Source | None, statistics: Statis
 
 def _agreement(v: Floats, limit: float, block: Block) -> Floats:
     """Return Σ(a·v)² for rows of size 1, and count those that v touches and that contradict it."""
-    A = block.matrix()
-    sizes = abs(A) @ np.column_stack([np.ones(len(v)), v != 0])
-    ratios = np.abs(A @ v)[:, None] / np.maximum(sizes, np.finfo(float).tiny)
-    counts = np.count_nonzero(sizes[:, 1]), np.count_nonzero(ratios[:, 1] > limit)
-    return np.array([np.square(ratios[:, 0]).sum(), *counts])
+    A, found = entries_of(block), np.zeros(3)
+    _add_agreement(A.starts, A.columns, A.hi, v, limit, found)
+    return found
+
+
+@kernel
+def _add_agreement(
+    starts: InIndex, columns: InIndex, values: In1, v: In1, limit: float, found: Out1
+) -> None:
+    for i in range(len(starts) - 1):
+        product = size = touched_size = 0.0
+        for p in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            product, size = product + values[p] * v[columns[p]], size + abs(values[p])
+            touched_size += abs(values[p]) if v[columns[p]] else 0.0
+        if touched_size:
+            found[0] += (product / size) ** 2
+            found[1] += 1
+            found[2] += abs(product) / touched_size > limit
 
 
 def hidden_dependence(

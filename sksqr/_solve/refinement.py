@@ -78,12 +78,16 @@ def to_last_digit(
     # Coefficients below this share of ‖D·z‖ are refined only as far as one of this size.
     floor, noise = 1e-10 if precise else 1e-3, NOISE * bound.amplification
     judge = _LastDigit(bound, floor, 0.0 if problem.rows is None else noise, first.shape[1])
-    Z, n_steps = _refine(
-        first, solve, lambda Z, step: None if judge.is_final(Z, step) else problem.gradient(Z)
-    )
+    if problem.has_cheap_rows:  # They give a better gradient than G, and sooner.
+        Z, n_steps, is_open = first, 1, not judge.is_final(first, first)
+    else:
+        Z, n_steps = _refine(
+            first, solve, lambda Z, step: None if judge.is_final(Z, step) else problem.gradient(Z)
+        )
+        is_open = False
     # Without targets this gives zero, so that a precise Z is always finished from the rows.
     squares, sizes = problem.squares(Z, None), judge.sizes
-    is_noisy = noise * judge.exposures > _CONVERGED
+    is_noisy = is_open | (noise * judge.exposures > _CONVERGED)
     if precise:
         is_noisy |= (NOISE * sizes**2 > 100 * UNIT_ROUNDOFF * squares) & Z.hi.any(axis=0)
         squares = np.maximum(squares, WORST_NOISE * sizes**2 * is_noisy)  # Never claim less.

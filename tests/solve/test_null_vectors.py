@@ -8,6 +8,7 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from sksqr import QRLeastSquares, ShiftedCholeskyQR
+from sksqr._rows.reader import Reader
 from sksqr.inference import aliases, summary
 from sksqr.linalg import qr_factor
 
@@ -36,6 +37,31 @@ def test_random_problems(family, seed):
     for route in fuzzing.ROUTES:
         found = fuzzing.faults(case, route)
         assert not [name for name in found if not name.startswith("warning")]
+
+
+@pytest.mark.filterwarnings("ignore:The minimum-norm coefficients cancel")
+@pytest.mark.parametrize("seed", [67, 69, 85])
+def test_the_core_may_drop_a_column_that_long_rows_see(force, seed):
+    """The vectors that those rows do not see have entries in it."""
+    X = fuzzing.nearly_dependent(rng := np.random.default_rng(seed))
+    X = np.vstack([X, rng.integers(-9, 10, (2, X.shape[1]))[: 1 + seed % 2]])
+    y = rng.standard_normal(len(X))
+    force(longest_row=X.shape[1] - 3)
+    model = QRLeastSquares(fit_intercept=False).fit(X, y)
+    assert relative_error(model.coef_, exact.least_squares(X, y, fit_intercept=False)[0]) < 1e-12
+
+
+@pytest.mark.parametrize("n", [30, 300])
+def test_splines_beside_an_intercept_are_read_once(rng, eliminate, monkeypatch, n):
+    X, y = workloads.spline(n)[:3000], rng.standard_normal(3000)
+    centred = X.toarray() - X.mean(axis=0)
+    right = np.linalg.lstsq(centred, y - y.mean(), rcond=1e-12)[0]
+    passes, fold = [], Reader.fold
+    monkeypatch.setattr(Reader, "fold", lambda *a, **k: passes.append(1) or fold(*a, **k))
+    model = QRLeastSquares().fit(X, y)
+    assert len(passes) == 1
+    assert model.support_.tolist() == [True] * (n - 1) + [False]
+    assert relative_error(model.coef_, right) < 1e-12
 
 
 @pytest.mark.parametrize("seed", [22, 26, 44])

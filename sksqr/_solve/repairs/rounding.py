@@ -10,6 +10,7 @@ The tests named here are in tests/solve, in test_regressor.py and test_null_vect
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -17,13 +18,14 @@ from ..._kernels.arithmetic import UNIT_ROUNDOFF
 from ..._kernels.csr import SparseDD
 from ..._kernels.dd import DD
 from ..._kernels.echelon import NOISE_SHARE
+from ..._rows.gram import Gram
 from ..._rows.moments import MAX_EXPONENT, powers_of_two
 from ..._runtime.jit import Floats
 from ..._sparse.definite import SparseInverse
 from ..._sparse.elimination import probes
 from ..columns import column_norms
 from ..factor import Factor
-from ..null_space import NullSpace
+from ..null_space import TOLERABLE_ROUGHNESS, NullSpace
 from ..problem import Problem
 
 _MARGIN = 5  # For the error of a sketch, and for a residual that shows only a part of e.
@@ -36,9 +38,25 @@ _GAIN = 100  # A vector whose residual falls by less was held back by the data's
 _ASSUMED_SHARE = 1 / 10  # Of tol, for a residual that cannot be measured: about ten roundings.
 
 
-def cleaned(null: NullSpace, factor: Factor, problem: Problem) -> NullSpace:
+def _could_show(null: NullSpace, factor: Factor) -> bool:
+    """Whether a residual of up to tol could change any result. If not, the rows need not be read.
+
+    It cannot in a lone vector without small entries, as that of splines and an intercept is.
+    """
+    if len(null) > 1 or null.shares.min(initial=1.0) * TOLERABLE_ROUGHNESS < 1:
+        return True
+    worst = replace(null, residuals=np.full(len(null), null.tol))
+    if worst.is_unreproduced.any():
+        return True
+    return _bound_in_solution(worst, factor) > _INVISIBLE_IN_SOLUTION
+
+
+def cleaned(
+    null: NullSpace, factor: Factor, problem: Problem, is_complete: bool = False
+) -> NullSpace:
     """Remove the entries that are within their error of zero.
 
+    `is_complete` says that no core will be added to the factor.
     See `test_minimum_norm_ignores_ill_conditioned_bystanders`.
     """
     null = null.above(NOISE_SHARE)
@@ -46,7 +64,7 @@ def cleaned(null: NullSpace, factor: Factor, problem: Problem) -> NullSpace:
     # as among dummies, and the rows need not be read to measure it.
     if (np.abs(null.vectors.lo) <= NOISE_SHARE * np.abs(null.vectors.hi)).all():
         return replace(null, residuals=np.zeros(len(null)))
-    if not factor.is_exact:
+    if not factor.is_exact or (is_complete and not _could_show(null, factor)):
         return null
     if (sketch := problem.sketch()) is not None:
         null = replace(null, residuals=_residuals(null, sketch))
@@ -81,11 +99,9 @@ def _samples(factor: Factor) -> DD:
     The norms of Z's rows estimate √G⁻ᵢᵢ. G·Z is a sketch of A's part in the kept columns' span.
     """
     n, count = factor.T.shape
-    randoms = probes(n + count) / 2  # There are four.
-    Z = factor.T.times(randoms[n:]) if count else DD.zeros(n, randoms.shape[1])
-    if isinstance(factor.leading, SparseInverse):
-        Z = Z + factor.leading.cholesky.solve(DD.of(randoms[:n]), forward=False)
-    return Z
+    randoms = probes(n + count)[n:] / 2  # There are four.
+    Z = factor.T.times(randoms) if count else DD.zeros(n, randoms.shape[1])
+    return Z + factor.leading.samples if isinstance(factor.leading, SparseInverse) else Z
 
 
 def least_norm_error(factor: Factor, problem: Problem, Z: Floats, rounding: float) -> float:
@@ -99,11 +115,9 @@ def least_norm_error(factor: Factor, problem: Problem, Z: Floats, rounding: floa
     # With the rows at hand, the vectors of an exact dependence were refined until nothing showed.
     if not (factor.null.residuals > (0.0 if problem.rows is None else _INVISIBLE)).any():
         return 0.0
-    gram, sensitivity = factor.gram, factor.bound.sensitivities.max()
-    exponents = gram.exponents.min(where=gram.norms > 0, initial=MAX_EXPONENT) - gram.exponents
-    units = powers_of_two(exponents.clip(-_WIDEST_UNITS, 0))
-    if not (bound := factor.null.error * sensitivity / units.min()) > _INVISIBLE_IN_SOLUTION:
-        return float(bound)
+    if not (bound := _bound_in_solution(factor.null, factor)) > _INVISIBLE_IN_SOLUTION:
+        return bound
+    gram, units = factor.gram, _callers_units(factor.gram)
     units[: gram.ones] = 0.0
     x = units[:, None] * Z
     x = x / np.maximum(column_norms(x), np.finfo(float).tiny)
@@ -119,6 +133,17 @@ def least_norm_error(factor: Factor, problem: Problem, Z: Floats, rounding: floa
     return float((residuals * null.growths * column_norms(products.T) / lengths).max(initial=0.0))
 
 
+def _bound_in_solution(null: NullSpace, factor: Factor) -> float:
+    """Bound `least_norm_error` without a look at the solution."""
+    return float(null.error * factor.bound.sensitivities.max() / _callers_units(factor.gram).min())
+
+
+def _callers_units(gram: Gram[Any]) -> Floats:
+    """Return what turns scaled coefficients into the caller's, up to a common factor."""
+    exponents = gram.exponents.min(where=gram.norms > 0, initial=MAX_EXPONENT) - gram.exponents
+    return powers_of_two(exponents.clip(-_WIDEST_UNITS, 0))
+
+
 def refined_if_needed(factor: Factor, problem: Problem) -> NullSpace:
     """Refine by the rows those of an elimination's vectors whose errors least norm could show.
 
@@ -126,7 +151,9 @@ def refined_if_needed(factor: Factor, problem: Problem) -> NullSpace:
     the kept columns, where a projection takes them out. See
     `test_least_norm_follows_the_faintest_entries` and `test_trends_in_a_large_time_stamp`.
     """
-    null, T = factor.null, factor.T
+    if not len(null := factor.null):
+        return null
+    T = factor.T
     is_visible = null.residuals * factor.bound.sensitivities.max() > _INVISIBLE
     if (by_rows := problem.times_by_rows) is None or not is_visible.any():
         return null
