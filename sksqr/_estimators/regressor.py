@@ -28,6 +28,7 @@ from .results import Outcome, Pending, Request, results, standard_errors
 
 # Up to here a solve takes a few milliseconds, which is worth it for warnings at their batch.
 _MOST_COLUMNS_FOR_EAGER = 100
+_NEED_NO_PENALTY = ("coef_stderr_", "intercept_stderr_", "df_resid_", "residual_std_")
 _SOLVERS = ("auto", "direct", "iterative", "shifted_cholesky")
 
 
@@ -58,6 +59,9 @@ class _Result(cached_property[Any]):
         if self.name in (state := vars(model)):
             return state[self.name]
         if self.needs_factor and state.get("method_") == "iteration":
+            outcome = state.get("_outcome")
+            if self.name in _NEED_NO_PENALTY and outcome is not None and outcome.alphas.any():
+                raise AttributeError(f"{self.name} needs alpha=0. {_needs_direct('It also')}")
             raise AttributeError(_needs_direct(self.name))
         if self.compute is None or "_fit" not in state:
             raise AttributeError(f"{type(model).__name__!r} object has no attribute {self.name!r}")
@@ -263,13 +267,13 @@ class QRLeastSquares(LinearModel, FactorEstimator):
         means = self._means(X)
         if not return_std:
             return means
-        if self.method_ == "iteration":
-            raise ValueError(_needs_direct("return_std=True"))
         if self._outcome.alphas.any():
             raise ValueError(
                 "return_std=True needs alpha=0: a penalty biases the predictions, so their "
                 "classical standard errors have no meaning."
             )
+        if self.method_ == "iteration":
+            raise ValueError(_needs_direct("return_std=True"))
         errors = partial(mean_errors, self._fit.factor, self._fit.options.min_norm)
         sigma = self._outcome.residual_std
         shape, name = means.shape[1:], "The prediction"

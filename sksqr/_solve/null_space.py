@@ -66,9 +66,10 @@ class NullSpace:
         )
 
     def joined(self, later: "NullSpace") -> "NullSpace":
-        """Add vectors that are 0 in these free columns. These may not yet be 0 in theirs.
+        """Add later vectors, which are 0 in the free columns of the earlier ones.
 
-        That comes of long rows: see `test_the_core_may_drop_a_column_that_long_rows_see`.
+        After long rows, an earlier vector can have an entry in a later one's free column. Putting
+        the later ones first removes it: see `test_the_core_may_drop_a_column_that_long_rows_see`.
         """
         if not np.isin(self.vectors.columns, later.free).any():
             return self + later

@@ -48,7 +48,7 @@ class Problem(NamedTuple):
 
     @property
     def has_cheap_rows(self) -> bool:
-        """Whether the rows are in memory and have fewer entries than G, as where some are long."""
+        """Whether the rows are in memory and have fewer entries than G stores."""
         return isinstance(self.rows, LocalRows) and self.rows.reader.entries < self.gram.G.hi.size
 
     def by_rows(self, Z: DD) -> Residuals:

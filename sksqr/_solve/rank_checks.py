@@ -62,8 +62,11 @@ def contradicted_columns(factor: Factor, rows: Source | None, statistics: Statis
     is_light = has_light_rows(statistics, gram.tol)
     if rows is None:
         return null.free[chosen] if is_light else none
-    if gram.ones and not _is_uneven(statistics) and not null.vectors.columns.all():
-        return none  # The ones are among the dependent columns, and no row is small in those.
+    if gram.ones and not _is_uneven(statistics):
+        # No row is small in a vector that has the ones. In the sum it would hide the other vectors.
+        has_ones = null.vectors.row_sums(1.0 * (null.vectors.columns == 0)) > 0
+        if not len(chosen := chosen[~has_ones[chosen]]):
+            return none
     largest = largest_entries(statistics.survey)[: gram.width]
     counts = statistics.survey[COUNT, : gram.width]
     largest[: gram.ones] = 1.0

@@ -46,10 +46,12 @@ class Refined(NamedTuple):
     n_steps: int
 
 
-def _refine(first: DD, solve: LinearMap, rule: StoppingRule) -> tuple[DD, int]:
+def _refine(
+    first: DD, solve: LinearMap, rule: StoppingRule, most: int = _MAX_STEPS
+) -> tuple[DD, int]:
     """Return the refined solution and the number of solves, counting the one that gave `first`."""
     Z, step, n_steps = first, first, 1
-    while (gradient := rule(Z, step)) is not None and n_steps < _MAX_STEPS:
+    while (gradient := rule(Z, step)) is not None and n_steps < most:
         step = solve(gradient)
         Z, n_steps = Z - step, n_steps + 1
     return Z, n_steps
@@ -78,16 +80,19 @@ def to_last_digit(
     # Coefficients below this share of ‖D·z‖ are refined only as far as one of this size.
     floor, noise = 1e-10 if precise else 1e-3, NOISE * bound.amplification
     judge = _LastDigit(bound, floor, 0.0 if problem.rows is None else noise, first.shape[1])
-    if problem.has_cheap_rows:  # They give a better gradient than G, and sooner.
-        Z, n_steps, is_open = first, 1, not judge.is_final(first, first)
-    else:
-        Z, n_steps = _refine(
-            first, solve, lambda Z, step: None if judge.is_final(Z, step) else problem.gradient(Z)
-        )
-        is_open = False
+    is_left_to_rows = False
+
+    def by_G(Z: DD, step: DD) -> DD | None:
+        nonlocal is_left_to_rows
+        if judge.is_final(Z, step):
+            return None
+        is_left_to_rows = problem.has_cheap_rows  # They give a better gradient, and sooner.
+        return None if is_left_to_rows else problem.gradient(Z)
+
+    Z, n_steps = _refine(first, solve, by_G)
     # Without targets this gives zero, so that a precise Z is always finished from the rows.
     squares, sizes = problem.squares(Z, None), judge.sizes
-    is_noisy = is_open | (noise * judge.exposures > _CONVERGED)
+    is_noisy = is_left_to_rows | (noise * judge.exposures > _CONVERGED)
     if precise:
         is_noisy |= (NOISE * sizes**2 > 100 * UNIT_ROUNDOFF * squares) & Z.hi.any(axis=0)
         squares = np.maximum(squares, WORST_NOISE * sizes**2 * is_noisy)  # Never claim less.
@@ -122,7 +127,7 @@ def _from_rows(
             found = problem.by_rows(Z)
         return found.gradient
 
-    Z, n_steps = _refine(start, solve, rule)
+    Z, n_steps = _refine(start, solve, rule, 2 * _MAX_STEPS)  # G may have taken no step at all.
     return Refined(Z, squares, judge.errors, n_steps - 1)
 
 

@@ -106,7 +106,7 @@ class SparseCholesky:
 
         def solve_four(first: int) -> None:
             x = aligned(len(order) + 1, 2, WIDTH)
-            x[-1] = 0.0
+            x[-1] = 0.0  # For `_backward`.
             _solve(*arrays, order, B.parts, first, forward, backward, x, out)
 
         count = threads.thread_count(len(self.values) * B.shape[1] / 4)
@@ -189,11 +189,14 @@ def _backward(
     highest: int,
     floor: float,
 ) -> None:
-    """Go down through some supernodes. A skipped column keeps its value; tiny values become 0."""
+    """Go down through some supernodes. A skipped column keeps its value; tiny values become 0.
+
+    x has a last row of zeros, which the padding of the supernodes points to.
+    """
     for s in range(highest, lowest - 1, -1):
         first, top, base = supernodes[s, FIRST], supernodes[s, ROWS], supernodes[s, VALUES]
         width = supernodes[s + 1, FIRST] - first
-        # Rows below the supernode's own go four at a time. The padding's rows are zero in L and x.
+        # Rows below the supernode's own go four at a time.
         below = min((width + WIDTH - 1) & -WIDTH, supernodes[s, HEIGHT])
         for r in range(below, supernodes[s, HEIGHT], WIDTH):
             i, j, k, m = four_columns(rows, np.uint64(top + r))

@@ -250,3 +250,13 @@ def test_what_needs_a_factor_says_so(rng, iterate):
 def test_a_penalty_spares_the_search_for_null_vectors(rng, iterate, monkeypatch):
     monkeypatch.delattr("sksqr._solve.iteration.preconditioned._null_vectors")
     assert_solvers_agree(random_sparse(rng, 300, 40, 0.1), rng.standard_normal(300), alpha=1.0)
+
+
+def test_a_penalty_is_named_as_the_reason_for_no_errors(rng):
+    X = sparse.csr_array(1.0 * (rng.random((30, 2100)) < 0.2))
+    model = QRLeastSquares(alpha=1.0).fit(X, rng.random(30))
+    assert model.method_ == "iteration"
+    with pytest.raises(AttributeError, match="coef_stderr_ needs alpha=0"):
+        _ = model.coef_stderr_
+    with pytest.raises(ValueError, match="needs alpha=0"):
+        model.predict(X, return_std=True)

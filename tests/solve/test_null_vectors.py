@@ -1,6 +1,7 @@
 """Null vectors stay null, and name the right columns, where the kept ones are nearly dependent."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -49,6 +50,31 @@ def test_the_core_may_drop_a_column_that_long_rows_see(force, seed):
     force(longest_row=X.shape[1] - 3)
     model = QRLeastSquares(fit_intercept=False).fit(X, y)
     assert relative_error(model.coef_, exact.least_squares(X, y, fit_intercept=False)[0]) < 1e-12
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("seed", [334, 639])
+def test_long_rows_cost_no_vector_its_small_entries(force, seed):
+    X = fuzzing.nearly_dependent(rng := np.random.default_rng(seed))
+    X = np.vstack([X, rng.integers(-9, 10, (1 + seed % 3, X.shape[1]))])
+    y, options = rng.standard_normal(len(X)), {"fit_intercept": bool(seed % 2)}
+    force(longest_row=X.shape[1] - 3)
+    model = QRLeastSquares(**options).fit(X, y)
+    assert relative_error(model.coef_, exact.least_squares(X, y, **options)[0]) < 1e-9
+
+
+def test_few_rows_have_steps_enough_for_a_tiny_penalty(eliminate):
+    rng = np.random.default_rng(1284)
+    rng.integers(5, 22), rng.integers(5, 22)
+    X = fuzzing.nearly_dependent(rng)
+    X = np.vstack(
+        [X[: rng.integers(8, 40)], rng.integers(-9, 10, (rng.integers(1, 4), X.shape[1]))]
+    )
+    y = np.random.default_rng(0).standard_normal(len(X))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model = QRLeastSquares(alpha=1e-21).fit(sparse.csr_array(X), y)
+    assert not [warning for warning in caught if "stopped" in str(warning.message)]
+    assert relative_error(model.coef_, exact.least_squares(X, y, alpha=1e-21)[0]) < 1e-13
 
 
 @pytest.mark.parametrize("n", [30, 300])

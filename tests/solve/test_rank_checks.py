@@ -90,3 +90,12 @@ def test_graded_columns_are_not_taken_for_rounding(rng):
     assert QRLeastSquares().fit(years, years[:, 0]).rank_ == 5
     for matrix in PAPER_MATRICES:
         ShiftedCholeskyQR(on_rank_deficient="warn").fit(paper_matrix(*matrix))
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_dummies_that_give_the_ones_hide_no_huge_row(rng, layout, first):
+    x = rng.standard_normal((40, 2))
+    x[0] = 1e17
+    X = np.hstack([x, np.eye(3)[np.arange(40) % 3, first:]])
+    with pytest.warns(ConvergenceWarning, match="far smaller than others"):
+        QRLeastSquares().fit(layout(X), x[:, 0] - x[:, 1])

@@ -26,6 +26,7 @@ def unseen_by(U: SparseDD, null: NullSpace) -> NullSpace:
         null,
         vectors=csr.total([replace(N, width=entries.width), entries]),
         norms=np.append(null.norms, np.ones(U.height)),
+        residuals=np.zeros(len(null)),  # They count as exact, so that none loses a small entry.
     )
     # The vectors that U sees best go first, and among them short ones, which cause less fill.
     sizes = np.maximum(extended.growths * np.sqrt(N.lengths), np.finfo(float).tiny)
@@ -34,4 +35,4 @@ def unseen_by(U: SparseDD, null: NullSpace) -> NullSpace:
     extended = extended.take(order).rebased(PivotRule(biases, OVERRIDING, least_share=null.tol))
     rest = extended[extended.free < n]
     N = replace(rest.vectors.where(rest.vectors.columns < n), width=n)
-    return replace(rest, vectors=N, norms=null.norms)
+    return replace(rest, vectors=N, norms=null.norms, residuals=np.full(len(rest), np.nan))

@@ -41,7 +41,8 @@ _ASSUMED_SHARE = 1 / 10  # Of tol, for a residual that cannot be measured: about
 def _could_show(null: NullSpace, factor: Factor) -> bool:
     """Whether a residual of up to tol could change any result. If not, the rows need not be read.
 
-    It cannot in a lone vector without small entries, as that of splines and an intercept is.
+    It cannot in a lone vector without small entries, as that of splines and an intercept is. Its
+    residual then stays unmeasured, and refinement takes the vector for exact.
     """
     if len(null) > 1 or null.shares.min(initial=1.0) * TOLERABLE_ROUGHNESS < 1:
         return True
