@@ -18,7 +18,7 @@ from .._runtime.jit import Floats, Integers
 from .._runtime.log import SILENT
 from .._solve.columns import unit_vectors
 from .._solve.factor import Factor
-from .._solve.fit import fit
+from .._solve.fit import factorise, fit
 from .._sparse.elimination import probes
 from .estimates import Estimates
 from .groups import Clusters
@@ -92,7 +92,10 @@ def _fit_constant(estimates: Estimates, columns: Integers, sums: Floats) -> tupl
     if len(columns) < factor.gram.width:
         options = replace(estimates.fit.options, min_norm=True, log=SILENT)
         moments = _restricted(estimates.moments, columns)
-        factor = fit(moments, None, options, np.arange(1))[0].factor
+        if factor.is_implicit:  # Only solving shows which method will do.
+            factor = fit(moments, None, options, np.arange(1))[0].factor
+        else:
+            factor = factorise(moments, None, replace(options, solver="direct"))
     scale = powers_of_two(estimates.exponents[columns] - factor.gram.exponents)
     v, explained = regress(factor, sums * scale / estimates.moments.total_weight**0.5)
     return factor.rank, v.scaled(scale[:, None]), explained

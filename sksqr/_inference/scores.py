@@ -8,13 +8,14 @@ import numpy as np
 
 from .._input.data import make_reader
 from .._kernels.dd import DD
+from .._kernels.norms import column_squares
 from .._kernels.powers import ldexp
 from .._rows.blocks import Block, Operand, SparseBlock
 from .._rows.reader import Span
 from .._rows.routes import for_compensated
 from .._rows.sparse_moments import entries_of
 from .._runtime import threads
-from .._runtime.jit import Floats, Integers, Mask
+from .._runtime.jit import Floats, InMask, Integers, Mask, Out2, Strided3, kernel
 from .._runtime.lazy import cached_property
 from .._solve.variances import Leverage
 from .groups import Clusters
@@ -114,7 +115,7 @@ class Scores:
         for rows, block in span.blocks(t * k + t + k + 1, _ROWS_PER_BLOCK):
             here = slice(rows.start - first, rows.stop - first)
             values, factors = self._weighted_products(block, y[rows], weights[here])
-            tally.squares += np.einsum("ij,ij->j", values, values)
+            tally.squares += column_squares(values)
             if self.sums_columns:
                 tally.column_sums += block.matrix().T @ factors
             if t:
@@ -122,7 +123,7 @@ class Scores:
                 if clusters is None:
                     scores, z_squares, _ = split_terms(terms, t)
                     tally.meat += products(scores, self.is_full)
-                    tally.concentrations += np.einsum("ij,ij->j", z_squares, z_squares)
+                    tally.concentrations += column_squares(z_squares)
                 else:
                     clusters.collect(block, cell_of[here], terms)
         return tally
@@ -140,7 +141,8 @@ class Scores:
         if t:
             targets = ldexp(y * taken[:, None], -self.exponents[n:])
             values[:, :t] = (targets - values[:, :t]) - images.parts[1, :, :t]
-        values *= roots[:, None]
+        if block.weights is not None:
+            values *= roots[:, None]
         return values, taken * roots**2
 
     def _terms(
@@ -162,10 +164,7 @@ class Scores:
 
         t, k = residuals.shape[1], z.shape[1]
         terms = np.empty((len(z), t * k + k + 1))
-        scores, z_squares, counts = split_terms(terms, t)
-        np.multiply(residuals[:, :, None], z[:, None, :], out=scores)
-        np.square(z, out=z_squares)
-        counts[:] = is_counted
+        _write_terms(residuals[None], z[None], is_counted, terms)
         terms[singletons] = 0.0
         return terms
 
@@ -183,6 +182,18 @@ class Scores:
         np.add.at(tally.trial_products, A.columns, A.hi * (e * np.sqrt(weights))[A.rows])
         tally.trial_squares += float(e @ e)
         return rows
+
+
+@kernel
+def _write_terms(residuals: Strided3, z: Strided3, is_counted: InMask, terms: Out2) -> None:
+    """Write each row's scores, z² and count. NumPy is slow on so few columns."""
+    t, k = residuals.shape[2], z.shape[2]
+    for i in range(len(terms)):
+        for j in range(k):
+            for target in range(t):
+                terms[i, target * k + j] = residuals[0, i, target] * z[0, i, j]
+            terms[i, t * k + j] = z[0, i, j] * z[0, i, j]
+        terms[i, t * k + k] = is_counted[i]
 
 
 def split_terms(terms: Floats, n_targets: int) -> tuple[Floats, Floats, Floats]:

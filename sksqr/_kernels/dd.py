@@ -92,6 +92,8 @@ class DD:
         """Return the matrix product, or its upper triangle. See `product.accumulate`."""
         a, b = self.parts, other.parts if isinstance(other, DD) else other[None]
         _, depth, width = b.shape
+        if a.shape[1] == width == 1:  # Packing would pad each vector to a whole tile.
+            return dots(a.swapaxes(1, 2), b)[None]
         if a.shape[1] * depth * width > FEW_TERMS or depth > _TERMS_PER_SUM:
             return DD(
                 product(Strips(a.swapaxes(1, 2)), Strips(b), upper=upper, plain_below=plain_below)

@@ -162,8 +162,10 @@ class SparseCholesky:
 def _forward(supernodes: Integers, rows: Indices, L: Floats, pivots: Floats, x: Floats) -> None:
     for s in range(len(supernodes) - 1):
         first, top, base = supernodes[s, FIRST], supernodes[s, ROWS], supernodes[s, VALUES]
-        width = supernodes[s + 1, FIRST] - first
-        for r in range(supernodes[s, HEIGHT]):
+        width, is_reached = supernodes[s + 1, FIRST] - first, False
+        for j in range(first, first + width):  # A sparse right-hand side reaches few supernodes.
+            is_reached |= _size(x, signed(j)) != 0.0
+        for r in range(supernodes[s, HEIGHT] if is_reached else 0):
             i, at = rows[np.uint64(top + r)], entry(base, STRIP * width, r)
             hi = lo = spread(0.0)
             for c in range(min(r, width)):
