@@ -1,6 +1,6 @@
 """Seeded rank-deficient problems, and what is wrong with their fits by either route.
 
-    python -m tests.solve.fuzzing 0 500    # Seeds 0 to 499 of every family.
+    PYTHONPATH=examples python -m tests.solve.fuzzing 0 500    # Seeds 0 to 499 of every family.
 
 The yardstick is exact fractions. Where X has singular values close to `tol`, the rank is a matter
 of judgement, and only what every good choice shares is checked, against LAPACK's SVD.

@@ -63,6 +63,20 @@ def test_long_rows_cost_no_vector_its_small_entries(force, seed):
     assert relative_error(model.coef_, exact.least_squares(X, y, **options)[0]) < 1e-9
 
 
+@pytest.mark.parametrize(
+    ("family", "seed", "route"),
+    [
+        (fuzzing.nearly_dependent, 60, "long rows"),
+        (fuzzing.nearly_dependent, 71, "long rows"),
+        (fuzzing.nearly_dependent, 163, "eliminated"),  # In batches.
+        (fuzzing.few_splines, 138, "eliminated"),
+    ],
+)
+def test_vectors_are_projected_with_the_whole_factor(family, seed, route):
+    found = fuzzing.faults(fuzzing.draw(family, seed), route)
+    assert not [name for name in found if not name.startswith("warning")]
+
+
 def test_few_rows_have_steps_enough_for_a_tiny_penalty(eliminate):
     rng = np.random.default_rng(1284)
     rng.integers(5, 22), rng.integers(5, 22)

@@ -146,22 +146,28 @@ def _callers_units(gram: Gram[Any]) -> Floats:
 
 
 def refined_if_needed(factor: Factor, problem: Problem) -> NullSpace:
-    """Refine by the rows those of an elimination's vectors whose errors least norm could show.
+    """Refine those of an elimination's vectors whose errors least norm could show.
 
-    They came from G alone, and before there was a core. So their residuals may lie in the span of
-    the kept columns, where a projection takes them out. See
-    `test_least_norm_follows_the_faintest_entries` and `test_trends_in_a_large_time_stamp`.
+    They came from G's short rows alone, and before there was a core. So their residuals may lie in
+    the span of the kept columns, where a projection takes them out. See
+    `test_least_norm_follows_the_faintest_entries`, `test_trends_in_a_large_time_stamp` and
+    `test_vectors_are_projected_with_the_whole_factor`.
     """
     if not len(null := factor.null):
         return null
-    T = factor.T
+    has_core, has_long_rows = factor.T.shape[1] > 0, factor.gram.U.height > 0
+    if has_core and has_long_rows:  # Only then can the vectors have noise in the core's columns.
+        null = cleaned(null, factor, problem)
     is_visible = null.residuals * factor.bound.sensitivities.max() > _INVISIBLE
-    if (by_rows := problem.times_by_rows) is None or not is_visible.any():
+    if not is_visible.any():
         return null
     outside = null.residuals
-    if T.shape[1] and (sketch := problem.sketch()) is not None:
-        outside = _residuals(null, sketch - by_rows(T) @ (T.T @ sketch))
-    is_in_span = outside < np.maximum(null.residuals / _GAIN, _ARITHMETIC_RESIDUAL)
+    if (has_core or has_long_rows) and (sketch := problem.sketch()) is not None:
+        times = problem.times_by_rows or factor.gram.times
+        outside = _residuals(null, sketch - times(factor.solve(sketch)))
+    # Only the rows can take out what G's own noise left.
+    floor = 0.0 if problem.rows is None else _ARITHMETIC_RESIDUAL
+    is_in_span = outside < np.maximum(null.residuals / _GAIN, floor)
     if not (is_wanted := is_visible & is_in_span).any():
         return null
     chosen = np.flatnonzero(is_wanted)
