@@ -1,4 +1,4 @@
-"""Dask on a local cluster of worker processes, beside the cost formulas of docs/scale.md."""
+"""Dask on a local cluster of worker processes, beside the cost formulas of docs/performance.md."""
 
 import functools
 import math
