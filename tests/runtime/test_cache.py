@@ -99,7 +99,7 @@ def test_bounds_checks_have_their_own_cache(toy, monkeypatch):
     [
         (sys.implementation, "cache_tag", "cpython-399"),
         (numba, "__version__", "99.0"),
-        (numba.config, "CPU_NAME", "generic"),
+        (numba.config, "CPU_NAME", "another"),  # LLVM calls any host that it lacks "generic".
         (numba.config, "CPU_FEATURES", "+sse2"),
     ],
 )
