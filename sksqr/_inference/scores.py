@@ -10,7 +10,7 @@ from .._input.data import make_reader
 from .._kernels.dd import DD
 from .._kernels.norms import column_squares
 from .._kernels.powers import ldexp
-from .._rows.blocks import Block, Operand, SparseBlock
+from .._rows.blocks import Block, Operand, SparseBlock, split_roots
 from .._rows.reader import Span
 from .._rows.routes import for_compensated
 from .._rows.sparse_moments import entries_of
@@ -131,11 +131,7 @@ class Scores:
     def _weighted_products(self, block: Block, y: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Return √w·[r, a·V] for each row, and the factor that turns its entries into w·a."""
         t, n = self.coefficients.shape[1], block.width
-        # The block's rows have taken a power of two from the roots of their weights.
-        roots = taken = np.ones(len(weights))
-        if block.weights is not None:
-            roots = np.sqrt(block.weights)
-            taken = np.sqrt(weights / np.where(roots > 0, block.weights, 1.0))
+        roots, taken = split_roots(block, weights)
         images = for_compensated(block, self._operand.V.shape[1]).times(self._operand)
         values = images.hi.copy()
         if t:

@@ -11,7 +11,7 @@ from .._input.parameters import check_number, check_tol
 from .._kernels.dd import DD
 from .._kernels.powers import ldexp
 from .._rows import Source
-from .._rows.moments import MAX_EXPONENT, Statistics, exponents_of, largest_entries
+from .._rows.moments import Statistics, clipped, exponents_of, largest_entries
 from .._runtime import memory
 from .._runtime.jit import Floats
 from .._runtime.log import SILENT
@@ -107,7 +107,7 @@ def check_right_sides(b: Any, n_rows: float) -> Floats:
 
 def _residual_norms(rows: Source, x: Floats, statistics: Statistics) -> Floats:
     """Read ‖X·x − b‖ off the rows, with each column scaled by its largest entry."""
-    sizes = exponents_of(largest_entries(statistics.survey)).clip(-MAX_EXPONENT, MAX_EXPONENT)
+    sizes = clipped(exponents_of(largest_entries(statistics.survey)))
     exponents, units = np.split(sizes, [statistics.n_design])
     Z = DD.of(ldexp(x, exponents[:, None] - units))
     found = rows.residuals(Z, sizes, np.arange(len(units)))

@@ -177,3 +177,11 @@ def weighted(W: Floats, weights: Floats | None) -> Floats:
     if weights is None:
         return W
     return ((DD(W) if len(W) == 2 else DD.of(W[0])) * DD.of(weights[:, None])).parts
+
+
+def split_roots(block: Block, weights: Floats) -> tuple[Floats, Floats]:
+    """Return √weights as two factors: that of `block.weights`, and the power of two in each row."""
+    if block.weights is None:
+        return unit_weights(len(weights)), unit_weights(len(weights))
+    roots = np.sqrt(block.weights)
+    return roots, np.sqrt(weights / np.where(roots > 0, block.weights, 1.0))

@@ -29,7 +29,7 @@ WORST_NOISE = 5 * NOISE
 # its roundings. float16 has no digits to spare, so it gets two.
 _DEFAULT_TOLS = {64: 1e-14, 32: 3e-7, 16: 1e-3}
 # Ratios below this are lost in the Gram matrix's own noise.
-_LEAST_TOL = 5e-15
+LEAST_TOL = 5e-15
 
 
 class Targets(NamedTuple):
@@ -178,5 +178,5 @@ def _shared_fields(
         "sketch": _scaled_sketch(statistics, exponents),
         "ones": statistics.ones,
         "n_rows": statistics.n_rows,
-        "tol": max(float(tol), _LEAST_TOL),
+        "tol": max(float(tol), LEAST_TOL),
     }

@@ -23,9 +23,8 @@ from .refinement import ErrorBound, Refined, to_last_digit
 
 # Plain arithmetic errs by about u·‖D·t‖ in a column of A·T. Past this it is compensated.
 PLAIN_AMPLIFICATION = 4.0
-_RESIDUAL_MARGIN = (
-    30  # A null vector's residual is an estimate, and shows only some of the rounding.
-)
+# A null vector's residual is an estimate, and shows only some of the rounding.
+_RESIDUAL_MARGIN = 30
 _ORTHONORMALITY = 1e-13  # A·T is orthonormal to about a hundredth of this.
 
 

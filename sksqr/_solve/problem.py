@@ -9,7 +9,7 @@ from .._kernels.dd import DD, column_dots, dots
 from .._rows import Residuals, Source
 from .._rows.gram import Gram, LinearMap, Targets
 from .._rows.local import LocalRows
-from .._rows.moments import MAX_EXPONENT, exponents_of, powers_of_two
+from .._rows.moments import clipped, exponents_of, powers_of_two
 from .._rows.reader import Matrix, Reader
 from .._rows.sketch import sketch_of
 from .._runtime.jit import Floats, Integers, Mask
@@ -90,6 +90,6 @@ def later_problem(gram: Gram[Any], X: Matrix, B: Floats) -> Problem:
 
 def column_exponents(B: Floats) -> Integers:
     """Return the exponents that give B's columns a norm just below 1."""
-    exponents = exponents_of(np.abs(B).max(axis=0, initial=0.0)).clip(-MAX_EXPONENT, MAX_EXPONENT)
+    exponents = clipped(exponents_of(np.abs(B).max(axis=0, initial=0.0)))
     exponents += exponents_of(column_norms(B * powers_of_two(-exponents)))
-    return exponents.clip(-MAX_EXPONENT, MAX_EXPONENT)
+    return clipped(exponents)

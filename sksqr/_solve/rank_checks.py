@@ -17,7 +17,7 @@ from .._kernels.powers import ldexp
 from .._rows import Chunked, Source
 from .._rows.blocks import Block
 from .._rows.local import LocalRows
-from .._rows.moments import MAX_EXPONENT, Statistics, exponents_of, largest_entries
+from .._rows.moments import Statistics, clipped, exponents_of, largest_entries
 from .._rows.reader import Reader
 from .._rows.sparse_moments import entries_of
 from .._runtime import threads
@@ -75,7 +75,7 @@ def contradicted_columns(factor: Factor, rows: Source | None, statistics: Statis
     if not is_light and is_flat[null.vectors.columns].all():
         return none
 
-    exponents = exponents_of(largest).clip(-MAX_EXPONENT, MAX_EXPONENT)
+    exponents = clipped(exponents_of(largest))
     v = null.take(chosen).random_sum()
     units = exponents - gram.exponents
     v = ldexp(v, units - (exponents_of(v) + units)[v != 0].max())  # The largest is about 1.
@@ -130,7 +130,7 @@ def hidden_dependence(
     shares = np.abs(T[:, is_suspect]) * gram.norms[:, None] / amplifications[is_suspect]
     columns = gram.ones + np.flatnonzero(shares[gram.features].max(axis=1) > _INVOLVED)
 
-    exponents = exponents_of(largest_entries(statistics.survey)).clip(-MAX_EXPONENT, MAX_EXPONENT)
+    exponents = clipped(exponents_of(largest_entries(statistics.survey)))
     means = _sum(rows, _column_sums, exponents)[columns] / gram.n_rows
     lowest, highest, counts = statistics.survey[[LEAST, GREATEST, COUNT]][:, columns]
     has_zeros = counts < statistics.total_weight - statistics.least_weight / 2

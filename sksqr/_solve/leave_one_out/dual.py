@@ -21,7 +21,7 @@ from ..._kernels.arithmetic import UNIT_ROUNDOFF
 from ..._kernels.csr import SparseDD
 from ..._kernels.dd import DD
 from ..._kernels.powers import ldexp, unscaled
-from ..._rows.gram import NOISE, Gram, LinearMap
+from ..._rows.gram import LEAST_TOL, NOISE, Gram, LinearMap
 from ..._rows.local import LocalRows
 from ..._rows.moments import Moments, exponents_of, powers_of_two
 from ..._rows.reader import Reader
@@ -44,7 +44,6 @@ _BYTES_PER_ENTRY = 80  # Of X·Xᵀ, at the peak. Elimination checks its own nee
 _PLAIN_ERROR = 1e-13
 _QUICK_ROWS = 2000  # or past this many rows, where it takes seconds, on an iteration's ten digits.
 _REFINED = 1e-16  # A step of refinement this small leaves an error that no coefficient shows.
-_LEAST_TOL = 5e-15  # The rank test's resolution.
 
 
 class _Inverse(NamedTuple):
@@ -188,7 +187,7 @@ def _exact_inverse(M: DD, options: Options) -> _Inverse:
     m = M.shape[0]
     upper = SparseDD.of(DD(np.triu(M.parts)))
     G = upper.mirrored(np.ones(m), np.zeros(m))[0]
-    gram = Gram.of_matrix(G, np.sqrt(M.hi.diagonal()), m, _LEAST_TOL)
+    gram = Gram.of_matrix(G, np.sqrt(M.hi.diagonal()), m, LEAST_TOL)
     factor = by_elimination(gram, count_affordable(G, np.arange(m, dtype=np.uint32)), None, options)
     diagonal = factor.inverse_diagonal(np.arange(m))
     if not factor.kept.all():

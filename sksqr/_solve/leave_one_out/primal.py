@@ -16,7 +16,7 @@ from ..._kernels.arithmetic import UNIT_ROUNDOFF
 from ..._kernels.dd import DD
 from ..._kernels.powers import ldexp
 from ..._rows import Chunked, Source
-from ..._rows.blocks import Operand
+from ..._rows.blocks import Operand, split_roots
 from ..._rows.gram import NOISE, AnyMoments, sparse_gram
 from ..._rows.local import LocalRows
 from ..._rows.moments import Moments
@@ -170,10 +170,8 @@ class _Errors:
         squares, uncertainty, pieces = np.zeros(t), 0.0, []
         for rows, block in span.blocks(max(t, factor.T.shape[1]), _ROWS_PER_BLOCK):
             targets, roots = y[rows], np.ones(1)
-            if weights is not None and block.weights is not None:
-                # Each row of the block has taken a power of two from the root of its weight.
-                roots = np.sqrt(block.weights)
-                taken = np.sqrt(weights[rows] / np.where(roots > 0, block.weights, 1.0))
+            if weights is not None:
+                roots, taken = split_roots(block, weights[rows])
                 targets = targets * taken[:, None]
             targets = ldexp(targets, -factor.gram.targets.exponents)
             fitted = for_compensated(block, t).times(Z)

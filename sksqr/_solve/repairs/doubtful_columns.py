@@ -35,7 +35,7 @@ _PLAIN_RESOLUTION = 1e-13  # Of a pivot in plain doubles, for columns of norm 1.
 
 def settled(found: Elimination, options: Options, pivoted: tuple[Integers, ...] = ()) -> Factor:
     """Return a whole factor. `pivoted` has the columns that each earlier pivoting chose among."""
-    rough = _roughness_warning(found.factor.null)
+    rough = _rough_columns(found.factor.null)
     if len(rough) and (factor := _after_pivoting(found, rough, options, pivoted)):
         return factor
     if _is_core_costly(found) and found.level + 1 < len(THRESHOLDS):
@@ -44,7 +44,7 @@ def settled(found: Elimination, options: Options, pivoted: tuple[Integers, ...] 
 
     whole = with_core(found.factor, found.problem, found.deferred, options)
     # The columns that the core drops can be given only roughly too.
-    if not len(rough) and len(rough := _roughness_warning(whole.null)):
+    if not len(rough) and len(rough := _rough_columns(whole.null)):
         return _after_pivoting(found, rough, options, pivoted) or whole
     return whole
 
@@ -57,7 +57,7 @@ def _is_core_costly(found: Elimination) -> bool:
     return bool(cost > max(_CHEAP_CORE, found.counts.terms, 16 * per_solve))
 
 
-def _roughness_warning(null: NullSpace) -> Integers:
+def _rough_columns(null: NullSpace) -> Integers:
     """Return the columns of the vectors that give their free column only roughly."""
     return null[null.is_unreproduced].vectors.columns.astype(np.int64)
 

@@ -118,7 +118,7 @@ def least_norm_error(factor: Factor, problem: Problem, Z: Floats, rounding: floa
         return 0.0
     if not (bound := _bound_in_solution(factor.null, factor)) > _INVISIBLE_IN_SOLUTION:
         return bound
-    gram, units = factor.gram, _callers_units(factor.gram)
+    gram, units = factor.gram, _coefficient_units(factor.gram)
     units[: gram.ones] = 0.0
     x = units[:, None] * Z
     x = x / np.maximum(column_norms(x), np.finfo(float).tiny)
@@ -136,10 +136,12 @@ def least_norm_error(factor: Factor, problem: Problem, Z: Floats, rounding: floa
 
 def _bound_in_solution(null: NullSpace, factor: Factor) -> float:
     """Bound `least_norm_error` without a look at the solution."""
-    return float(null.error * factor.bound.sensitivities.max() / _callers_units(factor.gram).min())
+    return float(
+        null.error * factor.bound.sensitivities.max() / _coefficient_units(factor.gram).min()
+    )
 
 
-def _callers_units(gram: Gram[Any]) -> Floats:
+def _coefficient_units(gram: Gram[Any]) -> Floats:
     """Return what turns scaled coefficients into the caller's, up to a common factor."""
     exponents = gram.exponents.min(where=gram.norms > 0, initial=MAX_EXPONENT) - gram.exponents
     return powers_of_two(exponents.clip(-_WIDEST_UNITS, 0))
