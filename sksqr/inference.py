@@ -162,8 +162,8 @@ def leverage(model: Any, X: Any, sample_weight: Any = None) -> Any:
     estimates = Estimates(design.estimator, allows_penalty=True)
     training = Training(design, estimates, X, None, sample_weight)
     options = estimates.fit.options
-    if options.alpha and estimates.factor.is_implicit and not training.is_dask:
-        # An iteration would take a solve for each row, and wide X has a quicker way.
+    if options.alpha and estimates.factor.lookup_work and not training.is_dask:
+        # Each row would take a solve, and wide X has a quicker way.
         training.tally(np.empty(0, np.int64))
         reader = make_reader(training.X, None, training.weights, design.ones)
         if (h := wide_leverages(reader, options)) is not None:

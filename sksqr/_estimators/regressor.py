@@ -1,6 +1,6 @@
 """The regressor: least squares and ridge regression."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Self
 
@@ -38,6 +38,11 @@ def _needs_direct(what: str) -> str:
     )
 
 
+def _lacks_factor(state: Mapping[str, Any]) -> bool:
+    """Whether a model has been solved without learning its rank. Format 1 then stored no fit."""
+    return "_outcome" in state and ("_fit" not in state or state["_fit"].rank is None)
+
+
 class _Result(cached_property[Any]):
     """A fitted attribute. This is reached only while the estimator holds no value of its own.
 
@@ -58,7 +63,7 @@ class _Result(cached_property[Any]):
         model._settle()
         if self.name in (state := vars(model)):
             return state[self.name]
-        if self.needs_factor and state.get("method_") == "iteration":
+        if self.needs_factor and _lacks_factor(state):
             outcome = state.get("_outcome")
             if self.name in _NEED_NO_PENALTY and outcome is not None and outcome.alphas.any():
                 raise AttributeError(f"{self.name} needs alpha=0. {_needs_direct('It also')}")
@@ -223,7 +228,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
         Past 100 columns the solve waits until a result is read, and then uses the parameters as
         they were at this call. It always factors, so `solver="iterative"` rules it out.
         """
-        if vars(self).get("method_") == "iteration":
+        if _lacks_factor(vars(self)):
             raise ValueError(_needs_direct("To continue from fit, partial_fit"))
         with self._fitting(afresh=False) as log:
             self._note_target_names(y)
@@ -272,7 +277,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
                 "return_std=True needs alpha=0: a penalty biases the predictions, so their "
                 "classical standard errors have no meaning."
             )
-        if self.method_ == "iteration":
+        if _lacks_factor(vars(self)):
             raise ValueError(_needs_direct("return_std=True"))
         errors = partial(mean_errors, self._fit.factor, self._fit.options.min_norm)
         sigma = self._outcome.residual_std
@@ -289,9 +294,8 @@ class QRLeastSquares(LinearModel, FactorEstimator):
         return "_pending" in vars(self) or super().__sklearn_is_fitted__()
 
     def _offers(self, name: str) -> bool:
-        is_iterated = vars(self).get("method_") == "iteration"
         return super()._offers(name) and not (
-            is_iterated and getattr(type(self), name).needs_factor
+            _lacks_factor(vars(self)) and getattr(type(self), name).needs_factor
         )
 
     def __getstate__(self) -> storage.State:

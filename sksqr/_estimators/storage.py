@@ -6,6 +6,7 @@ a key means needs a new FORMAT_VERSION, a step in `upgrades.py` and a new fixtur
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,12 +19,16 @@ from .._rows.sparse_moments import SparseMoments
 from .._runtime.jit import Floats
 from .._runtime.log import SILENT, Log
 from .._solve.dependencies import Dependencies
-from .._solve.factor import Factor, Inverse
+from .._solve.direct import DenseFactor
+from .._solve.elimination import EliminatedFactor
+from .._solve.explicit import ExplicitFactor
+from .._solve.factor import Factor
 from .._solve.fit import Fit
 from .._solve.null_space import NullSpace
-from .._solve.on_tree import TreeInverse, tree_gram
+from .._solve.on_tree import tree_gram
 from .._solve.options import Options
 from .._solve.refinement import ErrorBound
+from .._solve.tree_factor import TreeFactor, TreeInverse
 from .._sparse.cholesky import SparseCholesky
 from .._sparse.definite import SparseInverse
 from .._sparse.structure import analyse, count
@@ -153,12 +158,13 @@ def store_fit(fit: Fit) -> State:
 
 def load_fit(state: State, moments: AnyMoments) -> Fit:
     options = load_options(state["options"])
-    make = functools.partial(_load_factor, state, moments, options)
+    make = functools.partial(_load_factor, state["factor"], moments, options)
     return Fit(moments, options, state["method"], state["rank"], make if state["factor"] else None)
 
 
 def _store_factor(factor: Factor) -> State:
     """Of a sparse Cholesky factor, store only the decisions from which it is computed again."""
+    assert isinstance(factor, ExplicitFactor)
     null, bound = factor.null, factor.bound
     state = {
         "T": packed(factor.T.parts),
@@ -167,49 +173,47 @@ def _store_factor(factor: Factor) -> State:
         "shift": factor.shift,
         "n_passes": factor.n_passes,
         "sensitivities": bound.sensitivities,
-        "amplification": bound.amplification,
+        "amplification": factor.amplification,
         "rate": bound.rate,
         "null_vectors": store_sparse(null.vectors),
         "free": null.free,
         "residuals": null.residuals,
     }
-    if isinstance(factor.leading, SparseInverse):
+    if isinstance(factor, EliminatedFactor):
         L = factor.leading.cholesky
         state["order"], state["verdicts"] = L.structure.order, L.verdicts[L.structure.places]
         state["has_long_rows"] = factor.leading.U.height > 0
-    elif isinstance(factor.leading, TreeInverse):
+    elif isinstance(factor, TreeFactor):
         T = factor.leading.T
         state["tree"] = {"order": T.tree.order, "parents": T.tree.parents, "runs": T.unpadded()}
     return state
 
 
-def _load_factor(stored: State, moments: AnyMoments, options: Options) -> Factor:
-    state = stored["factor"]
+def _load_factor(state: State, moments: AnyMoments, options: Options) -> Factor:
     gram: Gram[Any]
-    leading: Inverse | None
+    make: Callable[..., Factor]
     if "tree" in state:
         gram, kept = tree_gram(moments, options), state["tree"]
         tree = Tree.from_parents(kept["order"], kept["parents"], gram.width)
-        leading = TreeInverse(TreeTriangle.from_unpadded(tree, kept["runs"]), gram.G)
+        T = TreeTriangle.from_unpadded(tree, kept["runs"])
+        make = functools.partial(TreeFactor, leading=TreeInverse(T, gram.G))
     elif "order" in state:
         sparse = SparseMoments.of(moments)
         sparse = sparse if state["has_long_rows"] else sparse.folded()
         gram = sparse_gram(sparse, options.alpha, options.tol)
         layout = analyse(gram.G, count(gram.G, state["order"], gram.width, math.inf, math.inf))
         L = SparseCholesky.of(gram.G, gram.norms, layout, state["verdicts"], (0, 0), SILENT)
-        leading = SparseInverse(L, gram.U)
+        make = functools.partial(EliminatedFactor, leading=SparseInverse(L, gram.U))
     else:
-        assert isinstance(moments, Moments)
-        gram, leading = dense_gram(moments, options.alpha, options.tol), None
+        gram, make = dense_gram(moments.dense(), options.alpha, options.tol), DenseFactor
     vectors, free = load_sparse(state["null_vectors"]), state["free"]
-    return Factor(
-        method=stored["method"],
+    return make(
         gram=gram,
-        leading=leading,
         T=DD(unpacked(state["T"])),
         kept=state["kept"],
         null=NullSpace(vectors, free, state["residuals"], gram.norms, gram.tol),
-        bound=ErrorBound(state["sensitivities"], state["amplification"], state["rate"]),
+        amplification=state["amplification"],
+        bound=ErrorBound(state["sensitivities"], state["rate"]),
         is_in_order=state["is_in_order"],
         shift=state["shift"],
         n_passes=state["n_passes"],

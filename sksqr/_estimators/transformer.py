@@ -14,7 +14,7 @@ from .._input import parameters
 from .._input.data import check_vectors, is_dask
 from .._input.dispatch import check_input, map_rows, map_to_sparse, open_rows
 from .._rows.local import affine_map
-from .._rows.moments import Moments, Statistics
+from .._rows.moments import Statistics
 from .._rows.reader import Matrix, output_dtype
 from .._rows.sketch import with_sketch
 from .._runtime import memory
@@ -23,13 +23,13 @@ from .._runtime.lazy import cached_property
 from .._runtime.log import SILENT, Log
 from .._runtime.warn import warn
 from .._solve import reading
-from .._solve.basis import DenseBasis
 from .._solve.diagnosis import centring_warning, listed, order_warning, single_pass_warning
 from .._solve.direct import by_cholesky_qr
-from .._solve.factor import Factor
+from .._solve.factor import Basis, Factor
 from .._solve.fit import Fit
+from .._solve.on_tree import factor_for_sparse_Q
 from .._solve.options import Options
-from .._solve.sparse_basis import SparseBasis, factor_for_sparse_Q, sparse_times
+from .._solve.sparse_basis import sparse_times
 from . import upgrades
 from .base import FactorEstimator, check_continues, check_has_rows
 from .extrapolation import ExtrapolationCheck
@@ -240,10 +240,10 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         return self._fit.condition
 
     @cached_property
-    def _basis(self) -> DenseBasis | SparseBasis:
+    def _basis(self) -> Basis:
         """A fit sets it. A stored model makes it again when it is first needed."""
         self._check_fitted()
-        return _basis_of(self._fit.factor, self._scale)
+        return self._fit.factor.basis(self._scale)
 
     @property
     def _n_features_out(self) -> int:
@@ -307,10 +307,11 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         )
         has_all_rows = earlier is None or not earlier.n_rows
         source = rows if has_all_rows else None
+        factor: Factor
         if self.sparse_output:
             factor = factor_for_sparse_Q(moments, source, options, dtype)
         else:  # Earlier batches may have been added under sparse_output.
-            self._moments = moments = moments if isinstance(moments, Moments) else moments.dense()
+            self._moments = moments = moments.dense()
             factor = by_cholesky_qr(moments, source, options)
         if not has_all_rows and (message := single_pass_warning(factor)):
             warn(message)
@@ -323,7 +324,7 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
             self.__dict__.pop(name, None)
         self._fit = Fit.of(moments, options, factor)
         self._scale = math.sqrt(divisor) if self.whiten else 1.0
-        self._basis = _basis_of(factor, self._scale)
+        self._basis = factor.basis(self._scale)
         self.rank_, self.support_ = factor.rank - moments.ones, factor.kept[moments.ones :].copy()
         self.shift_, self.n_passes_ = factor.shift, factor.n_passes
         self.order_ = self._basis.order.copy()
@@ -345,7 +346,7 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
             check(Q, bound)
             return Q
 
-        if isinstance(basis, SparseBasis):
+        if basis.is_sparse:
             return map_to_sparse(rows_of_Q, X, self.rank_)
         return map_rows(rows_of_Q, X, (self.rank_,), "Q")
 
@@ -370,10 +371,6 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         if self.on_rank_deficient == "raise":
             raise np.linalg.LinAlgError(message)
         warn(message, UserWarning)
-
-
-def _basis_of(factor: Factor, scale: float) -> DenseBasis | SparseBasis:
-    return DenseBasis(factor, scale) if factor.leading is None else SparseBasis(factor, scale)
 
 
 def _covariance_divisor(moments: Statistics, is_batch: bool) -> float:

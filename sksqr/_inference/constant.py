@@ -4,27 +4,19 @@ That decides if R² is centred, and how many coefficients count against the rows
 clustered. It takes the columns' weighted sums, in scaled units, which are their products with 1.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
 from .._kernels.loading import COUNT, GREATEST, LEAST
 from .._kernels.powers import ldexp
-from .._rows.gram import AnyMoments
-from .._rows.moments import Moments, powers_of_two
+from .._rows.moments import powers_of_two
 from .._runtime.jit import Floats, Integers
-from .._runtime.log import SILENT
 from .._solve.columns import unit_vectors
 from .._solve.factor import Factor
-from .._solve.fit import factorise, fit
-from .._sparse.elimination import probes
 from .estimates import Estimates
 from .groups import Clusters
 
 SUM_ERROR = 1e-10  # Plain sums over the rows may err by this share.
-_OFFSET = 1e-3  # Far above their rounding, even after an iteration has gained eight digits.
 
 
 def constant_combination(estimates: Estimates, sums: Floats | None) -> DD | None:
@@ -88,14 +80,7 @@ def _fit_constant(estimates: Estimates, columns: Integers, sums: Floats) -> tupl
 
     Return their rank, a multiple of the coefficients, and the uncentred R².
     """
-    factor = estimates.factor
-    if len(columns) < factor.gram.width:
-        options = replace(estimates.fit.options, min_norm=True, log=SILENT)
-        moments = _restricted(estimates.moments, columns)
-        if factor.is_implicit:  # Only solving shows which method will do.
-            factor = fit(moments, None, options, np.arange(1))[0].factor
-        else:
-            factor = factorise(moments, None, replace(options, solver="direct"))
+    factor = estimates.fit.factor_of(columns)
     scale = powers_of_two(estimates.exponents[columns] - factor.gram.exponents)
     v, explained = regress(factor, sums * scale / estimates.moments.total_weight**0.5)
     return factor.rank, v.scaled(scale[:, None]), explained
@@ -104,36 +89,5 @@ def _fit_constant(estimates: Estimates, columns: Integers, sums: Floats) -> tupl
 def regress(factor: Factor, products: Floats) -> tuple[DD, float]:
     """Return the coefficients and the uncentred R² of a target of norm 1, given Aᵀ times it."""
     gram, b = factor.gram, DD.of(products[:, None])
-    if factor.is_exact:
-        v = factor.solve(b)
-    else:
-        # Plain sums lie only nearly in G's range. If the eliminated columns explain the target, an
-        # iteration on the others would be left with that rounding alone, so it starts a little off.
-        start = DD.of(_OFFSET * probes(gram.width)[:, :1])
-        v = start + factor.solve(b - gram.times(start))
+    v = factor.solve_rounded(b)
     return v, (v.T @ (b + b - gram.times(v))).hi.item()  # This form squares the error of v.
-
-
-def _restricted(moments: AnyMoments, columns: Integers) -> AnyMoments:
-    """Return the moments of some of X's columns and of the first target."""
-    used = np.append(columns, moments.n_design)
-    statistics = moments.statistics(
-        exponents=moments.exponents[used],
-        survey=moments.survey[:, used],
-        ones=0,
-        n_features=len(columns),
-        sketch=None if moments.sketch is None else moments.sketch.T.take(columns).T,
-    )
-    if isinstance(moments, Moments):
-        gram = np.ascontiguousarray(DD(moments.gram).submatrix(columns, columns).parts)
-        cross, squares = moments.cross[:, columns, :1], moments.squares[:, :1]
-        return replace(moments, gram=gram, cross=cross.copy(), squares=squares.copy(), **statistics)
-    places = np.full(len(moments.exponents), len(used), np.uint32)
-    places[used] = np.arange(len(used))
-
-    def narrowed(A: SparseDD) -> SparseDD:
-        A = replace(A, columns=places[A.columns], width=len(used))
-        return A.where(A.columns < len(used))
-
-    upper, U = narrowed(moments.upper.take(used)), narrowed(moments.long_rows)
-    return replace(moments, upper=upper, long_rows=U, **statistics)

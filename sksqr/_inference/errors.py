@@ -10,7 +10,6 @@ from .._runtime import memory
 from .._runtime.jit import Floats, Integers, Mask
 from .._solve.columns import batches
 from .._solve.factor import Factor
-from .._solve.implicit import USE_DIRECT
 from .._solve.variances import Leverage
 from . import doubts
 from .constant import SUM_ERROR, counted_coefficients, regress
@@ -94,8 +93,7 @@ def _classical(
     estimates: Estimates, training: Training | None, chosen: Integers, is_full: bool
 ) -> Errors:
     factor, df = estimates.factor, estimates.df_resid
-    if is_full or factor.is_implicit:
-        _check_work(len(chosen), factor.work)
+    _check_work(len(chosen), factor.work if is_full else factor.lookup_work)
     tally = None if training is None else training.tally(chosen[:0])
     if not len(chosen):
         values = np.empty((0,) * (1 + is_full))
@@ -167,7 +165,7 @@ def _tallies(
         tally = training.tally(chosen[some], is_full, leverage, power, seeks_singletons)
         if not _are_singletons(factor, tally):
             # Some were fitted exactly by chance, as whole numbers can be. Leverage tells which.
-            if not factor.is_implicit or tally.n_singletons * factor.work < _WORK_FOR_SINGLETONS:
+            if tally.n_singletons * factor.lookup_work < _WORK_FOR_SINGLETONS:
                 leverage = Leverage(factor, near_one=False)
             else:
                 seeks_singletons = False
@@ -237,13 +235,8 @@ def _discard_rounding(estimates: Estimates, found: _Sandwich) -> Mask:
 
 
 def leverage_of(estimates: Estimates, *, near_one: bool) -> Leverage:
-    factor, m = estimates.factor, estimates.moments.n_rows
-    if not factor.is_exact and m * factor.work > _MOST_WORK:
-        raise ValueError(
-            f"This model was solved by iterating, so leverage would take a solve for each of its "
-            f'{m:,} rows. {USE_DIRECT} For errors, "HC1" and "cluster" need no leverage.'
-        )
-    return Leverage(factor, near_one)
+    estimates.factor.check_leverage_work(estimates.moments.n_rows, _MOST_WORK)
+    return Leverage(estimates.factor, near_one)
 
 
 def _check_work(count: int, each: float) -> None:

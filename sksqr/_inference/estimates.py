@@ -14,7 +14,6 @@ from .._runtime.lazy import cached_property
 from .._solve.fit import Fit
 from .._solve.implicit import USE_DIRECT
 from .._solve.problem import Problem
-from .._solve.refinement import ITERATED_ERROR
 
 _SUM_ERROR = 1e-13  # Of a plain sum of weights, taken in another order.
 _CONSTANT = 1e-28  # A target with no more than this share of its squares about its mean.
@@ -78,13 +77,11 @@ class Estimates:
     def coefficients(self) -> DD:
         """Scaled, with a column for each target."""
         rounded = ldexp(self.coef, -self.units(np.arange(self.moments.n_design))).T
-        Z = DD.of(rounded)
-        # A step gives rounded coefficients back the digits that small residuals need.
-        return Z - self.factor.solve(self._problem.gradient(Z)) if self.factor.is_exact else Z
+        return self.factor.unrounded(self._problem, DD.of(rounded))  # Small residuals need that.
 
     @cached_property
     def residual_squares(self) -> Floats:
-        if self.fit.rank is not None and self.df_resid > 0:  # The fit had the rows to go by.
+        if not np.isnan(self.outcome.residual_std).any():  # The fit had the rows to go by.
             exponents = self.exponents[self.moments.n_design :]
             return ldexp(self.outcome.residual_std, -exponents) ** 2 * self.df_resid
         return self.squares_by_moments
@@ -107,7 +104,7 @@ class Estimates:
     @cached_property
     def rounding(self) -> Floats:
         """For each target, the norm of the residuals that rounding alone could leave."""
-        gram, share = self.factor.gram, _ROUNDING if self.factor.is_exact else ITERATED_ERROR
+        gram, share = self.factor.gram, max(_ROUNDING, self.factor.solution_error)
         terms = gram.growths(self.coefficients.hi)
         return share * np.hypot(np.sqrt(gram.targets.squares.hi), terms)
 

@@ -18,7 +18,6 @@ from .parts import PREFIX_END
 
 _LONGEST_RUN = 3  # More names in a row with one stem are given by the first and the last.
 _MOST_RUNS = 6
-_CHEAP_REORDERING = 2e8  # Null vectors times their entries. Putting more in order can take minutes.
 
 
 def dependencies_of(fit: Fit) -> Dependencies:
@@ -60,7 +59,7 @@ def notes(
     by_tie: dict[tuple[int, ...], dict[int, str]] = {}
     for j, label in zip(shown.tolist(), labels, strict=True):
         if not estimates.factor.is_identified[j]:
-            by_tie.setdefault(tuple(_tie(estimates, j).tolist()), {})[j] = label
+            by_tie.setdefault(tuple(estimates.fit.tied_to(j).tolist()), {})[j] = label
     for tie, members in by_tie.items():
         subject = listed_names(np.array(list(members)), members)
         subject += " is not identified: it is" if len(members) == 1 else " are not identified:"
@@ -73,22 +72,6 @@ def notes(
             yield f"{subject} tied to {listed_names(others, design.names)}."
         else:
             yield f"{subject} they are part of a tie among {listed_names(others, design.names)}."
-
-
-def _tie(estimates: Estimates, j: int) -> Integers:
-    """Return the columns of the shortest known null vector that moves column j."""
-    factor, own = estimates.factor, estimates.factor.null
-    # The vectors of `aliases` tend to mix fewer effects, but may have lost a weak tie.
-    is_cheap = len(own) * len(own.vectors.hi) <= _CHEAP_REORDERING and not factor.is_implicit
-    for null in [estimates.fit.dropped, own] if is_cheap else [own]:
-        N, across = null.vectors, null.vectors.T
-        if len(vectors := across.columns[across.starts[j] : across.starts[j + 1]]):
-            i = vectors[N.lengths[vectors].argmin()]
-            columns = np.sort(N.columns[N.starts[i] : N.starts[i + 1]]).astype(np.int64)
-            break
-    else:
-        columns = factor.tied_to(j)
-    return columns[~factor.is_identified[columns]]
 
 
 def listed_names(columns: Integers, names: Sequence[str] | dict[int, str]) -> str:

@@ -22,12 +22,13 @@ from .._runtime.warn import warn
 from .._solve import reading
 from .._solve.columns import batches
 from .._solve.direct import with_null_vectors
+from .._solve.factor import QAndR
 from .._solve.fit import Fit, factorise
 from .._solve.options import Options
 from .._solve.problem import Problem, later_problem
 from .._solve.solution import solve
 from .lstsq import check_right_sides
-from .orthogonal import Orthogonal, Refactored, null_basis, q_and_r
+from .q_and_r import Refactored, null_basis
 
 _FORMAT_VERSION = 1  # Of a QRFactor's own state. The factor within it has the models' version.
 
@@ -97,18 +98,18 @@ class QRFactor(PickledPublicly):
     @property
     def order(self) -> Integers:
         """X's columns as R has them: the kept ones in a fill-reducing order, then the others."""
-        return self._orthogonal.order.copy()
+        return self._q_and_r.order.copy()
 
     @cached_property
     def R(self) -> Any:
         """An upper trapezoidal `csr_array` of shape (rank, n), with a positive diagonal."""
         self._X.unchanged()
-        return self._orthogonal.R()
+        return self._q_and_r.R()
 
     @property
     def Q(self) -> Any:
         """A `LinearOperator` of shape (m, rank), with orthonormal columns. It is never stored."""
-        return _Q(self._X, self._shape[0], self._orthogonal)
+        return _Q(self._X, self._shape[0], self._q_and_r)
 
     def solve(self, b: Any) -> Floats:
         """Return the x of least norm that minimises ‖X·x − b‖, as accurately as `lstsq`.
@@ -171,12 +172,13 @@ class QRFactor(PickledPublicly):
         self._fit = storage.load_fit(stored, storage.load_moments(state["moments"]))
 
     @cached_property
-    def _orthogonal(self) -> Orthogonal | Refactored:
+    def _q_and_r(self) -> QAndR:
         X = self._X.unchanged()
         with memory.advising(
             "Q, R and order need X's long rows in the factor, but solve does not."
         ):
-            return q_and_r(X, self._fit.factor, self._fit.options)
+            factor = self._fit.factor
+            return factor.q_and_r(X) or Refactored(X, factor.null, self._fit.options)
 
 
 class _Q(LinearOperator):  # type: ignore[misc]
@@ -186,13 +188,13 @@ class _Q(LinearOperator):  # type: ignore[misc]
         self,
         X: Watched,
         height: int,
-        orthogonal: Orthogonal | Refactored,
+        q_and_r: QAndR,
         is_transposed: bool = False,
     ) -> None:
-        shape = height, orthogonal.rank  # The height is X's when it was factored.
+        shape = height, q_and_r.rank  # The height is X's when it was factored.
         super().__init__(np.dtype(np.float64), shape[::-1] if is_transposed else shape)
         self._X, self._height = X, height
-        self._orthogonal, self._is_transposed = orthogonal, is_transposed
+        self._q_and_r, self._is_transposed = q_and_r, is_transposed
 
     def dot(self, x: Any) -> Any:
         """SciPy would take a sparse matrix of one column, as R can be, for a dense vector."""
@@ -203,7 +205,7 @@ class _Q(LinearOperator):  # type: ignore[misc]
         return (self.T @ x.T).T if sparse.issparse(x) else super().__rmatmul__(x)
 
     def _transpose(self) -> "_Q":
-        return _Q(self._X, self._height, self._orthogonal, not self._is_transposed)
+        return _Q(self._X, self._height, self._q_and_r, not self._is_transposed)
 
     _adjoint = _transpose
 
@@ -220,7 +222,7 @@ class _Q(LinearOperator):  # type: ignore[misc]
             product = self._matmat(V.reshape(len(V), math.prod(V.shape[1:])))
             return np.moveaxis(product.reshape(len(product), *V.shape[1:]), 0, -2)
         self._X.unchanged()
-        Q = self._orthogonal
+        Q = self._q_and_r
         function = Q.transposed_times if self._is_transposed else Q.times
         return _in_groups(function, V, self.shape[0], "The product with Q")
 

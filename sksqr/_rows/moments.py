@@ -160,6 +160,10 @@ class Moments(Products, Additive):
         total = super().__add__(other)
         return total.at_least(total.normalising_exponents(total._diagonal()))
 
+    def dense(self) -> Self:
+        """The counterpart of `SparseMoments.dense`."""
+        return self
+
     def _diagonal(self) -> Floats:
         return np.concatenate([self.gram[0].diagonal(), self.squares[0]])
 

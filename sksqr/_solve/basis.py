@@ -1,6 +1,6 @@
-"""Q = A·T and R for a factor that is all T, in the caller's units."""
+"""The `Basis` Q = A·T and R for a factor that is all T, in the caller's units."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,11 +16,14 @@ from .._rows.routes import Multiplier
 from .._runtime.jit import Floats
 from .._runtime.lazy import cached_property
 from .._runtime.log import Log
-from .factor import PLAIN_AMPLIFICATION, Factor
+from .explicit import PLAIN_AMPLIFICATION
+from .factor import Factor
 
 
 class DenseBasis:
     """Q's columns have the norm `scale`. If A has ones, Q and R are those of X less its means."""
+
+    is_sparse: ClassVar[bool] = False
 
     def __init__(self, factor: Factor, scale: float = 1.0) -> None:
         self.factor, self.gram, self.scale = factor, factor.gram, scale
@@ -37,7 +40,6 @@ class DenseBasis:
         return Multiplier(self._T, is_compensated)
 
     def rows_of_Q(self, X: Matrix, dtype: type, log: Log) -> tuple[NDArray[Any], float]:
-        """Return Q for some rows of X, and a bound on the squared norm of any row of it."""
         rows, bounds = LocalRows(Reader(X, ones=self.gram.ones), log), [0.0]
         Q = rows.times(self._multiplier, self.gram.exponents, dtype, bounds)
         return Q, max(bounds)
@@ -54,7 +56,6 @@ class DenseBasis:
         return unscaled(R, gram.exponents[gram.features], "R")
 
     def coefficients_on_X(self, on_Q: Floats) -> Floats:
-        """Turn each row of coefficients on Q's columns into one on X's."""
         features, size = self.gram.features, exponents_of(np.abs(on_Q).max(initial=0.0))
         scaled = DD.of(ldexp(on_Q, -size)) @ self._T[features].T
         return unscaled(scaled.hi, size - self.gram.exponents[features], "A coefficient")

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._kernels.csr import SparseDD, diagonal_matrix, stack
 from .._kernels.dd import DD, dots
-from .._rows.gram import Gram, LinearMap
+from .._rows.gram import Gram
 from .columns import unit_vectors
 
 _SHARE_OF_OFFSET = 0.99  # Of a column's squared norm. Up to here centring loses under two digits.
@@ -33,12 +33,15 @@ def without_offsets(gram: Gram[SparseDD], sums: DD) -> Gram[SparseDD]:
     return replace(gram, G=T.T @ gram.G @ T, U=gram.U @ T)
 
 
-def solve_beside_ones(sums: DD | None, solve_centred: LinearMap, B: DD) -> DD:
-    """Return G⁻·B by block elimination of the ones, whose Schur complement is the centred XᵀX."""
-    if sums is None:
-        return solve_centred(B)
-    Z = solve_centred(B - sums * (B[:1] / sums[:1]))
-    Z[:1] = (B[:1] - inner_products(sums, Z)) / sums[:1]
+def without_ones(sums: DD | None, B: DD) -> DD:
+    """Eliminate the ones from a right-hand side. Their Schur complement is the centred XᵀX."""
+    return B if sums is None else B - sums * (B[:1] / sums[:1])
+
+
+def with_intercept(sums: DD | None, B: DD, Z: DD) -> DD:
+    """Complete in place the solution Z for `without_ones(sums, B)`, which makes it G⁻·B."""
+    if sums is not None:
+        Z[:1] = (B[:1] - inner_products(sums, Z)) / sums[:1]
     return Z
 
 

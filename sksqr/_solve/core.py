@@ -19,13 +19,13 @@ from .._kernels.dd import DD
 from .._rows.gram import Gram
 from .._rows.moments import exponents_of, powers_of_two
 from .._runtime import memory
-from .._runtime.jit import Integers
+from .._runtime.jit import Floats, Integers
 from .columns import unit_vectors
-from .factor import Factor, bound_for_T
+from .factor import Factor
 from .null_space import NullSpace
 from .options import Options
 from .problem import Problem
-from .refinement import ErrorBound
+from .refinement import Status
 from .repairs import rounding
 
 AnyFactor = TypeVar("AnyFactor", bound=Factor)
@@ -35,13 +35,14 @@ _ARRAYS_AT_PEAK = 10  # Each has a double-double for every column of A and every
 
 def with_core(
     factor: AnyFactor, problem: Problem, columns: Integers, options: Options
-) -> AnyFactor:
+) -> tuple[AnyFactor, Status]:
     """Add these columns to a factor that has left them out: each to T, or to the null space.
 
-    T combines all of the columns, so it need not be zero in those that end up free.
+    T combines all of the columns, so it need not be zero in those that end up free. The
+    status is that of the factor's solves along the way.
     """
     if not len(columns):
-        return factor
+        return factor, Status()
     gram, count = problem.gram, len(columns)
     memory.require(
         16.0 * _ARRAYS_AT_PEAK * gram.width * count,
@@ -49,7 +50,8 @@ def with_core(
         "Raise tol or alpha, or subtract large offsets from the columns.",
     )
     options.log.say(f"passing {count} columns to the dense core")
-    V = _basis(factor, problem, columns)
+    projected = factor.project_out(problem, unit_vectors(gram.width, columns))
+    V = _orthonormalised(projected.Z, gram.norms)
     S = DD(np.ascontiguousarray((V.T @ problem.gradient(V)).parts))  # The Gram matrix of A·V.
     schur, whole = Gram.of_matrix(S, np.ones(count), gram.n_rows, gram.tol), problem.times_by_rows
     by_rows = None if whole is None else lambda W: V.T @ whole(V @ W)
@@ -63,27 +65,24 @@ def with_core(
         )
         T, kept = V[:, inner] @ T, factor.kept.copy()
         kept[columns[inner]] = True
-        bound = _combined(factor.bound, bound_for_T(problem, T))
-        factor = replace(factor, T=T, kept=kept, bound=bound, shift=shift, n_passes=n_passes)
+        factor = replace(factor.with_T(problem, T), kept=kept, shift=shift, n_passes=n_passes)
 
     if not len(rest := np.setdiff1d(np.arange(count), inner)):
-        return factor
-    N = factor.null.cleared(factor.project_out(problem, V[:, rest], precise=False).Z)
+        return factor, projected.status
+    left = factor.project_out(problem, V[:, rest], precise=False)
+    N = factor.null.cleared(left.Z)
     null, kept = NullSpace.spanned_by(SparseDD.of(N.T), columns, gram), factor.kept.copy()
     kept[columns], kept[null.free] = True, False
     null = rounding.cleaned(null, factor, problem)
-    return replace(factor, kept=kept, null=factor.null.joined(null))
+    factor = replace(factor, kept=kept, null=factor.null.joined(null))
+    return factor, projected.status.then(left.status)
 
 
-def _basis(factor: Factor, problem: Problem, columns: Integers) -> DD:
-    """Return combinations V that span the columns with the factor's own projected out.
-
-    D·V is orthonormal, so that the rank test's ‖D·V·w‖ is plainly ‖w‖.
-    """
-    gram, count = problem.gram, len(columns)
-    V = factor.project_out(problem, unit_vectors(gram.width, columns)).Z
+def _orthonormalised(V: DD, norms: Floats) -> DD:
+    """Recombine V's columns until D·V is orthonormal. The rank test's ‖D·V·w‖ is then ‖w‖."""
+    count = V.shape[1]
     V = V.scaled(powers_of_two(-exponents_of(np.abs(V.hi).max(axis=0))))
-    R = qr(gram.norms[:, None] * V.hi, mode="r", check_finite=False)[0][:count]
+    R = qr(norms[:, None] * V.hi, mode="r", check_finite=False)[0][:count]
     return V @ DD.of(solve_triangular(R, np.eye(count), check_finite=False))
 
 
@@ -92,9 +91,3 @@ def _sizes(schur: Gram[DD]) -> Sizes:
     S, m, n = schur.G.hi, schur.n_rows, schur.width
     squares = np.abs(S.diagonal())
     return Sizes(m, m * n, squares.max() ** 0.5, squares, lambda: largest_eigenvalue(S.dot, n))
-
-
-def _combined(a: ErrorBound, b: ErrorBound) -> ErrorBound:
-    """Bound the sum of two inverses that act on orthogonal parts of A's range."""
-    sensitivities = np.hypot(a.sensitivities, b.sensitivities)
-    return ErrorBound(sensitivities, max(a.amplification, b.amplification), a.rate + b.rate)

@@ -13,6 +13,7 @@ from .._rows.gram import NOISE, WORST_NOISE
 from .._rows.moments import Statistics
 from .._runtime.jit import Integers
 from .columns import column_norms
+from .explicit import ExplicitFactor
 from .factor import Factor
 from .null_space import TOLERABLE_ROUGHNESS
 from .options import Options
@@ -35,7 +36,7 @@ def shortfalls(
     """Return the warnings. Each check returns its message, or None, as on an ordinary fit."""
     error, is_moved = float(refined.errors.max()), options.min_norm and len(factor.null) > 0
     if not factor.is_exact and not error <= ITERATED_ERROR:
-        return [_not_converged(refined.n_steps, error)]
+        return [_not_converged(refined.status.n_steps, error)]
     if message := _small_rows_warning(factor, problem, statistics, options):
         return [message]  # Any other warning would follow from this one.
     found = [
@@ -62,7 +63,7 @@ def _not_converged(n_steps: int, error: float) -> str:
 def single_pass_warning(factor: Factor) -> str | None:
     """A factor this ill-conditioned needed the rows, and they could not be read again."""
     # This is the worst case. The usual error is a hundred times less, or none for whole numbers.
-    worst = WORST_NOISE * factor.bound.amplification**2
+    worst = WORST_NOISE * factor.amplification**2
     if not factor.is_exact or worst <= ITERATED_ERROR:
         return None
     # A power of ten, so that Python shows the warning once rather than for every batch.
@@ -77,7 +78,7 @@ def single_pass_warning(factor: Factor) -> str | None:
 def _refinement_warning(factor: Factor, error: float, is_moved: bool) -> str | None:
     if not factor.is_exact or error <= USUAL_ACCURACY:
         return None
-    amplification = factor.bound.amplification
+    amplification = factor.amplification
     if is_moved and amplification**2 * NOISE < USUAL_ACCURACY < factor.gram.tol:
         cause = (
             "the dropped columns are only roughly dependent, which blurs the step to least "
@@ -131,7 +132,7 @@ def _ambiguity_warning(
     factor: Factor, problem: Problem, statistics: Statistics, Z: DD
 ) -> str | None:
     """Least norm follows the null vectors, which inexact dependence fixes only so far."""
-    if not factor.is_exact:
+    if not isinstance(factor, ExplicitFactor):  # Only that has a bound on its vectors' errors.
         return None
     error = least_norm_error(
         factor, problem, Z.hi, float(np.finfo(f"float{statistics.input_bits}").eps)
@@ -203,7 +204,7 @@ def order_warning(factor: Factor, options: Options) -> str | None:
     better basis for the same columns, so that is no cause for alarm.
     """
     gram = factor.gram
-    if factor.bound.amplification * gram.tol < _NO_GAP:
+    if factor.amplification * gram.tol < _NO_GAP:
         return None
     kept = np.flatnonzero(factor.kept)
     if not len(dropped := np.flatnonzero(~factor.kept[: kept.max(initial=0)])):

@@ -1,6 +1,7 @@
 """The two ways to factor a Gram matrix: the paper's method, and sparse elimination."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,18 +14,37 @@ from .._kernels.dd import DD
 from .._rows import Source
 from .._rows.gram import Gram, dense_gram
 from .._rows.moments import Moments
+from .._rows.reader import Matrix
 from .._runtime.jit import Integers
 from .._sparse.structure import Counts
+from .basis import DenseBasis
 from .columns import unit_vectors
-from .elimination import eliminate
-from .factor import Factor, bound_for_T
+from .elimination import EliminatedFactor, eliminate
+from .explicit import ExplicitFactor, bound_for_T
+from .factor import Basis, Factor, QAndR, amplification_of
 from .null_space import NullSpace
 from .options import Options
+from .orthogonal import DenseQAndR
 from .problem import Problem
 from .repairs import column_order, doubtful_columns, rounding
 
 
-def by_cholesky_qr(moments: Moments, rows: Source | None, options: Options) -> Factor:
+@dataclass(frozen=True, kw_only=True)
+class DenseFactor(ExplicitFactor):
+    """The paper's method on all the kept columns, so G⁻ = T·Tᵀ."""
+
+    method: ClassVar[str] = "shifted_cholesky"
+
+    leading: None = None
+
+    def basis(self, scale: float) -> Basis:
+        return DenseBasis(self, scale)
+
+    def q_and_r(self, X: Matrix) -> QAndR:
+        return DenseQAndR(X, self)
+
+
+def by_cholesky_qr(moments: Moments, rows: Source | None, options: Options) -> DenseFactor:
     """Factor a dense G by the paper's method. The caller's order decides what is dropped."""
     gram = dense_gram(moments, options.alpha, options.tol)
     problem, log = Problem(gram, rows), options.log
@@ -39,17 +59,18 @@ def by_cholesky_qr(moments: Moments, rows: Source | None, options: Options) -> F
 
 def dense_factor(
     problem: Problem, T: DD, kept: Integers, shift: float = 0.0, n_passes: int = 0
-) -> Factor:
+) -> DenseFactor:
     """Return the factor T·Tᵀ. The transformer needs no null vectors, so it has none yet."""
     is_kept = np.zeros(problem.gram.width, np.bool_)
     is_kept[kept] = True
-    return Factor(
-        method="shifted_cholesky",
+    amplification = amplification_of(problem, T)
+    return DenseFactor(
         gram=problem.gram,
         T=T,
         kept=is_kept,
         null=NullSpace.empty(problem.gram),
-        bound=bound_for_T(problem, T),
+        amplification=amplification,
+        bound=bound_for_T(problem, T, amplification),
         is_in_order=True,
         shift=shift,
         n_passes=n_passes,
@@ -68,7 +89,7 @@ def with_null_vectors(factor: Factor, problem: Problem) -> Factor:
 
 def by_elimination(
     gram: Gram[SparseDD], counts: Counts, rows: Source | None, options: Options
-) -> Factor:
+) -> EliminatedFactor:
     """Factor a sparse G in the order that was counted."""
     problem = Problem(gram, rows)
     options.log.say(
@@ -76,7 +97,7 @@ def by_elimination(
         "multiply-adds"
     )
 
-    def factor_without(excluded: Integers) -> Factor:
+    def factor_without(excluded: Integers) -> EliminatedFactor:
         found = eliminate(problem, counts, excluded, options.log)
         factor = found.factor if found.is_clear else doubtful_columns.settled(found, options)
         null = rounding.refined_if_needed(factor, problem)

@@ -20,16 +20,18 @@ from .._sparse.definite import MOST_LONG_ROWS
 from .._sparse.elimination import probes
 from .._sparse.ordering import minimum_degree
 from .._sparse.structure import count_affordable
-from .centring import column_sums, inner_products, solve_beside_ones
+from .centring import column_sums, inner_products, with_intercept, without_ones
 from .columns import column_norms, unit_vectors
 from .direct import by_elimination
+from .elimination import EliminatedFactor
 from .factor import Factor
 from .implicit import ImplicitFactor
 from .iteration.factor import IterativeFactor
 from .iteration.unpreconditioned import callers_units
 from .null_space import NullSpace
 from .options import Options
-from .refinement import USUAL_ACCURACY, ErrorBound
+from .problem import Problem
+from .refinement import USUAL_ACCURACY, ErrorBound, Refined, Status, to_last_digit
 
 # Relative to the largest column's squared norm. Less is lost in Woodbury's form.
 _LEAST_PENALTY = 1e-20
@@ -45,9 +47,27 @@ _FEW_ROWS = 1000  # Up to here even a dense K is quick to factor.
 class DualFactor(ImplicitFactor):
     """It solves to the last digit and knows the rank, but not which columns are dependent."""
 
+    method: ClassVar[str] = "elimination"
     required_accuracy: ClassVar[float] = USUAL_ACCURACY
 
+    inverse: "_DualInverse"
+    bound: ErrorBound
     rank_of_A: int
+
+    def solve(self, B: DD) -> DD:
+        return self.inverse.solve(B)
+
+    @property
+    def work(self) -> float:
+        return float(self.inverse.work)
+
+    def minimise(self, problem: Problem, is_moved: bool) -> Refined:
+        first = self.solve(problem.cross)  # It has least norm already.
+        return to_last_digit(problem, self.solve, self.bound, self.amplification, first)
+
+    def project_out(self, problem: Problem, V: DD, precise: bool = True) -> Refined:
+        first = V - self.solve(problem.cheapest_gradient(V))
+        return to_last_digit(problem, self.solve, self.bound, self.amplification, first, precise)
 
     @property
     def rank(self) -> int:
@@ -102,13 +122,13 @@ def by_dual(
     sensitivities = condition * scale
     sensitivities[: gram.ones] = condition * math.sqrt(gram.n_rows)  # A bound on the means' norm.
     return DualFactor(
-        method="elimination",
         gram=gram,
-        leading=inverse,
+        inverse=inverse,
         T=DD.zeros(gram.width, 0),
         kept=np.ones(gram.width, np.bool_),
         null=NullSpace.empty(gram),
-        bound=ErrorBound(sensitivities, condition, 10 * NOISE * condition**2),
+        amplification=condition,
+        bound=ErrorBound(sensitivities, 10 * NOISE * condition**2),
         rank_of_A=of_K.rank + (outside is not None),
     )
 
@@ -123,7 +143,7 @@ def _plain_solver(X: SparseDD, alpha: float) -> LinearMap:
 
 def _eliminated(
     X: SparseDD, alpha: float, tol: float, most_terms: float, options: Options
-) -> Factor | None:
+) -> EliminatedFactor | None:
     """Factor K + alpha·I as the Gram matrix of Xᵀ, whose long rows are X's dense columns."""
     across = X.T
     is_dense = dense_columns(across.lengths, X.height) & (not alpha)
@@ -171,7 +191,11 @@ class _DualInverse:
             self.h = h / inner_products(h, self.e)
 
     def solve(self, B: DD) -> DD:
-        return solve_beside_ones(self.sums, self._solve_centred, B)
+        return with_intercept(self.sums, B, self._solve_centred(without_ones(self.sums, B)))
+
+    def iterate(self, B: DD, limit: int | None) -> tuple[DD, Status]:
+        """Where a solve is rough, it serves as one step of an iteration."""
+        return self.solve(B), Status(n_steps=1)
 
     def amplification(self) -> float:
         """Estimate κ for X's columns scaled to norm 1, from its pseudoinverse on a random y."""
@@ -215,4 +239,4 @@ def _has_same_rank(gram: Gram[SparseDD], X: SparseDD, scale: Floats, of_K: Facto
 
 def _to_ten_digits(gram: Gram[SparseDD], inverse: _DualInverse) -> Factor:
     unknowns = np.ones(gram.width, np.bool_)
-    return IterativeFactor.of(gram, inverse, unknowns, None, inverse.amplification())
+    return IterativeFactor.of(gram, inverse, unknowns, inverse.amplification())

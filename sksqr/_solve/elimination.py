@@ -1,19 +1,26 @@
 """One sparse elimination of G, with its verdict on each column checked."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
+from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
 from .._rows.gram import NOISE
-from .._runtime.jit import Integers
+from .._rows.reader import Matrix
+from .._runtime.jit import Floats, Integers
+from .._runtime.lazy import cached_property
 from .._runtime.log import Log
 from .._sparse.cholesky import SparseCholesky
 from .._sparse.definite import SparseInverse
-from .._sparse.elimination import DEFERRED, DROPPED, OPEN
+from .._sparse.elimination import DEFERRED, DROPPED, OPEN, probes
 from .._sparse.structure import Counts, analyse
-from .factor import Factor
+from .columns import column_norms
+from .explicit import ExplicitFactor
+from .factor import QAndR
 from .null_space import NullSpace
+from .orthogonal import SparseQAndR
 from .problem import Problem
 from .refinement import ErrorBound
 from .repairs import long_rows, rounding
@@ -22,6 +29,51 @@ from .repairs import long_rows, rounding
 # is deferred to a dense core. The others serve in turn where that core would be too costly.
 THRESHOLDS = (1e-7, 1e-10, 1e-13)
 GROWTH_MARGIN = 30  # The elimination's ‖D·v‖ is an estimate, and can be this much too low.
+_PROBES = 3  # A sparse solve for one column costs as much as for four.
+
+
+@dataclass(frozen=True, kw_only=True)
+class EliminatedFactor(ExplicitFactor):
+    """A sparse Cholesky factor L, beside any long rows. T has the columns that L left in doubt."""
+
+    method: ClassVar[str] = "elimination"
+
+    leading: SparseInverse
+
+    def _first_solution(self, B: DD, is_moved: bool) -> tuple[DD, ErrorBound]:
+        """`bound` holds every entry's sensitivity only to the trace of G⁻.
+
+        If L is all of the factor, random columns beside B measure how far an error really carries.
+        That spares a large panel a second pass over its rows.
+        """
+        if self.gram.U.height or self.T.shape[1]:
+            return super()._first_solution(B, is_moved)
+        n, count = B.shape
+        both = self.solve(B.beside(DD.of(probes(n)[:, :_PROBES])))
+        reach = column_norms(both.hi[:, count:].T) / max(self.amplification, 1.0)
+        Z = basic = both[:, :count]
+        if is_moved:  # The error is in proportion to the basic solution, which can be larger.
+            Z = self.least_norm(basic)
+            growths = np.abs(basic.hi).max(axis=0) / np.maximum(np.abs(Z.hi).max(axis=0), 1.0)
+            reach = reach * max(growths.max(), 1.0)
+        return Z, ErrorBound(reach, self.bound.rate)
+
+    def forms_by_substitution(self, A: SparseDD) -> tuple[DD, Floats] | None:
+        if self.gram.U.height:
+            return None
+        noise = NOISE * np.square(A.times(self._probe_images).hi).mean(axis=1)
+        return self.leading.forms_by_substitution(A), noise
+
+    @cached_property
+    def _probe_images(self) -> DD:
+        """The mean square of a row a's products with these estimates ‖D·G⁻a‖²."""
+        return self.leading.solve(DD.of(self.gram.norms[:, None] * probes(self.gram.width)))
+
+    def q_and_r(self, X: Matrix) -> QAndR | None:
+        if self.gram.U.height:  # Long rows are not in the triangle.
+            return None
+        found = SparseQAndR(X, self, self.leading.cholesky)
+        return found if found.spans_X() else None
 
 
 @dataclass(frozen=True)
@@ -33,7 +85,7 @@ class Elimination:
     excluded: Integers
     level: int
     L: SparseCholesky
-    factor: Factor  # Without the deferred columns.
+    factor: EliminatedFactor  # Without the deferred columns.
     deferred: Integers  # They are neither clearly independent nor clearly dependent.
 
     @property
@@ -54,14 +106,15 @@ def eliminate(
     L = SparseCholesky.of(gram.G, gram.norms, analyse(gram.G, counts), verdicts, limits, log)
     dropped, deferred = L.having(DROPPED), L.having(DEFERRED)
     dropped = dropped[verdicts[dropped] == OPEN]
-    factor = Factor(
-        method="elimination",
+    amplification, bound = _accuracy(L, gram.U.height > 0)
+    factor = EliminatedFactor(
         gram=gram,
         leading=SparseInverse(L, gram.U),
         T=DD.zeros(gram.width, 0),
         kept=L.is_kept,
         null=NullSpace.empty(gram),
-        bound=_error_bound(L, gram.U.height > 0),
+        amplification=amplification,
+        bound=bound,
     )
     log.say(f"eliminated {factor.rank:,} of {gram.width:,} columns")
     if len(dropped):
@@ -73,17 +126,18 @@ def eliminate(
     return Elimination(problem, counts, excluded, level, L, factor, deferred)
 
 
-def _error_bound(L: SparseCholesky, has_long_rows: bool) -> ErrorBound:
+def _accuracy(L: SparseCholesky, has_long_rows: bool) -> tuple[float, ErrorBound]:
+    """Return the factor's `amplification` and its `bound`."""
     amplifications = L.amplifications()
     root_of_trace = float(np.sqrt(np.square(amplifications).sum()))  # That of G⁻¹.
     largest = float(amplifications.max(initial=0.0))
     noise = NOISE * (3 + len(amplifications) ** 0.5 / 30)  # The sums grow longer with n.
     rate = noise * largest * (root_of_trace if has_long_rows else 1.0)
-    return ErrorBound(np.where(L.is_kept, root_of_trace, 0.0), largest, rate)
+    return largest, ErrorBound(np.where(L.is_kept, root_of_trace, 0.0), rate)
 
 
 def _confirmed_null_vectors(
-    factor: Factor, problem: Problem, L: SparseCholesky, dropped: Integers
+    factor: EliminatedFactor, problem: Problem, L: SparseCholesky, dropped: Integers
 ) -> NullSpace:
     """Return the vectors of the dropped columns that pass the rank test on a closer look.
 

@@ -9,8 +9,10 @@ from .._rows import Source
 from .._rows.gram import WORST_NOISE, AnyMoments
 from .._rows.sketch import with_sketch_of_held_rows
 from .._rows.sparse_moments import SparseMoments
+from .._rows.subset import of_columns
 from .._runtime.jit import Integers, Mask
 from .._runtime.lazy import cached_property
+from .._runtime.log import SILENT
 from .condition import condition_number
 from .direct import with_null_vectors
 from .factor import Factor
@@ -20,6 +22,8 @@ from .plan import plan
 from .problem import Problem
 from .refinement import ITERATED_ERROR
 from .solution import Solution, solve
+
+_CHEAP_REORDERING = 2e8  # Null vectors times their entries. Putting more in order can take minutes.
 
 
 def fit(
@@ -47,7 +51,7 @@ def fit(
 
 def _defeats_iteration(factor: Factor) -> bool:
     """Whether a factor has met a singular value so small that an iteration would overlook it."""
-    return WORST_NOISE * factor.bound.amplification**2 > ITERATED_ERROR
+    return WORST_NOISE * factor.amplification**2 > ITERATED_ERROR
 
 
 def factorise(moments: AnyMoments, rows: Source | None, options: Options) -> Factor:
@@ -55,6 +59,11 @@ def factorise(moments: AnyMoments, rows: Source | None, options: Options) -> Fac
     factor = plan(moments, options)[-1](rows, options)
     assert factor is not None
     return factor
+
+
+def _by_solving(moments: AnyMoments, options: Options) -> Factor:
+    """The same if they do allow it. Only solving shows which of the plan's methods converges."""
+    return fit(moments, None, options, np.arange(1))[0].factor
 
 
 class Fit:
@@ -89,8 +98,17 @@ class Fit:
     def factor(self) -> Factor:
         if self.make_factor is not None:
             return self.make_factor()
-        # Only solving shows which of the plan's methods converges.
-        return fit(self.moments, None, self.options, np.arange(1))[0].factor
+        return _by_solving(self.moments, self.options)
+
+    def factor_of(self, columns: Integers) -> Factor:
+        """Return a factor of some of A's columns alone."""
+        if len(columns) == self.moments.n_design:
+            return self.factor
+        moments = of_columns(self.moments, columns)
+        options = replace(self.options, min_norm=True, log=SILENT)
+        if self.factor.is_implicit:
+            return _by_solving(moments, options)
+        return factorise(moments, None, replace(options, solver="direct"))
 
     @cached_property
     def _by_columns(self) -> Factor:
@@ -115,6 +133,21 @@ class Fit:
         """A null vector for each of the other columns, which is its free column."""
         factor = with_null_vectors(self._by_columns, Problem(self._by_columns.gram))
         return factor.null.freeing(np.flatnonzero(~self.support), self.options.log)
+
+    def tied_to(self, j: int) -> Integers:
+        """Return the unidentified columns of the shortest known null vector that moves column j."""
+        factor, own = self.factor, self.factor.null
+        # The vectors of `dropped` tend to mix fewer effects, but may have lost a weak tie.
+        is_cheap = len(own) * len(own.vectors.hi) <= _CHEAP_REORDERING and not factor.is_implicit
+        for null in [self.dropped, own] if is_cheap else [own]:
+            N, across = null.vectors, null.vectors.T
+            if len(vectors := across.columns[across.starts[j] : across.starts[j + 1]]):
+                i = vectors[N.lengths[vectors].argmin()]
+                columns = np.sort(N.columns[N.starts[i] : N.starts[i + 1]]).astype(np.int64)
+                break
+        else:
+            columns = factor.tied_to(j)
+        return columns[~factor.is_identified[columns]]
 
     @cached_property
     def condition(self) -> float:

@@ -1,6 +1,6 @@
 """The paper's method with a sparse R: order and count, find the rank, then run the passes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,22 +13,21 @@ from .._kernels.dd import DD
 from .._kernels.runs import ALIGNMENT
 from .._rows import Source
 from .._rows.gram import AnyMoments, Gram, sparse_gram
+from .._rows.local import LocalRows
 from .._rows.sparse_moments import SparseMoments
 from .._runtime import memory
-from .._runtime.lazy import cached_property
-from .._runtime.log import SILENT
 from .._sparse.ordering import minimum_degree
-from .._sparse.product import in_batches
 from .._sparse.structure import count_affordable
 from .._sparse.tree import Tree
-from .._sparse.triangle import TreeTriangle
 from .direct import by_elimination
-from .factor import Factor, orthonormal_bound
+from .explicit import rate_for_T
 from .options import Options
 from .problem import Problem
+from .refinement import ErrorBound
+from .sparse_basis import require_room_for_all_of_Q
+from .tree_factor import TreeFactor, TreeInverse
 
 _PATIENCE = 30  # The passes cost far more than elimination does, so a long search pays.
-_LARGEST_DEFECT = 1e-14  # The passes leave less than this in any entry of TᵀGT − I.
 
 
 class Counted(NamedTuple):
@@ -77,13 +76,14 @@ def require_room(counted: Counted, way_out: str) -> None:
     )
 
 
-def by_tree(counted: Counted, rows: Source | None, options: Options) -> Factor:
+def by_tree(counted: Counted, rows: Source | None, options: Options) -> TreeFactor:
     """Factor a sparse G by the paper's method. Elimination gives the rank and the null vectors."""
     (moments, gram, tree), log = counted, options.log
-    factor = by_elimination(gram, count_affordable(gram.G, tree.order), rows, options)
-    factor = replace(factor, leading=None, T=DD.zeros(gram.width, 0))
-    if factor.rank < gram.width:
-        tree = Tree.of(gram.G, tree.order[factor.kept[tree.order]])
+    first = by_elimination(gram, count_affordable(gram.G, tree.order), rows, options)
+    kept, null, is_in_order = first.kept, first.null, first.is_in_order
+    del first  # The passes need the room that its L takes.
+    if not kept.all():
+        tree = Tree.of(gram.G, tree.order[kept[tree.order]])
     log.say(
         f"R⁻¹ has {tree.lengths.sum():.1e} entries, and each of the passes' products takes "
         f"{tree.work[-1]:.1e} multiply-adds"
@@ -98,58 +98,36 @@ def by_tree(counted: Counted, rows: Source | None, options: Options) -> Factor:
     )
     inverse = TreeInverse(T, gram.G)
     amplification = float(T.column_squares(gram.norms[tree.order] ** 2).max(initial=0.0)) ** 0.5
-    bound = orthonormal_bound(problem, np.sqrt(inverse.diagonal().hi), amplification)
-    return replace(
-        factor,
-        method="shifted_cholesky",
+    return TreeFactor(
+        gram=gram,
         leading=inverse,
-        bound=bound,
+        T=DD.zeros(gram.width, 0),
+        kept=kept,
+        null=null,
+        amplification=amplification,
+        bound=ErrorBound(np.sqrt(inverse.diagonal().hi), rate_for_T(problem, amplification)),
+        is_in_order=is_in_order,
         shift=shift,
         n_passes=n_passes,
     )
 
 
-@dataclass(frozen=True)
-class TreeInverse:
-    """T·Tᵀ, the inverse of G over the tree's columns. See `factor.ExactInverse`."""
+def factor_for_sparse_Q(
+    moments: AnyMoments, rows: Source | None, options: Options, dtype: type | None
+) -> TreeFactor:
+    """Factor by the paper's method, and drop the columns that come last in the tree's order.
 
-    T: TreeTriangle
-    G: SparseDD
-
-    @property
-    def work(self) -> float:
-        return 2.0 * self.T.tree.size
-
-    def solve(self, B: DD) -> DD:
-        tree = self.T.tree
-        Z = DD.zeros(*B.shape)
-        Z[tree.order] = self.T.times(self.T.times(B[tree.order], transposed=True))
-        return Z
-
-    def diagonal(self) -> DD:
-        diagonal = np.zeros(self.G.width)
-        diagonal[self.T.tree.order] = self.T.row_squares()
-        return DD.of(diagonal)
-
-    def quadratic_forms(self, A: SparseDD) -> DD:
-        forms = DD.zeros(A.height)
-        for rows, Q in in_batches(A, self._polished):
-            entries = Q.values
-            terms = (entries * entries).parts
-            sums = SparseDD(Q.starts, np.zeros_like(Q.columns), terms[0], terms[1], 1)
-            forms[rows] = sums.times(DD.of(np.ones((1, 1))))[:, 0]
-        return forms
-
-    @cached_property
-    def _polished(self) -> TreeTriangle:
-        """T after a Newton step, so that 1 − h keeps its digits for a leverage h near 1.
-
-        If TᵀGT = I + E, the step is T ← T·(I − F), with F upper triangular and F + Fᵀ = E.
-        """
-        T = TreeTriangle(self.T.tree, self.T.parts.copy())
-        H, diagonal = T.transposed_times(T.after(self.G, SILENT), True, SILENT), T.tree.diagonal
-        F = H.parts[0]
-        F[diagonal] = ((F[diagonal] - 1.0) + H.parts[1, diagonal]) / 2
-        F[np.abs(F) > _LARGEST_DEFECT] = 0.0  # That is G's noise in a hard column, not T's error.
-        T.multiply_by_one_plus(TreeTriangle(T.tree, -F[None]), False, SILENT)
-        return T
+    A `dtype` says that Q will be formed from these rows, so its size is checked first as well.
+    """
+    counted = count_tree(moments, options)
+    require_room(
+        counted,
+        "Reduce the columns, as by merging rare levels. For least squares, QRLeastSquares needs "
+        "no such inverse.",
+    )
+    if dtype is not None and isinstance(rows, LocalRows):
+        exponents, rank = counted.gram.exponents, counted.greatest_rank
+        require_room_for_all_of_Q(rows.reader.X, exponents, counted.tree, rank, dtype)
+    # Under min_norm the tree's order, not the caller's, decides which columns are dropped.
+    factor = by_tree(counted, rows, replace(options, min_norm=True))
+    return replace(factor, is_in_order=True)

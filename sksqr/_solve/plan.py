@@ -98,7 +98,7 @@ def _with_cheaper_triangle(moments: AnyMoments, options: Options) -> Method:
     is_dense_faster = n**3 / 6 < _COST_ON_TREE * counted.tree.work[-1]
     has_room = memory.has_room(memory.BYTES_PER_ENTRY_OF_R * n * (n + moments.n_targets))
     if is_dense_faster and has_room and forced().is_dense is None:
-        return partial(by_cholesky_qr, moments if isinstance(moments, Moments) else moments.dense())
+        return partial(by_cholesky_qr, moments.dense())
     require_room(counted, 'Use solver="auto", which does without that inverse.')
     return partial(by_tree, counted)
 

@@ -51,6 +51,9 @@ class Problem(NamedTuple):
         """Whether the rows are in memory and have fewer entries than G stores."""
         return isinstance(self.rows, LocalRows) and self.rows.reader.entries < self.gram.G.hi.size
 
+    def cheapest_gradient(self, Z: DD) -> DD:
+        return self.by_rows(Z).gradient if self.has_cheap_rows else self.gradient(Z)
+
     def by_rows(self, Z: DD) -> Residuals:
         """Return the gradient and the squares from the rows.
 

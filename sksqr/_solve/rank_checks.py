@@ -119,7 +119,7 @@ def hidden_dependence(
     """
     gram, T = factor.gram, factor.T.hi
     least = 1 / min(_MOST_HIDDEN * gram.tol, _NEVER_ROUNDING)
-    if rows is None or factor.bound.amplification < least:
+    if rows is None or factor.amplification < least:
         return None
     amplifications = gram.growths(T)
     if not (is_suspect := amplifications > least).any():

@@ -80,7 +80,7 @@ def add(a: AnyMoments, b: AnyMoments) -> AnyMoments:
     if not a.n_rows or not b.n_rows:
         return a if a.n_rows else b
     if isinstance(a, Moments) or isinstance(b, Moments):
-        return _dense(a) + _dense(b)
+        return a.dense() + b.dense()
     both = a + b
     is_full = len(both.upper.hi) > SPARSE_SHARE * both.n_features**2 / 2
     has_too_many = both.long_rows.height > most_long_rows(both.n_features)
@@ -113,10 +113,6 @@ def require_room(parts: list[AnyMoments], more_entries: int = 0) -> None:
     sizes = [len(part.upper.hi) for part in parts if isinstance(part, SparseMoments)]
     if len(sizes) == len(parts):
         csr.require_entries(2 * (sum(sizes) + more_entries), "XᵀX")
-
-
-def _dense(moments: AnyMoments) -> Moments:
-    return moments if isinstance(moments, Moments) else moments.dense()
 
 
 def _longest_in_sparse_gram(reader: Reader, alpha: float, may_iterate: bool) -> float | None:

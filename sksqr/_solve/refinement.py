@@ -35,15 +35,30 @@ class ErrorBound(NamedTuple):
     # Bounds on √diag(G⁻¹), and 0 for a dropped column. An error of E in ‖A·z‖ moves entry i of z
     # by up to E·sensitivities[i].
     sensitivities: Floats
-    amplification: float  # The largest ‖D·v‖ / ‖A·v‖ that the rank test let through: about κ.
     rate: float  # The error in ‖A·z‖ that a step of refinement leaves, over its length.
+
+
+class Status(NamedTuple):
+    """How some solves went. Only those of an iteration can fall short, or have a limit."""
+
+    n_steps: int = 0
+    has_converged: bool = True
+    limit: int | None = None  # The steps that a further run is worth, by the pace of these.
+
+    def then(self, later: "Status") -> "Status":
+        has_converged = self.has_converged and later.has_converged
+        return Status(self.n_steps + later.n_steps, has_converged, later.limit)
+
+
+# Given B and an earlier run's limit, returns about G⁻·B, and how that went.
+Iterate: TypeAlias = Callable[[DD, int | None], tuple[DD, Status]]
 
 
 class Refined(NamedTuple):
     Z: DD
     squares: Floats  # The residual sums of squares.
     errors: Floats  # Estimates of ‖D·δz‖ / ‖D·z‖.
-    n_steps: int
+    status: Status
 
 
 def _refine(
@@ -71,14 +86,19 @@ def refined_solve(times: LinearMap, solve: LinearMap, B: DD, share: float) -> tu
 
 
 def to_last_digit(
-    problem: Problem, solve: LinearMap, bound: ErrorBound, first: DD, precise: bool = True
+    problem: Problem,
+    solve: LinearMap,
+    bound: ErrorBound,
+    amplification: float,
+    first: DD,
+    precise: bool = True,
 ) -> Refined:
     """Refine a first solution from G, and then from the rows wherever G's noise would show.
 
     If `precise`, small coefficients and small residuals come out right, each relative to itself.
     """
     # Coefficients below this share of ‖D·z‖ are refined only as far as one of this size.
-    floor, noise = 1e-10 if precise else 1e-3, NOISE * bound.amplification
+    floor, noise = 1e-10 if precise else 1e-3, NOISE * amplification
     judge = _LastDigit(bound, floor, 0.0 if problem.rows is None else noise, first.shape[1])
     is_left_to_rows = False
 
@@ -99,16 +119,16 @@ def to_last_digit(
     sensitivity = float(bound.sensitivities.max(initial=0.0))
     errors = np.maximum(judge.errors, noise * sensitivity)
     if problem.rows is None or not is_noisy.any():
-        return Refined(Z, squares, errors, n_steps)
+        return Refined(Z, squares, errors, Status(n_steps))
 
     better = _from_rows(problem.some(is_noisy), solve, bound, floor, Z[:, is_noisy])
     Z[:, is_noisy], squares[is_noisy], errors[is_noisy] = better.Z, better.squares, better.errors
     squares[squares < (100 * NOISE * sizes) ** 2] = 0.0  # Below what even the rows resolve.
     # Rounding Aᵀr leaves an error that every step repeats, so that no step can reveal it.
     # Unlike a solve's error, it does not grow with the basic solution, as the bound may have.
-    sensitivity = min(sensitivity, 4 * len(Z.hi) ** 0.5 * bound.amplification)
-    repeated = UNIT_ROUNDOFF**2 * bound.amplification * sensitivity * np.sqrt(squares) / sizes
-    return Refined(Z, squares, np.maximum(errors, repeated), n_steps + better.n_steps)
+    sensitivity = min(sensitivity, 4 * len(Z.hi) ** 0.5 * amplification)
+    repeated = UNIT_ROUNDOFF**2 * amplification * sensitivity * np.sqrt(squares) / sizes
+    return Refined(Z, squares, np.maximum(errors, repeated), Status(n_steps).then(better.status))
 
 
 def _from_rows(
@@ -128,7 +148,7 @@ def _from_rows(
         return found.gradient
 
     Z, n_steps = _refine(start, solve, rule, 2 * _MAX_STEPS)  # G may have taken no step at all.
-    return Refined(Z, squares, judge.errors, n_steps - 1)
+    return Refined(Z, squares, judge.errors, Status(n_steps - 1))
 
 
 class _LastDigit:
@@ -185,29 +205,35 @@ def _judge(
 
 def to_ten_digits(
     problem: Problem,
-    solve: LinearMap,
+    iterate: Iterate,
     unknowns: Mask,
     amplification: float,
     first: DD,
-    is_stalled: Callable[[], bool],
+    status: Status,
 ) -> Refined:
     """Refine a first solution by an iteration that solves for the columns marked `unknowns`.
 
-    `is_stalled` says whether the latest solve fell short. A further one would then too.
+    `status` is that of the first solve. Once one has fallen short, a further one would too.
     """
     judge = _TenDigits(problem, unknowns, first.shape[1])
 
+    def solve(B: DD) -> DD:
+        nonlocal status
+        step, latest = iterate(B, status.limit)
+        status = status.then(latest)
+        return step
+
     def rule(Z: DD, step: DD) -> DD | None:
         gradient = judge(Z, step)
-        return None if is_stalled() else gradient
+        return gradient if status.has_converged else None
 
-    Z, n_steps = _refine(first, solve, rule)
+    Z, _ = _refine(first, solve, rule)
     noise = WORST_NOISE * np.maximum(judge.gains, amplification**2)  # G's own shows in no step.
     errors = np.maximum(judge.errors, noise)
     # A solution that magnifies by 1/tol has fitted the data's rounding, which a factor would drop.
     most = max(1 / (_RANK_MARGIN * problem.gram.tol), _RANK_MARGIN * amplification)
     errors[np.maximum(np.sqrt(judge.gains), column_norms(Z.hi)) > most] = 1.0
-    return Refined(Z, judge.squares, errors, n_steps)
+    return Refined(Z, judge.squares, errors, status)
 
 
 class _TenDigits:

@@ -1,4 +1,4 @@
-"""Override the choices that `reading` and `plan` make from costs.
+"""Override the choices that the solver makes from costs.
 
 Costs send a small matrix down the dense route. Tests and benchmarks use `forcing` to send it down
 any other, where it can be checked against exact fractions.
@@ -16,6 +16,7 @@ class Route(NamedTuple):
     longest_row: float | None = None  # Hold G as sparse, and keep longer rows out of it.
     factor_work: float | None = None  # The most multiply-adds for which a factor beats iterating,
     rescue_work: float | None = None  # and the most once iterating has failed.
+    pivoting_work: float | None = None  # The most for dense pivoting among doubtful columns.
 
 
 _forced = [Route()]  # The innermost comes last.

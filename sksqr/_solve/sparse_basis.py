@@ -1,7 +1,6 @@
-"""Q = X·T and R as sparse matrices, for a T on an elimination tree, in the caller's units."""
+"""The `Basis` Q = X·T and R as sparse matrices, for a T on an elimination tree."""
 
-from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,10 +9,8 @@ from scipy import sparse
 from .._kernels.csr import Indices
 from .._kernels.dd import DD
 from .._kernels.powers import ldexp, unscaled
-from .._rows import Source
 from .._rows.blocks import Block
-from .._rows.gram import AnyMoments
-from .._rows.local import LocalRows, check_units
+from .._rows.local import check_units
 from .._rows.moments import exponents_of
 from .._rows.reader import Matrix, Reader
 from .._rows.sparse_moments import entries_of
@@ -24,8 +21,6 @@ from .._sparse.product import Arranged, in_batches, rows_per_call
 from .._sparse.tree import Tree
 from .._sparse.triangle import TreeTriangle
 from .factor import Factor
-from .on_tree import Counted, TreeInverse, by_tree, count_tree, require_room
-from .options import Options
 
 Blocks: TypeAlias = list[tuple[slice, Arranged]]
 
@@ -34,31 +29,12 @@ _WORK_PER_ENTRY = 8  # Of X or of Q, in the multiply-adds of `threads.thread_cou
 _BYTES_TO_INVERT = 36  # For each entry of T: its inverse, G's pattern, and room for the list.
 
 
-def factor_for_sparse_Q(
-    moments: AnyMoments, rows: Source | None, options: Options, dtype: type | None
-) -> Factor:
-    """Factor by the paper's method, and drop the columns that come last in the tree's order.
-
-    A `dtype` says that Q will be formed from these rows, so its size is checked first as well.
-    """
-    counted = count_tree(moments, options)
-    require_room(
-        counted,
-        "Reduce the columns, as by merging rare levels. For least squares, QRLeastSquares needs "
-        "no such inverse.",
-    )
-    if dtype is not None and isinstance(rows, LocalRows):
-        _require_room_for_all_of_Q(counted, rows.reader.X, dtype)
-    # Under min_norm the tree's order, not the caller's, decides which columns are dropped.
-    factor = by_tree(counted, rows, replace(options, min_norm=True))
-    return replace(factor, is_in_order=True)
-
-
-def _require_room_for_all_of_Q(counted: Counted, X: Matrix, dtype: type) -> None:
+def require_room_for_all_of_Q(
+    X: Matrix, exponents: Integers, tree: Tree, rank: int, dtype: type
+) -> None:
     """Refuse Q before any arithmetic. The rows are counted only if a bound does not settle it."""
-    tree, rank = counted.tree, counted.greatest_rank
     if not memory.has_room(_bytes(X.shape[0] * min(tree.height, rank), dtype)):
-        blocks, _ = _arranged(X, counted.gram.exponents, tree)
+        blocks, _ = _arranged(X, exponents, tree)
         size = sum(int(block.counts.clip(0, rank).sum()) for _, block in blocks)
         _require_room_for_Q(size, X.shape[0], dtype, "up to ")
 
@@ -100,17 +76,16 @@ def _csr(values: NDArray[Any], columns: Indices, starts: Integers, width: int) -
 class SparseBasis:
     """The counterpart of `DenseBasis`. Q's columns have the norm `scale`."""
 
-    def __init__(self, factor: Factor, scale: float = 1.0) -> None:
-        assert isinstance(factor.leading, TreeInverse)
+    is_sparse: ClassVar[bool] = True
+
+    def __init__(self, factor: Factor, T: TreeTriangle, scale: float) -> None:
         self.gram, self.null, self.scale = factor.gram, factor.null, scale
-        T = factor.leading.T
         self.tree, self.order = T.tree, T.tree.order.astype(np.intp)
         if scale != 1:
             T = TreeTriangle(T.tree, (DD(T.parts) * DD.of(np.array([scale]))).parts)
         self._T = T
 
     def rows_of_Q(self, X: Matrix, dtype: type, log: Log) -> tuple[Any, float]:
-        """Return Q for some rows of X, and the greatest squared norm of a row of it."""
         blocks, survey = _arranged(X, self.gram.exponents, self.tree)
         check_units(survey, self.gram.exponents)
         starts = np.concatenate([[0], *(block.counts for _, block in blocks)]).cumsum()
@@ -166,7 +141,6 @@ class SparseBasis:
         return sparse.csr_array(entries, (n, self.gram.width))
 
     def coefficients_on_X(self, on_Q: Floats) -> Floats:
-        """Turn each row of coefficients on Q's columns into one on X's."""
         size = exponents_of(np.abs(on_Q).max(initial=0.0))
         scaled = np.zeros((len(on_Q), self.gram.width))
         scaled[:, self.order] = self._T.times(DD.of(ldexp(on_Q, -size).T)).hi.T

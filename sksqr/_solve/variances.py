@@ -1,7 +1,6 @@
 """Standard errors of coefficients and of fitted means, for noise of variance 1, and leverage."""
 
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -14,8 +13,6 @@ from .._rows.reader import Matrix, Reader
 from .._rows.sparse_moments import entries_of
 from .._runtime.jit import Floats, Integers
 from .._runtime.lazy import cached_property
-from .._sparse.definite import SparseInverse
-from .._sparse.elimination import probes
 from .factor import Factor
 from .fit import Fit
 
@@ -87,19 +84,20 @@ class Leverage:
         weights = np.ones(len(of_T)) if block.weights is None else block.weights
         forms = of_leading + DD.of(of_T)
         # The entries of G⁻ are as large as the amplification's square, and they cancel.
-        errors = _T_ERROR * of_T + NOISE * factor.bound.amplification**2 * np.abs(of_leading.hi)
+        errors = _T_ERROR * of_T + NOISE * factor.amplification**2 * np.abs(of_leading.hi)
         noise = np.zeros(len(of_T))  # The part of the errors that G's own noise is known to leave.
 
         def rough_rows() -> Integers:
             wanted = np.maximum(_ACCURACY * (1.0 - weights * forms.hi), self._tolerance)
             return np.flatnonzero((weights * errors > wanted) & (errors > 2 * noise))
 
-        may_improve = self.near_one and not factor.is_implicit  # That took a solve for each row.
-        if may_improve and self._substitutes and len(rough := rough_rows()):
-            A = entries_of(block).take(rough)
-            of_leading = cast(SparseInverse, factor.leading).forms_by_substitution(A)
-            forms[rough] = of_leading + DD.of(of_T[rough])
-            noise[rough] = NOISE * np.square(A.times(self._probe_images).hi).mean(axis=1)
+        may_improve = self.near_one and not factor.lookup_work  # That took a solve for each row.
+        if (
+            may_improve
+            and len(rough := rough_rows())
+            and (found := factor.forms_by_substitution(entries_of(block).take(rough)))
+        ):
+            forms[rough], noise[rough] = found[0] + DD.of(of_T[rough]), found[1]
             errors[rough] = _T_ERROR * of_T[rough] + noise[rough]
         if may_improve and len(rough := rough_rows()):
             solved, left = factor.forms_by_solves(entries_of(block).take(rough))
@@ -108,18 +106,6 @@ class Leverage:
 
         h = forms if block.weights is None else forms * DD.of(weights)
         return h.hi, (1.0 - h.hi) - h.parts[1], weights * errors + NOISE * np.abs(h.hi)
-
-    @property
-    def _substitutes(self) -> bool:
-        leading = self.factor.leading
-        return isinstance(leading, SparseInverse) and not leading.U.height
-
-    @cached_property
-    def _probe_images(self) -> DD:
-        """The mean square of a row a's products with these estimates ‖D·G⁻a‖²."""
-        gram = self.factor.gram
-        leading = cast(SparseInverse, self.factor.leading)
-        return leading.solve(DD.of(gram.norms[:, None] * probes(gram.width)))
 
     @property
     def _tolerance(self) -> float:
@@ -138,5 +124,5 @@ class Leverage:
             return 0.0
         if not factor.is_exact:
             return _ITERATED_RESOLUTION
-        least = min((_RESOLUTION * max(factor.bound.amplification, 1.0)) ** 2, _RESOLUTION)
+        least = min((_RESOLUTION * max(factor.amplification, 1.0)) ** 2, _RESOLUTION)
         return max(least, _T_ERROR) if factor.T.shape[1] and not self.near_one else least

@@ -116,6 +116,18 @@ def test_format_2_has_every_kind_of_factor():
     assert kinds == [(False, True), (True, False), (True, True)]
 
 
+@pytest.mark.parametrize("solver", ["direct", "shifted_cholesky"])
+@pytest.mark.parametrize("longest_row", [None, np.inf, 0])
+@pytest.mark.parametrize("is_dense", [None, False])
+def test_any_factor_is_stored_with_any_moments(force, solver, longest_row, is_dense):
+    """The paper's method may choose a dense R although the moments are sparse."""
+    force(longest_row=longest_row, is_dense=is_dense)
+    model = QRLeastSquares(solver=solver).fit(sparse.csr_array(X), Y)
+    stored = pickle.loads(pickle.dumps(model))
+    assert np.array_equal(stored.coef_stderr_, model.coef_stderr_, equal_nan=True)
+    assert np.array_equal(stored.support_, model.support_)
+
+
 @pytest.fixture(scope="module")
 def routes():
     """Objects of format 2 by the other routes, each with outputs that its release gave."""

@@ -212,18 +212,18 @@ def test_never_wrong_in_silence(rng, iterate, recwarn, exponent, noise):
 @pytest.mark.parametrize(
     ("shape", "is_sparse", "parameters", "solver"),
     [
-        ((40, 10), True, {}, "direct"),
-        ((40, 11), True, {}, "iterative"),
-        ((40, 11), False, {}, "direct"),
-        ((5, 11), False, {}, "iterative"),
-        ((40, 11), True, {"solution": "basic"}, "direct"),
-        ((40, 11), True, {"tol": 1e-9}, "direct"),
+        ((2100, 2000), True, {}, "direct"),
+        ((2100, 2001), True, {}, "iterative"),
+        ((2100, 2001), False, {}, "direct"),
+        ((5, 2001), False, {}, "iterative"),
+        ((2100, 2001), True, {"solution": "basic"}, "direct"),
+        ((2100, 2001), True, {"tol": 1e-9}, "direct"),
     ],
 )
-def test_the_auto_rule(rng, monkeypatch, shape, is_sparse, parameters, solver):
-    monkeypatch.setattr("sksqr._solve.plan.MOST_COLUMNS_FOR_DIRECT", 10)
-    X = rng.standard_normal(shape)
-    model = QRLeastSquares(**parameters).fit(sparse.csr_array(X) if is_sparse else X, X[:, 0])
+def test_the_auto_rule(rng, shape, is_sparse, parameters, solver):
+    X = sparse.eye_array(*shape, format="csr")
+    model = QRLeastSquares(fit_intercept=False, **parameters)
+    model.fit(X if is_sparse else X.toarray(), rng.random(shape[0]))
     assert model.solver_ == solver
     assert model.n_iter_ >= 1
 
@@ -247,9 +247,22 @@ def test_what_needs_a_factor_says_so(rng, iterate):
     assert QRLeastSquares(solver="iterative", solution="basic").fit(X, y).rank_ == 2
 
 
-def test_a_penalty_spares_the_search_for_null_vectors(rng, iterate, monkeypatch):
-    monkeypatch.delattr("sksqr._solve.iteration.preconditioned._null_vectors")
-    assert_solvers_agree(random_sparse(rng, 300, 40, 0.1), rng.standard_normal(300), alpha=1.0)
+def test_a_penalty_spares_the_search_for_null_vectors(rng, iterate):
+    X, y = random_sparse(rng, 300, 40, 0.1), rng.standard_normal(300)
+    assert assert_solvers_agree(X, y)._fit.factor.setup.n_steps > 0
+    assert assert_solvers_agree(X, y, alpha=1.0)._fit.factor.setup.n_steps == 0
+
+
+def test_a_solve_does_not_depend_on_earlier_ones(rng, iterate, force):
+    force(rescue_work=-1)
+    X, y = random_sparse(rng, 40, 300, 0.1), rng.standard_normal(40)
+    factor = QRLeastSquares(solver="iterative").fit(X, y)._fit.factor
+    B = factor.gram.targets.cross
+    assert not factor.iterate(B, 2)[1].has_converged
+    (first, status), (again, later) = factor.iterate(B, None), factor.iterate(B, None)
+    assert status == later
+    assert status.has_converged
+    assert np.array_equal(first.parts, again.parts)
 
 
 def test_a_penalty_is_named_as_the_reason_for_no_errors(rng):

@@ -105,10 +105,12 @@ def test_splines_beside_an_intercept_are_read_once(rng, eliminate, monkeypatch, 
 
 
 @pytest.mark.parametrize("seed", [22, 26, 44])
-def test_least_norm_warns_if_rounding_decides_it(layout, seed):
+@pytest.mark.parametrize("solver", ["auto", "shifted_cholesky"])
+def test_least_norm_warns_if_rounding_decides_it(layout, force, seed, solver):
+    force(is_dense=None if solver == "auto" else False)  # The second has its R on the tree.
     case = fuzzing.draw(fuzzing.close_to_tol, seed)
     with pytest.warns(ConvergenceWarning, match="determined only to about"):
-        QRLeastSquares(fit_intercept=case.fit_intercept).fit(layout(case.X), case.y)
+        QRLeastSquares(fit_intercept=case.fit_intercept, solver=solver).fit(layout(case.X), case.y)
 
 
 @pytest.mark.filterwarnings("ignore:The lightest row")
@@ -178,8 +180,8 @@ def test_pivoting_may_take_two_tries(rng):
 
 
 @needs_data
-def test_q_spans_x_where_pivoting_is_too_costly(monkeypatch):
-    monkeypatch.setattr("sksqr._solve.repairs.doubtful_columns._MOST_PIVOTINGS", 0)
+def test_q_spans_x_where_pivoting_is_too_costly(force):
+    force(pivoting_work=-1)
     factor = qr_factor(X := reference_data.collection("illc1033")[0].T.tocsr())
     assert relative_error(factor.Q @ factor.R, X[:, factor.order]) < 1e-14
 

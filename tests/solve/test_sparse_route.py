@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from sksqr import QRLeastSquares
-from sksqr._solve import reading
 from sksqr._solve.route import forcing
 
 import exact
@@ -123,10 +122,9 @@ def test_hundreds_of_long_rows_get_a_factor(rng):
     assert_allclose(model.coef_, b, rtol=0, atol=1e-15)
 
 
-def test_one_long_row_does_not_force_a_large_gram_matrix(rng, monkeypatch):
-    monkeypatch.setattr(reading, "_WORTH_FORMING", 1e4)
-    X = sparse.vstack([workloads.scattered(6000, 2100, 20), np.ones((1, 2100))], format="csr")
-    b = rng.standard_normal(2100)
+def test_one_long_row_does_not_force_a_large_gram_matrix(rng):
+    X = sparse.vstack([workloads.scattered(14_000, 8500, 75), np.ones((1, 8500))], format="csr")
+    b = rng.standard_normal(8500)
     model = QRLeastSquares(fit_intercept=False).fit(X, X @ b)
     assert not len(model._moments.upper.hi)
     assert relative_error(model.coef_, b) < 1e-10

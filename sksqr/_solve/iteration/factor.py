@@ -1,55 +1,115 @@
 """A `Factor` whose solves are iterations. It answers the same questions, to about ten digits."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
 from ..._kernels.dd import DD
-from ..._rows.gram import Gram, LinearMap
+from ..._rows.gram import Gram
 from ..._runtime.jit import Mask
 from ..._runtime.lazy import cached_property
-from ..factor import Inverse
-from ..implicit import ImplicitFactor, noise_in
+from ..._sparse.elimination import probes
+from ..implicit import USE_DIRECT, ImplicitFactor, noise_in
 from ..null_space import NullSpace
 from ..problem import Problem
-from ..refinement import ITERATED_ERROR, ErrorBound, Refined, to_ten_digits
-from .krylov import KrylovInverse
+from ..refinement import ITERATED_ERROR, Iterate, Refined, Status, to_ten_digits
+
+_OFFSET = 1e-3  # Far above the rounding of plain sums, even after a solve has gained eight digits.
+
+
+class Iteration(Protocol):
+    """A rough solver for the Gram matrix of some of A's columns. A solve leaves it unchanged."""
+
+    @property
+    def work(self) -> float:
+        """About the multiply-adds that a solve takes for one column."""
+
+    def iterate(self, B: DD, limit: int | None) -> tuple[DD, Status]:
+        """Solve, within any limit that an earlier solve's status gave."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class IterativeFactor(ImplicitFactor):
     """`kept` marks the columns that it solves for, and `null` has the vectors that it came across.
 
-    Nothing tests the rank of the iterated columns.
+    Nothing tests the rank of the iterated columns, so `amplification` is that of the others.
     """
 
+    method: ClassVar[str] = "iteration"
     is_exact: ClassVar[bool] = False
     required_accuracy: ClassVar[float] = ITERATED_ERROR
+    solution_error: ClassVar[float] = ITERATED_ERROR
 
-    krylov: KrylovInverse | None  # The iteration within `leading`, whose steps are reported.
-    is_sound: bool = True  # If not, it lacks null vectors or a core that least norm may need.
+    iteration: Iteration
+    # Of the solves that sought `null` and T. If they fell short, it lacks what least norm may need.
+    setup: Status = Status()  # noqa: RUF009
 
     @classmethod
     def of(
-        cls,
-        gram: Gram[Any],
-        leading: Inverse,
-        unknowns: Mask,
-        krylov: KrylovInverse | None,
-        amplification: float = 1.0,
+        cls, gram: Gram[Any], iteration: Iteration, unknowns: Mask, amplification: float = 1.0
     ) -> "IterativeFactor":
-        """`amplification` is that of any columns that `leading` eliminates."""
+        """Return one that has no T and no null vectors yet."""
         return cls(
-            method="iteration",
             gram=gram,
-            leading=leading,
+            iteration=iteration,
             T=DD.zeros(gram.width, 0),
             kept=unknowns,
             null=NullSpace.empty(gram),
-            bound=ErrorBound(np.ones(gram.width), amplification, 1.0),  # All but κ are unknown.
-            krylov=krylov,
+            amplification=amplification,
         )
+
+    def iterate(self, B: DD, limit: int | None) -> tuple[DD, Status]:
+        Z, status = self.iteration.iterate(B, limit)
+        return self._plus_T(Z, B), status
+
+    def solve(self, B: DD) -> DD:
+        return self.iterate(B, None)[0]
+
+    @property
+    def work(self) -> float:
+        return float(self.T.hi.size + self.iteration.work)
+
+    def minimise(self, problem: Problem, is_moved: bool) -> Refined:
+        # A step along loose vectors leaves a gradient, which would hide the one that judges the
+        # iteration. So then the step comes last.
+        is_moved_last = is_moved and self.has_loose_tol
+        iterate = self._iterate_with_least_norm if is_moved and not is_moved_last else self.iterate
+        Z, squares, errors, status = self._refined(problem, iterate, *iterate(problem.cross, None))
+        status = self.setup.then(status)
+        status = status._replace(n_steps=max(status.n_steps, 1))  # scikit-learn's least `n_iter_`.
+        return Refined(self.least_norm(Z) if is_moved_last else Z, squares, errors, status)
+
+    def _iterate_with_least_norm(self, B: DD, limit: int | None) -> tuple[DD, Status]:
+        Z, status = self.iterate(B, limit)
+        return self.least_norm(Z), status
+
+    def project_out(self, problem: Problem, V: DD, precise: bool = True) -> Refined:
+        step, status = self.iterate(problem.cheapest_gradient(V), None)
+        return self._refined(problem, self.iterate, V - step, status)
+
+    def _refined(self, problem: Problem, iterate: Iterate, first: DD, status: Status) -> Refined:
+        found = to_ten_digits(problem, iterate, self.kept, self.amplification, first, status)
+        if self.setup.has_converged and found.status.has_converged:
+            return found
+        return found._replace(errors=np.maximum(found.errors, 2 * ITERATED_ERROR))
+
+    def solve_rounded(self, B: DD) -> DD:
+        # If the eliminated columns explain B, the iteration on the others would be left with its
+        # rounding alone, which has no solution. So it starts a little off.
+        start = DD.of(_OFFSET * probes(self.gram.width)[:, :1])
+        return start + self.solve(B - self.gram.times(start))
+
+    def unrounded(self, problem: Problem, Z: DD) -> DD:
+        return Z  # Ten digits lose nothing to rounding.
+
+    def check_leverage_work(self, n_rows: int, most: float) -> None:
+        if n_rows * self.work > most:
+            raise ValueError(
+                "This model was solved by iterating, so leverage would take a solve for each of "
+                f'its {n_rows:,} rows. {USE_DIRECT} For errors, "HC1" and "cluster" need no '
+                "leverage."
+            )
 
     @property
     def rank(self) -> int:
@@ -67,16 +127,3 @@ class IterativeFactor(ImplicitFactor):
         rest = N - known.vectors.rounded().T @ N[known.free]
         rest[np.abs(rest) <= 100 * noise_in(N)] = 0.0
         return int(np.linalg.matrix_rank(rest, 100 * noise_in(N).min())) if rest.any() else 0
-
-    def refine(
-        self, problem: Problem, solve: LinearMap, bound: ErrorBound, first: DD, precise: bool = True
-    ) -> Refined:
-        krylov = self.krylov
-
-        def is_stalled() -> bool:
-            return krylov is not None and not krylov.has_converged
-
-        found = to_ten_digits(problem, solve, self.kept, bound.amplification, first, is_stalled)
-        if is_stalled() or not self.is_sound:
-            found = found._replace(errors=np.maximum(found.errors, 2 * ITERATED_ERROR))
-        return found._replace(n_steps=max(krylov.n_steps, 1)) if krylov else found

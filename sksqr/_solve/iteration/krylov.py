@@ -8,7 +8,7 @@ still gives its best iterate.
 """
 
 from collections.abc import Callable, Generator
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -21,7 +21,8 @@ from ..._rows.gram import Gram
 from ..._runtime import threads
 from ..._runtime.jit import Floats
 from ..._runtime.log import Log
-from ..centring import column_sums, solve_beside_ones, without_offsets
+from ..centring import column_sums, with_intercept, without_offsets, without_ones
+from ..refinement import Status
 
 # One run gains this factor. Further on, its recurrences drift from the true residual.
 _REDUCTION = 1e-8
@@ -42,11 +43,7 @@ class Steps(NamedTuple):
     most: int
 
 
-class Run(NamedTuple):
-    x: Floats
-    n_steps: int
-    has_converged: bool
-    limit: int  # The steps that it came to be allowed.
+Run: TypeAlias = tuple[Floats, Status]  # A solution, and how the run went.
 
 
 def conjugate_gradients(b: Floats, steps: Steps, log: Log) -> Generator[Floats, Floats, Run]:
@@ -63,7 +60,7 @@ def conjugate_gradients(b: Floats, steps: Steps, log: Log) -> Generator[Floats, 
         # After half of the steps it must keep the pace that reaches the goal with the last.
         is_behind = 2 * n_steps > most and least > first * _REDUCTION ** (4 * n_steps / most - 2)
         if is_behind or n_steps == most or not curvature > 0:
-            return Run(x, n_steps, False, most)
+            return x, Status(n_steps, False, most)
         x += size / curvature * direction
         residual -= size / curvature * image
         norm = max(norm, curvature / size)
@@ -74,7 +71,7 @@ def conjugate_gradients(b: Floats, steps: Steps, log: Log) -> Generator[Floats, 
         if not has_limit and size <= _ROUGH_REDUCTION**2 * first:
             most, has_limit = min(most, max(steps.fewest, _PATIENCE * n_steps)), True
         log.progress(f"conjugate gradients: step {n_steps:,}, at {(size / first) ** 0.5:.0e}")
-    return Run(x, n_steps, True, most)
+    return x, Status(n_steps, True, most)
 
 
 def in_step(
@@ -95,7 +92,7 @@ def in_step(
     return [finished[i] for i in range(len(runs))]
 
 
-class KrylovInverse:
+class KrylovIteration:
     """Solves S·G·S·z = S·b for x = S·z, with a diagonal S that is zero where x must not move.
 
     With `centres`, the ones are projected out of the other columns first, and solved for exactly.
@@ -112,25 +109,23 @@ class KrylovInverse:
             gram, self._sums_left = shifted, column_sums(shifted)
         self._G, self._U = gram.G, gram.U
         self._shares = list(zip(gram.G.runs(count), gram.U.runs(count), strict=True))
-        self.n_steps = 0  # Of all its runs so far.
-        self.has_converged = True  # Whether every run of the latest solve did.
 
-    def solve(self, B: DD) -> DD:
-        return solve_beside_ones(self._sums, self._iterate, B)
+    def iterate(self, B: DD, limit: int | None) -> tuple[DD, Status]:
+        steps = self.steps if limit is None else self.steps._replace(most=limit)
+        sides = without_ones(self._sums, B).hi.T
 
-    def _iterate(self, B: DD) -> DD:
         def run_four(first: int) -> list[Run]:
-            some = B.hi.T[first : first + WIDTH]
-            each = [conjugate_gradients(self.scale * b, self.steps, self.log) for b in some]
+            some = sides[first : first + WIDTH]
+            each = [conjugate_gradients(self.scale * b, steps, self.log) for b in some]
             return in_step(self._times, each)
 
         firsts = range(0, B.shape[1], WIDTH)
         groups = threads.run(run_four, firsts, threads.thread_count(self.work * B.shape[1]))
-        runs = [found for group in groups for found in group]
-        self.n_steps += sum(found.n_steps for found in runs)
-        self.steps = Steps(self.steps.fewest, max(found.limit for found in runs))
-        self.has_converged = all(found.has_converged for found in runs)
-        return DD.of(np.column_stack([self.scale * found.x for found in runs]))
+        solutions, statuses = zip(*(run for group in groups for run in group), strict=True)
+        Z = DD.of(np.column_stack([self.scale * x for x in solutions]))
+        counts, are_converged, limits = zip(*statuses, strict=True)
+        status = Status(sum(counts), all(are_converged), max(limits))
+        return with_intercept(self._sums, B, Z), status
 
     def _times(self, directions: list[Floats]) -> list[Floats]:
         """Apply S·G·S, centred if need be, to at most four vectors."""

@@ -30,8 +30,9 @@ from ..implicit import ITERATED_NOISE
 from ..null_space import NullSpace
 from ..options import Options
 from ..problem import Problem
+from ..refinement import Status
 from .factor import IterativeFactor
-from .krylov import KrylovInverse, Steps
+from .krylov import KrylovIteration, Steps
 from .unpreconditioned import unpreconditioned
 
 _MOST_COVARIATES = 100  # Each costs a solve of its own.
@@ -101,32 +102,30 @@ def _on_schur_complement(
     inner = _iterate(schur, S.diagonal().hi, is_covariate[rest], steps, options)
     if inner is None:
         return None
-    amplification = max(inner.bound.amplification, float(L.amplifications().max()))
-    leading, unknowns = _BlockInverse(L, rest, inner), L.is_kept
+    amplification = max(inner.amplification, float(L.amplifications().max()))
+    iteration, unknowns = _BlockIteration(L, rest, inner), L.is_kept
     unknowns[rest] = inner.kept
-    factor = IterativeFactor.of(gram, leading, unknowns, inner.krylov, amplification)
-    null = leading.null_space(gram)
-    return replace(
-        factor, null=null, shift=inner.shift, n_passes=inner.n_passes, is_sound=inner.is_sound
-    )
+    factor = IterativeFactor.of(gram, iteration, unknowns, amplification)
+    null = iteration.null_space(gram)
+    return replace(factor, null=null, shift=inner.shift, n_passes=inner.n_passes, setup=inner.setup)
 
 
 @dataclass(frozen=True)
-class _BlockInverse:
+class _BlockIteration:
     """The eliminated columns L, and a factor of the Schur complement in the rest."""
 
     L: SparseCholesky
     rest: Integers
-    inner: Factor
+    inner: IterativeFactor
 
     @property
     def work(self) -> float:
         return len(self.L.values) + self.inner.work
 
-    def solve(self, B: DD) -> DD:
+    def iterate(self, B: DD, limit: int | None) -> tuple[DD, Status]:
         half = self.L.solve(B, backward=False)
-        half[self.rest] = self.inner.solve(half[self.rest])
-        return self.L.solve(half, forward=False)
+        half[self.rest], status = self.inner.iterate(half[self.rest], limit)
+        return self.L.solve(half, forward=False), status
 
     def null_space(self, gram: Gram[SparseDD]) -> NullSpace:
         """A null vector of the Schur complement becomes one of the whole by substituting back."""
@@ -172,37 +171,44 @@ def _iterate(
         if np.count_nonzero(more := (is_in_core | candidates) & ~is_dropped) <= _MOST_COVARIATES:
             is_in_core = more
     unknowns, dropped = ~is_dropped & ~is_in_core, np.flatnonzero(is_dropped)
-    krylov = KrylovInverse(gram, unknowns / np.where(unknowns, lengths, 1.0), steps, options.log)
-    factor = IterativeFactor.of(gram, krylov, unknowns, krylov)
+    units = NullSpace.of(csr.diagonal_matrix(np.ones(gram.width)).take(dropped), dropped, gram)
 
-    null = NullSpace.of(csr.diagonal_matrix(np.ones(gram.width)).take(dropped), dropped, gram)
+    def on(columns: Mask) -> IterativeFactor:
+        scale = columns / np.where(columns, lengths, 1.0)
+        return IterativeFactor.of(gram, KrylovIteration(gram, scale, steps, options.log), columns)
+
+    factor, null, status = on(unknowns), units, Status()
     # A null vector needs two columns with no penalty. The ones alone make none.
     if np.count_nonzero((gram.penalty < _LEAST_PENALTY * diagonal) & unknowns) > 1:
-        if (N := _null_vectors(factor)) is None:
+        N, status = _null_vectors(factor)
+        if N is None:
             return None
         null += NullSpace.spanned_by(SparseDD.of(N.T), np.flatnonzero(unknowns), gram)
-    if krylov.has_converged:
-        factor = with_core(
-            replace(factor, null=null), Problem(gram), np.flatnonzero(is_in_core), options
-        )
-    if krylov.has_converged:
-        return factor
+    if status.has_converged:
+        core = np.flatnonzero(is_in_core)
+        factor, of_core = with_core(replace(factor, null=null), Problem(gram), core, options)
+        status = status.then(of_core)
+    if status.has_converged:
+        return replace(factor, setup=status)
     # The null vectors or the core are not to be had, so settle for the best iterate on all columns.
-    krylov.scale = ~is_dropped / np.where(is_dropped, 1.0, lengths)
-    return replace(IterativeFactor.of(gram, krylov, ~is_dropped, krylov), is_sound=False)
+    return replace(on(~is_dropped), null=units, setup=status)
 
 
-def _null_vectors(factor: IterativeFactor) -> DD | None:
-    """For a random r, solving G·z = G·r leaves the null vector r − z."""
+def _null_vectors(factor: IterativeFactor) -> tuple[DD | None, Status]:
+    """For a random r, solving G·z = G·r leaves the null vector r − z.
+
+    Give None if there are too many, and no vector if the solves fall short.
+    """
     rng, n = np.random.default_rng(0), factor.gram.width
-    found = DD.zeros(n, 0)
+    found, status = DD.zeros(n, 0), Status()
     for more in _PROBES:
         start = DD.of(rng.standard_normal((n, more)) * factor.kept[:, None] / math.sqrt(n))
-        found = found.beside(factor.project_out(Problem(factor.gram), start).Z)
-        if factor.krylov and not factor.krylov.has_converged:
-            return found[:, :0]
+        left = factor.project_out(Problem(factor.gram), start)
+        found, status = found.beside(left.Z), status.then(left.status)
+        if not status.has_converged:
+            return found[:, :0], status
         R, order = qr(found.hi, mode="r", pivoting=True, check_finite=False)
         rank = np.count_nonzero(np.abs(R.diagonal()) > ITERATED_NOISE)
         if rank < found.shape[1]:
-            return found[:, order[:rank]]
-    return None
+            return found[:, order[:rank]], status
+    return None, status

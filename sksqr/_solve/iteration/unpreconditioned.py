@@ -10,15 +10,15 @@ from ..._runtime.jit import Floats
 from ..factor import Factor
 from ..options import Options
 from .factor import IterativeFactor
-from .krylov import KrylovInverse, Steps
+from .krylov import KrylovIteration, Steps
 
 
 def unpreconditioned(
     gram: Gram[SparseDD], steps: Steps, rows: Source | None, options: Options
 ) -> Factor:
     """Iterate on X's columns in the caller's units, centred if there are ones."""
-    krylov = KrylovInverse(gram, callers_units(gram), steps, options.log, centres=True)
-    return IterativeFactor.of(gram, krylov, np.ones(gram.width, np.bool_), krylov)
+    krylov = KrylovIteration(gram, callers_units(gram), steps, options.log, centres=True)
+    return IterativeFactor.of(gram, krylov, np.ones(gram.width, np.bool_))
 
 
 def callers_units(gram: Gram[SparseDD]) -> Floats:

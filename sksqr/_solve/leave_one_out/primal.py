@@ -97,6 +97,7 @@ class Primal:
         return solution.coefficients
 
     def _factor(self, options: Options) -> Factor:
+        factor: Factor
         if self.counts is None:
             factor = by_cholesky_qr(cast(Moments, self.moments), self.rows, options)
         else:
@@ -107,7 +108,7 @@ class Primal:
 
 def _all_digits(factor: Factor, problem: Problem) -> DD:
     """Return the coefficients to the digits of a double-double, which small residuals need."""
-    is_noisy = NOISE * factor.bound.amplification**2 > UNIT_ROUNDOFF
+    is_noisy = NOISE * factor.amplification**2 > UNIT_ROUNDOFF
     Z = factor.solve(problem.cross)
     if not is_noisy:  # Then a solve gives 16 digits or more, and a step doubles them.
         return Z - factor.solve(problem.gradient(Z))

@@ -12,7 +12,7 @@ import numpy as np
 from ..._kernels.echelon import PivotRule
 from ..._runtime.jit import Integers
 from ..._runtime.log import Log
-from ..factor import Factor
+from ..elimination import EliminatedFactor
 from ..null_space import NullSpace
 
 _MOST_TRIES = 5  # Each costs two factorisations.
@@ -20,8 +20,8 @@ _TOLERABLE_AMPLIFICATION = 1e11  # From keeping the caller's columns, where othe
 
 
 def in_callers_order(
-    first: Factor, factor_without: Callable[[Integers], Factor], log: Log
-) -> Factor:
+    first: EliminatedFactor, factor_without: Callable[[Integers], EliminatedFactor], log: Log
+) -> EliminatedFactor:
     """Return a factor without the columns that a sweep in the caller's order drops.
 
     If that order keeps columns so nearly dependent that rank or digits are lost, the elimination's
@@ -29,7 +29,7 @@ def in_callers_order(
     the first factor's null vectors, which are often far sparser than its own would be.
     """
 
-    def without(columns: Integers) -> Factor:
+    def without(columns: Integers) -> EliminatedFactor:
         is_same = len(columns) == len(first.null) and not first.kept[columns].any()
         if is_same and not first.T.hi[columns].any():
             return replace(first, null=NullSpace.empty(first.gram))
@@ -45,18 +45,20 @@ def in_callers_order(
     return replace(factor, null=null, is_in_order=True)
 
 
-def _swept(first: Factor, without: Callable[[Integers], Factor], log: Log) -> Factor | None:
+def _swept(
+    first: EliminatedFactor, without: Callable[[Integers], EliminatedFactor], log: Log
+) -> EliminatedFactor | None:
     """Find that factor, or give None.
 
     A factor without some columns can find others dependent. Those are then excluded first, and the
     rest tested again: see `test_when_the_second_factor_finds_more_dependent_columns`.
     """
     null, settled = first.null, first.null.free[:0]
-    most = max(_TOLERABLE_AMPLIFICATION, 1e3 * first.bound.amplification)
+    most = max(_TOLERABLE_AMPLIFICATION, 1e3 * first.amplification)
     for _ in range(_MOST_TRIES):
         factor = without(np.append(settled, null.last_columns(log)))
         if not len(factor.null):
-            is_sound = factor.rank == first.rank and factor.bound.amplification <= most
+            is_sound = factor.rank == first.rank and factor.amplification <= most
             return factor if is_sound else None
         settled = np.append(settled, factor.null.last_columns(log))
         null = without(settled).null

@@ -19,10 +19,10 @@ from ..._runtime import threads
 from ..._runtime.jit import Integers
 from ..._sparse.structure import count_affordable
 from ..core import with_core
-from ..elimination import GROWTH_MARGIN, THRESHOLDS, Elimination, eliminate
-from ..factor import Factor
+from ..elimination import GROWTH_MARGIN, THRESHOLDS, EliminatedFactor, Elimination, eliminate
 from ..null_space import NullSpace
 from ..options import Options
+from ..route import forced
 
 _CHEAP_CORE = 5e7  # Multiply-adds for one solve with all of the core's columns.
 # Pivoting is dense. It may take the first number of multiply-adds in plain doubles to take in all
@@ -33,7 +33,9 @@ _MOST_PIVOTINGS = 3
 _PLAIN_RESOLUTION = 1e-13  # Of a pivot in plain doubles, for columns of norm 1.
 
 
-def settled(found: Elimination, options: Options, pivoted: tuple[Integers, ...] = ()) -> Factor:
+def settled(
+    found: Elimination, options: Options, pivoted: tuple[Integers, ...] = ()
+) -> EliminatedFactor:
     """Return a whole factor. `pivoted` has the columns that each earlier pivoting chose among."""
     rough = _rough_columns(found.factor.null)
     if len(rough) and (factor := _after_pivoting(found, rough, options, pivoted)):
@@ -42,7 +44,7 @@ def settled(found: Elimination, options: Options, pivoted: tuple[Integers, ...] 
         again = eliminate(found.problem, found.counts, found.excluded, options.log, found.level + 1)
         return settled(again, options, pivoted)
 
-    whole = with_core(found.factor, found.problem, found.deferred, options)
+    whole, _ = with_core(found.factor, found.problem, found.deferred, options)
     # The columns that the core drops can be given only roughly too.
     if not len(rough) and len(rough := _rough_columns(whole.null)):
         return _after_pivoting(found, rough, options, pivoted) or whole
@@ -64,7 +66,7 @@ def _rough_columns(null: NullSpace) -> Integers:
 
 def _after_pivoting(
     found: Elimination, rough: Integers, options: Options, pivoted: tuple[Integers, ...]
-) -> Factor | None:
+) -> EliminatedFactor | None:
     """Start again with the columns that pivoting leaves out placed last, if that is affordable."""
     if len(pivoted) == _MOST_PIVOTINGS:
         return None
@@ -74,7 +76,8 @@ def _after_pivoting(
         involved = [*pivoted, rough, found.L.combinations(found.deferred).columns.astype(np.int64)]
         columns = np.unique(np.concatenate(involved))
     columns = np.setdiff1d(columns, found.excluded)
-    if len(columns) ** 3 / 6 > share + _CHEAP_PIVOTING:
+    most = forced().pivoting_work
+    if len(columns) ** 3 / 6 > (share + _CHEAP_PIVOTING if most is None else most):
         return None
     options.log.say(f"pivoting among {len(columns):,} columns")
     order, last = found.L.structure.order, _left_out_by_pivoting(gram, columns)

@@ -21,9 +21,9 @@ from ..._kernels.echelon import NOISE_SHARE
 from ..._rows.gram import Gram
 from ..._rows.moments import MAX_EXPONENT, powers_of_two
 from ..._runtime.jit import Floats
-from ..._sparse.definite import SparseInverse
 from ..._sparse.elimination import probes
 from ..columns import column_norms
+from ..explicit import ExplicitFactor
 from ..factor import Factor
 from ..null_space import TOLERABLE_ROUGHNESS, NullSpace
 from ..problem import Problem
@@ -38,7 +38,7 @@ _GAIN = 100  # A vector whose residual falls by less was held back by the data's
 _ASSUMED_SHARE = 1 / 10  # Of tol, for a residual that cannot be measured: about ten roundings.
 
 
-def _could_show(null: NullSpace, factor: Factor) -> bool:
+def _could_show(null: NullSpace, factor: ExplicitFactor) -> bool:
     """Whether a residual of up to tol could change any result. If not, the rows need not be read.
 
     It cannot in a lone vector without small entries, as that of splines and an intercept is. Its
@@ -65,7 +65,9 @@ def cleaned(
     # as among dummies, and the rows need not be read to measure it.
     if (np.abs(null.vectors.lo) <= NOISE_SHARE * np.abs(null.vectors.hi)).all():
         return replace(null, residuals=np.zeros(len(null)))
-    if not factor.is_exact or (is_complete and not _could_show(null, factor)):
+    if not isinstance(factor, ExplicitFactor):  # Only that has a bound on its vectors' errors.
+        return null
+    if is_complete and not _could_show(null, factor):
         return null
     if (sketch := problem.sketch()) is not None:
         null = replace(null, residuals=_residuals(null, sketch))
@@ -73,7 +75,7 @@ def cleaned(
     if null.shares.min() > _MARGIN * residuals.max() * max(factor.bound.sensitivities.max(), 1.0):
         return null
 
-    N, samples = null.vectors, _samples(factor)
+    N, samples = null.vectors, factor.samples()
     reach = np.maximum(column_norms(samples.hi.T), 1.0)[N.columns]
     doubts = _MARGIN * residuals.repeat(N.lengths) * reach
     if (trimmed := null.above(doubts)) is null:
@@ -94,18 +96,7 @@ def _residuals(null: NullSpace, sketch: DD) -> Floats:
     return np.asarray(misses / np.maximum(null.growths, np.finfo(float).tiny))
 
 
-def _samples(factor: Factor) -> DD:
-    """Return a few random columns Z such that Z·Zᵀ is G⁻ on average.
-
-    The norms of Z's rows estimate √G⁻ᵢᵢ. G·Z is a sketch of A's part in the kept columns' span.
-    """
-    n, count = factor.T.shape
-    randoms = probes(n + count)[n:] / 2  # There are four.
-    Z = factor.T.times(randoms) if count else DD.zeros(n, randoms.shape[1])
-    return Z + factor.leading.samples if isinstance(factor.leading, SparseInverse) else Z
-
-
-def least_norm_error(factor: Factor, problem: Problem, Z: Floats, rounding: float) -> float:
+def least_norm_error(factor: ExplicitFactor, problem: Problem, Z: Floats, rounding: float) -> float:
     """Estimate by how much the null vectors' errors move solutions of least norm, relative to them.
 
     In the caller's units a solution x is orthogonal to each vector v, so an error δ in v moves it
@@ -124,7 +115,7 @@ def least_norm_error(factor: Factor, problem: Problem, Z: Floats, rounding: floa
     x = x / np.maximum(column_norms(x), np.finfo(float).tiny)
     pull = units * (x @ np.sign(probes(x.shape[1])[:, 0])) / x.shape[1] ** 0.5  # One for all.
 
-    null, samples = factor.least_norm.null, _samples(factor).hi
+    null, samples = factor.least_norm.null, factor.samples().hi
     N, residuals = null.vectors, np.nan_to_num(null.residuals)
     roughest = residuals.max(where=residuals > rounding, initial=0.0)
     is_ill = column_norms(samples.T) * roughest > gram.tol
@@ -134,7 +125,7 @@ def least_norm_error(factor: Factor, problem: Problem, Z: Floats, rounding: floa
     return float((residuals * null.growths * column_norms(products.T) / lengths).max(initial=0.0))
 
 
-def _bound_in_solution(null: NullSpace, factor: Factor) -> float:
+def _bound_in_solution(null: NullSpace, factor: ExplicitFactor) -> float:
     """Bound `least_norm_error` without a look at the solution."""
     return float(
         null.error * factor.bound.sensitivities.max() / _coefficient_units(factor.gram).min()
@@ -147,7 +138,7 @@ def _coefficient_units(gram: Gram[Any]) -> Floats:
     return powers_of_two(exponents.clip(-_WIDEST_UNITS, 0))
 
 
-def refined_if_needed(factor: Factor, problem: Problem) -> NullSpace:
+def refined_if_needed(factor: ExplicitFactor, problem: Problem) -> NullSpace:
     """Refine those of an elimination's vectors whose errors least norm could show.
 
     They came from G's short rows alone, and before there was a core. So their residuals may lie in

@@ -1,4 +1,4 @@
-"""The Q, R and null space that a factor stands for, in the caller's units.
+"""The Q and R that a factor stands for, in the caller's units.
 
 With G⁻ = L⁻ᵀ·L⁻¹ + T·Tᵀ, the columns of W = X·[L⁻ᵀ, T] are orthonormal. Q is W, turned within the
 core so that R is triangular there too. R's rows for the eliminated columns are those of Lᵀ.
@@ -14,25 +14,19 @@ from scipy.linalg import qr
 
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.dd import DD
-from .._kernels.echelon import PivotRule
 from .._kernels.powers import ldexp, unscaled
 from .._rows.local import LocalRows
 from .._rows.reader import Matrix, Reader, as_doubles
 from .._rows.routes import Multiplier
-from .._rows.sparse_moments import SparseMoments
 from .._runtime import memory
 from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.lazy import cached_property
-from .._solve import reading
-from .._solve.basis import DenseBasis
-from .._solve.columns import batches
-from .._solve.factor import Factor
-from .._solve.fit import factorise
-from .._solve.null_space import NullSpace
-from .._solve.options import Options
-from .._solve.problem import column_exponents, later_problem
-from .._sparse.definite import SparseInverse
+from .._sparse.cholesky import SparseCholesky
 from .._sparse.elimination import DEFERRED, KEPT, probes
+from .basis import DenseBasis
+from .columns import batches
+from .factor import Factor, QAndR
+from .problem import column_exponents, later_problem
 
 # If ‖WᵀW − I‖_F seems larger than this, it is corrected. The estimate can be ten times too low.
 _ORTHONORMAL = 1e-14
@@ -45,44 +39,59 @@ _BYTES_PER_ENTRY = 60  # Of R, while it is assembled.
 Entries: TypeAlias = tuple[Any, Any, Any]  # Values of R, their rows, and their columns of X.
 
 
-class Orthogonal:
-    """Q·R = X[:, order], for a factor with no long rows kept aside. X has no column of ones."""
+class DenseQAndR:
+    """The `QAndR` of a factor that is all T, so that Q = X·T. X has no column of ones."""
 
     def __init__(self, X: Matrix, factor: Factor) -> None:
-        self.X, self.factor, self.gram = X, factor, factor.gram
-        self.L = factor.leading.cholesky if isinstance(factor.leading, SparseInverse) else None
+        self.X, self.factor, self.gram, self.rank = X, factor, factor.gram, factor.rank
         self.rows = LocalRows(Reader(X))
-        self.eliminated = np.empty(0, np.int64) if self.L is None else self.L.having(KEPT)
-        self.core = np.setdiff1d(np.flatnonzero(factor.kept), self.eliminated)
-        self.order = np.concatenate([self.eliminated, self.core, np.flatnonzero(~factor.kept)])
-        self.rank, self.cut = len(self.eliminated) + len(self.core), len(self.eliminated)
+        self.order = np.append(np.flatnonzero(factor.kept), np.flatnonzero(~factor.kept))
 
     def times(self, V: Floats) -> Floats:
-        """Return Q·V."""
         units = column_exponents(V)
-        V = ldexp(V, -units)
-        if self._has_turn:
-            V[self.cut :] = self._turn[0] @ V[self.cut :]
-        Z, is_compensated = self._up(self._corrected(V)), np.ones(len(units), np.bool_)
+        Z, is_compensated = self._on_X(ldexp(V, -units)), np.ones(len(units), np.bool_)
         QV = self.rows.times(Multiplier(Z, is_compensated), self.gram.exponents, np.float64)
         return unscaled(QV, units, "The product with Q")
 
     def transposed_times(self, B: Floats) -> Floats:
-        """Return Qᵀ·B."""
+        problem = later_problem(self.gram, self.X, B)
+        units = problem.gram.targets.exponents
+        return unscaled(self._on_W(problem.cross), units, "The product with Q")
+
+    def R(self) -> Any:
+        return sparse.csr_array(_without_noise(DenseBasis(self.factor).R()[:, self.order]))
+
+    def _on_X(self, V: Floats) -> DD:
+        """Return the Z for which X·Z = Q·V. V may be overwritten."""
+        return self.factor.T.times(V) if self.rank else DD.zeros(len(self.order), V.shape[1])
+
+    def _on_W(self, cross: DD) -> Floats:
+        """Return WᵀB, given XᵀB."""
+        return (self.factor.T.T @ cross).hi if self.rank else np.zeros((0, cross.shape[1]))
+
+
+class SparseQAndR(DenseQAndR):
+    """The same with a sparse L before T, and with no long rows kept aside."""
+
+    def __init__(self, X: Matrix, factor: Factor, L: SparseCholesky) -> None:
+        super().__init__(X, factor)
+        self.L, self.eliminated = L, L.having(KEPT)
+        self.core = np.setdiff1d(np.flatnonzero(factor.kept), self.eliminated)
+        self.order[: self.rank] = np.append(self.eliminated, self.core)
+        self.cut = len(self.eliminated)
+
+    def transposed_times(self, B: Floats) -> Floats:
         V = self._along_W(B)
-        if self._has_turn:
+        if len(self.core):
             V[self.cut :] = self._turn[0].T @ V[self.cut :]
         return V
 
     def R(self) -> Any:
-        if self.L is None:
-            R = DenseBasis(self.factor).R()
-            return sparse.csr_array(_without_noise(R[:, self.order]))
         parts = [self._from_L()]
-        if self._has_turn:
+        if len(self.core):
             R = sparse.coo_array(self._turn[1])
             parts.append((R.data, R.row, self.core[R.col]))
-        return _assembled(self, parts, np.flatnonzero(~self._is_held & ~self.factor.kept))
+        return assembled(self.X, self, parts, np.flatnonzero(~self._is_held & ~self.factor.kept))
 
     def spans_X(self) -> bool:
         """Whether Q·R gives each column to about tol. Only dropping some can prevent that.
@@ -105,23 +114,17 @@ class Orthogonal:
     @cached_property
     def _is_held(self) -> Mask:
         """Mark the columns of R that lie wholly in L: all that did not go to the core."""
-        assert self.L is not None
         is_held = np.ones(len(self.order), np.bool_)
         is_held[self.core] = is_held[self.L.having(DEFERRED)] = False
         return is_held
 
     def _from_L(self) -> Entries:
-        assert self.L is not None
         order, U = self.L.structure.order, self.L.columns()
         U = replace(U, columns=order[U.columns], lo=U.lo[:0])
         U = U.where(self._is_held[U.columns])
         values = unscaled(U.hi, self.gram.exponents[U.columns], "R")
         lengths = U.lengths[self.L.verdicts == KEPT]  # The other rows are empty.
         return values, np.arange(self.cut, dtype=np.int32).repeat(lengths), U.columns
-
-    @property
-    def _has_turn(self) -> bool:
-        return self.L is not None and len(self.core) > 0
 
     @cached_property
     def _turn(self) -> tuple[Floats, Floats]:
@@ -137,23 +140,27 @@ class Orthogonal:
 
     def _along_W(self, B: Floats) -> Floats:
         """Return WᵀB."""
-        problem = later_problem(self.gram, self.X, B)
-        units = problem.gram.targets.exponents
-        return unscaled(self._corrected(self._down(problem.cross).hi), units, "The product with Q")
+        return super().transposed_times(B)
+
+    def _on_X(self, V: Floats) -> DD:
+        if len(self.core):
+            V[self.cut :] = self._turn[0] @ V[self.cut :]
+        return self._up(self._corrected(V))
+
+    def _on_W(self, cross: DD) -> Floats:
+        return self._corrected(self._down(cross).hi)
 
     def _up(self, V: Floats) -> DD:
         """Return [L⁻ᵀ, T]·V."""
         Z = DD.zeros(len(self.order), V.shape[1])
-        if self.L is not None:
-            Z.hi[self.eliminated] = V[: self.cut]
-            Z = self.L.solve(Z, forward=False)
+        Z.hi[self.eliminated] = V[: self.cut]
+        Z = self.L.solve(Z, forward=False)
         return Z + self.factor.T.times(V[self.cut :]) if len(self.core) else Z
 
     def _down(self, B: DD) -> DD:
         """Return [L⁻ᵀ, T]ᵀ·B."""
         V = DD.zeros(self.rank, B.shape[1])
-        if self.L is not None:
-            V[: self.cut] = self.L.solve(B, backward=False)[self.eliminated]
+        V[: self.cut] = self.L.solve(B, backward=False)[self.eliminated]
         if len(self.core):
             V[self.cut :] = self.factor.T.T @ B
         return V
@@ -189,64 +196,10 @@ class Orthogonal:
         )
 
 
-class Refactored:
-    """The same for a factor that has no triangle, or whose kept columns span X only roughly.
-
-    Columns that span X well are factored again, with any long rows folded in.
-    """
-
-    def __init__(self, X: Matrix, null: NullSpace, options: Options) -> None:
-        kept = np.ones(X.shape[1], np.bool_)
-        kept[null.rebased(PivotRule(null.by_size(slice(None)))).free] = False
-        columns = np.flatnonzero(kept)
-        rows = LocalRows(Reader(X if kept.all() else X[:, columns]))
-        moments = reading.read(rows, options)
-        moments = moments.folded() if isinstance(moments, SparseMoments) else moments
-        # They passed the rank test once, and must not fail it narrowly in another order.
-        factor = factorise(moments, rows, replace(options, tol=0.0))
-        if not factor.kept.all():
-            raise np.linalg.LinAlgError(
-                f"The rank of X is {len(columns):,} or {np.count_nonzero(factor.kept):,}, "
-                "depending on the order of its columns, so Q and R are not determined. Raise tol."
-            )
-        self.inner = inner = Orthogonal(rows.reader.X, factor)
-        self.X, self.rank = X, inner.rank
-        self.order = np.append(columns[inner.order], np.flatnonzero(~kept))
-        self.times, self.transposed_times = inner.times, inner.transposed_times
-
-    def R(self) -> Any:
-        R = self.inner.R().tocoo()
-        return _assembled(self, [(R.data, R.row, self.order[R.col])], self.order[self.rank :])
-
-
-def q_and_r(X: Matrix, factor: Factor, options: Options) -> Orthogonal | Refactored:
-    """Use the factor as it is if possible, or else factor some columns again."""
-    if factor.leading is None:
-        return Orthogonal(X, factor)
-    if not factor.gram.U.height and (Q := Orthogonal(X, factor)).spans_X():
-        return Q
-    return Refactored(X, factor.null, options)
-
-
-def null_basis(factor: Factor) -> Any:
-    """Return the null vectors as the columns of a CSC matrix, each with a 1 in its free column."""
-    null = factor.null
-    N, exponents = null.vectors, factor.gram.exponents
-    units = exponents[null.free].repeat(N.lengths) - exponents[N.columns]
-    arrays = (
-        unscaled(N.hi, units, "A null vector"),
-        N.columns.astype(np.int32),
-        N.starts.view(np.int32).copy(),
-    )
-    basis = sparse.csc_array(arrays, (N.width, N.height))
-    basis.sort_indices()
-    return basis
-
-
-def _assembled(Q: Orthogonal | Refactored, parts: list[Entries], loose: Integers) -> Any:
+def assembled(X: Matrix, Q: QAndR, parts: list[Entries], loose: Integers) -> Any:
     """Return R in CSR, from some of its entries and from QᵀX for the `loose` columns."""
     n, size = len(Q.order), sum(len(values) for values, _, _ in parts)
-    for some, B in _columns(Q.X, loose):
+    for some, B in _columns(X, loose):
         R = sparse.coo_array(_without_noise(Q.transposed_times(B)))
         parts.append((R.data, R.row, some[R.col]))
         size += R.nnz

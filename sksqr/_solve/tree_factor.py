@@ -1,0 +1,84 @@
+"""The `Factor` of the paper's method with a sparse R."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from .._kernels.csr import SparseDD
+from .._kernels.dd import DD
+from .._runtime.lazy import cached_property
+from .._runtime.log import SILENT
+from .._sparse.elimination import probes
+from .._sparse.product import in_batches
+from .._sparse.triangle import TreeTriangle
+from .explicit import ExplicitFactor
+from .factor import Basis
+from .sparse_basis import SparseBasis
+
+_LARGEST_DEFECT = 1e-14  # The passes leave less than this in any entry of TᵀGT − I.
+
+
+@dataclass(frozen=True)
+class TreeInverse:
+    """T·Tᵀ, the inverse of G over the tree's columns. See `explicit.Inverse`."""
+
+    T: TreeTriangle
+    G: SparseDD
+
+    @property
+    def work(self) -> float:
+        return 2.0 * self.T.tree.size
+
+    @property
+    def samples(self) -> DD:
+        order, randoms = self.T.tree.order, probes(self.G.width) / 2
+        Z = DD.zeros(*randoms.shape)
+        Z[order] = self.T.times(DD.of(randoms[order]))
+        return Z
+
+    def solve(self, B: DD) -> DD:
+        tree = self.T.tree
+        Z = DD.zeros(*B.shape)
+        Z[tree.order] = self.T.times(self.T.times(B[tree.order], transposed=True))
+        return Z
+
+    def diagonal(self) -> DD:
+        diagonal = np.zeros(self.G.width)
+        diagonal[self.T.tree.order] = self.T.row_squares()
+        return DD.of(diagonal)
+
+    def quadratic_forms(self, A: SparseDD) -> DD:
+        forms = DD.zeros(A.height)
+        for rows, Q in in_batches(A, self._polished):
+            entries = Q.values
+            terms = (entries * entries).parts
+            sums = SparseDD(Q.starts, np.zeros_like(Q.columns), terms[0], terms[1], 1)
+            forms[rows] = sums.times(DD.of(np.ones((1, 1))))[:, 0]
+        return forms
+
+    @cached_property
+    def _polished(self) -> TreeTriangle:
+        """T after a Newton step, so that 1 − h keeps its digits for a leverage h near 1.
+
+        If TᵀGT = I + E, the step is T ← T·(I − F), with F upper triangular and F + Fᵀ = E.
+        """
+        T = TreeTriangle(self.T.tree, self.T.parts.copy())
+        H, diagonal = T.transposed_times(T.after(self.G, SILENT), True, SILENT), T.tree.diagonal
+        F = H.parts[0]
+        F[diagonal] = ((F[diagonal] - 1.0) + H.parts[1, diagonal]) / 2
+        F[np.abs(F) > _LARGEST_DEFECT] = 0.0  # That is G's noise in a hard column, not T's error.
+        T.multiply_by_one_plus(TreeTriangle(T.tree, -F[None]), False, SILENT)
+        return T
+
+
+@dataclass(frozen=True, kw_only=True)
+class TreeFactor(ExplicitFactor):
+    """`leading` has all the kept columns, so the dense T has none."""
+
+    method: ClassVar[str] = "shifted_cholesky"
+
+    leading: TreeInverse
+
+    def basis(self, scale: float) -> Basis:
+        return SparseBasis(self, self.leading.T, scale)
