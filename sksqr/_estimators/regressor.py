@@ -38,9 +38,9 @@ def _needs_direct(what: str) -> str:
     )
 
 
-def _lacks_factor(state: Mapping[str, Any]) -> bool:
+def _lacks_rank(state: Mapping[str, Any]) -> bool:
     """Whether a model has been solved without learning its rank. Format 1 then stored no fit."""
-    return "_outcome" in state and ("_fit" not in state or state["_fit"].rank is None)
+    return "_outcome" in state and ("_fit" not in state or state["_fit"].tested_rank is None)
 
 
 class _Result(cached_property[Any]):
@@ -63,7 +63,7 @@ class _Result(cached_property[Any]):
         model._settle()
         if self.name in (state := vars(model)):
             return state[self.name]
-        if self.needs_factor and _lacks_factor(state):
+        if self.needs_factor and _lacks_rank(state):
             outcome = state.get("_outcome")
             if self.name in _NEED_NO_PENALTY and outcome is not None and outcome.alphas.any():
                 raise AttributeError(f"{self.name} needs alpha=0. {_needs_direct('It also')}")
@@ -228,7 +228,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
         Past 100 columns the solve waits until a result is read, and then uses the parameters as
         they were at this call. It always factors, so `solver="iterative"` rules it out.
         """
-        if _lacks_factor(vars(self)):
+        if _lacks_rank(vars(self)):
             raise ValueError(_needs_direct("To continue from fit, partial_fit"))
         with self._fitting(afresh=False) as log:
             self._note_target_names(y)
@@ -277,7 +277,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
                 "return_std=True needs alpha=0: a penalty biases the predictions, so their "
                 "classical standard errors have no meaning."
             )
-        if _lacks_factor(vars(self)):
+        if _lacks_rank(vars(self)):
             raise ValueError(_needs_direct("return_std=True"))
         errors = partial(mean_errors, self._fit.factor, self._fit.options.min_norm)
         sigma = self._outcome.residual_std
@@ -295,7 +295,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
 
     def _offers(self, name: str) -> bool:
         return super()._offers(name) and not (
-            _lacks_factor(vars(self)) and getattr(type(self), name).needs_factor
+            _lacks_rank(vars(self)) and getattr(type(self), name).needs_factor
         )
 
     def __getstate__(self) -> storage.State:

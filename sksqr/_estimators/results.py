@@ -77,7 +77,7 @@ def results(moments: AnyMoments, rows: Source | None, request: Request) -> dict[
         coefficients[:, targets], n_steps = solution.coefficients, n_steps + solution.n_steps
 
     coef, intercept = as_coef_and_intercept(coefficients, moments.ones, is_flat, 0.0)
-    has_taken_over = solution.is_fallback and found.rank is not None
+    has_taken_over = solution.is_fallback and found.tested_rank is not None
     attributes = {
         "coef_": coef,
         "intercept_": intercept,
@@ -89,13 +89,13 @@ def results(moments: AnyMoments, rows: Source | None, request: Request) -> dict[
         "_fit": found,
     }
     # Weights are precisions here, as in weighted least squares: each row is one observation.
-    df = np.nan if alphas.any() or found.rank is None else moments.n_rows - found.rank
+    df = np.nan if alphas.any() or found.tested_rank is None else moments.n_rows - found.tested_rank
     sigma = solution.residual_norms / df**0.5 if df > 0 else np.full(len(alphas), np.nan)
     attributes["_outcome"] = Outcome(coefficients, sigma, alphas, is_flat)
-    if found.rank is None:
+    if found.tested_rank is None:
         return attributes
     return attributes | {
-        "rank_": found.rank - moments.ones,
+        "rank_": found.tested_rank - moments.ones,
         "n_passes_": solution.n_passes,
         "df_resid_": df,
         "residual_std_": float(sigma[0]) if is_flat else sigma.copy(),

@@ -153,7 +153,7 @@ def store_fit(fit: Fit) -> State:
     """Store all but the moments. A factor that is not stored is made again from them."""
     factor = None if fit.make_factor is None else _store_factor(fit.factor)
     options = store_options(fit.options)
-    return {"options": options, "method": fit.method, "rank": fit.rank, "factor": factor}
+    return {"options": options, "method": fit.method, "rank": fit.tested_rank, "factor": factor}
 
 
 def load_fit(state: State, moments: AnyMoments) -> Fit:
@@ -184,7 +184,7 @@ def _store_factor(factor: Factor) -> State:
         state["order"], state["verdicts"] = L.structure.order, L.verdicts[L.structure.places]
         state["has_long_rows"] = factor.leading.U.height > 0
     elif isinstance(factor, TreeFactor):
-        T = factor.leading.T
+        T = factor.leading.triangle
         state["tree"] = {"order": T.tree.order, "parents": T.tree.parents, "runs": T.unpadded()}
     return state
 

@@ -26,7 +26,7 @@ def check_input(X: Any, *, min_rows: int = 1, min_columns: int = 1, name: str = 
 
 
 def check_beside(values: Any, name: str) -> Any:
-    """The same for numbers that go with X's rows, if there are any."""
+    """Check numbers that go with X's rows, if there are any."""
     if not is_dask(values):
         return None if values is None else check_vectors(values, name)
     from .._rows.dask import by_rows

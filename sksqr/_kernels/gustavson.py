@@ -186,7 +186,7 @@ def times_dense(
 def times_vector(
     starts: InIndex, columns: InIndex, hi: In1, lo: In1, V: In3, first: int, last: int, out: Out3
 ) -> None:
-    """The same for one column, whose last axis is (hi, lo). A vector holds four entries."""
+    """`times_dense` for one column, whose last axis is (hi, lo). A vector holds four entries."""
     for i in range(first, last):
         p, stop, total, total_lo = np.uint64(starts[i]), np.uint64(starts[i + 1]), 0.0, 0.0
         if p + np.uint64(2 * WIDTH) <= stop:

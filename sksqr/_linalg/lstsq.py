@@ -84,8 +84,8 @@ def lstsq(X: Any, b: Any, *, alpha: float = 0.0, tol: float | None = None) -> Ls
     if alpha:  # The solver's residual includes the penalty.
         norms = _residual_norms(rows, x, moments)
     if b.ndim == 1:
-        return LstsqResult(x[:, 0], float(norms[0]), found.rank)
-    return LstsqResult(x, norms, found.rank)
+        return LstsqResult(x[:, 0], float(norms[0]), found.tested_rank)
+    return LstsqResult(x, norms, found.tested_rank)
 
 
 def check_right_sides(b: Any, n_rows: float) -> Floats:

@@ -39,6 +39,10 @@ class Targets(NamedTuple):
     squares: DD  # The diagonal of yᵀ·diag(weights)·y.
     exponents: Integers  # Target j is divided by 2**exponents[j].
 
+    @classmethod
+    def none(cls, width: int) -> "Targets":
+        return cls(DD.zeros(width, 0), DD.zeros(0), np.empty(0, np.int64))
+
 
 @dataclass(frozen=True)
 class Gram(Generic[Layout]):
@@ -62,11 +66,10 @@ class Gram(Generic[Layout]):
 
     @classmethod
     def of_matrix(cls, G: Layout, norms: Floats, n_rows: int, tol: float) -> "Gram[Layout]":
-        """Wrap the Gram matrix of some derived columns, such as a Schur complement."""
+        """Return that of derived columns, as of a Schur complement, in the units they have."""
         n = len(norms)
-        no_targets = Targets(DD.zeros(n, 0), DD.zeros(0), np.empty(0, np.int64))
         U, penalty, exponents = SparseDD.empty(0, n), np.zeros(n), np.zeros(n, np.int64)
-        return cls(G, U, norms, penalty, exponents, 0, n_rows, tol, no_targets)
+        return cls(G, U, norms, penalty, exponents, 0, n_rows, tol, Targets.none(n))
 
     @property
     def width(self) -> int:
@@ -113,7 +116,7 @@ def dense_gram(moments: Moments, alpha: float = 0.0, tol: float | None = None) -
 def sparse_gram(
     moments: AnyMoments, alpha: float = 0.0, tol: float | None = None
 ) -> Gram[SparseDD]:
-    """Return the same as a sparse matrix, whose rows start with the diagonal."""
+    """Return the Gram matrix as a sparse one, whose rows start with the diagonal."""
     moments = SparseMoments.of(moments)
     n, squares = moments.n_design, moments.squares()
     exponents = moments.normalising_exponents(squares.hi)

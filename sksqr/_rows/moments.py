@@ -58,7 +58,7 @@ def check_no_underflow(squares: Floats, survey: Floats) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class Statistics:
-    """What moments of either layout know of A = [1, X, y], besides its products."""
+    """What moments of either layout know of [1, X, y], besides its products."""
 
     exponents: Integers  # Column j was divided by 2**exponents[j].
     survey: Floats  # See `_kernels.loading`.

@@ -74,7 +74,7 @@ def with_sketch(batch: Batch, rows: Source, earlier: Sequence[Statistics]) -> Ba
 
 
 def with_sketch_of_held_rows(moments: SparseMoments) -> SparseMoments:
-    """The same, for moments that hold all their rows as long ones."""
+    """Add a sketch to moments that hold all their rows as long ones."""
     if moments.sketch is not None or needs_scaling(moments.exponents):
         return moments
     U, n = moments.long_rows, moments.n_design

@@ -34,7 +34,7 @@ def shortfalls(
     factor: Factor, problem: Problem, statistics: Statistics, options: Options, refined: Refined
 ) -> list[str]:
     """Return the warnings. Each check returns its message, or None, as on an ordinary fit."""
-    error, is_moved = float(refined.errors.max()), options.min_norm and len(factor.null) > 0
+    error, to_least_norm = float(refined.errors.max()), options.min_norm and len(factor.null) > 0
     if not factor.is_exact and not error <= ITERATED_ERROR:
         return [_not_converged(refined.status.n_steps, error)]
     if message := _small_rows_warning(factor, problem, statistics, options):
@@ -43,8 +43,8 @@ def shortfalls(
         single_pass_warning(factor)
         if problem.rows is None
         else centring_warning(factor, problem.rows, statistics, options)
-        or _refinement_warning(factor, error, is_moved),
-        _least_norm_warning(factor, problem, statistics, refined.Z) if is_moved else None,
+        or _refinement_warning(factor, error, to_least_norm),
+        _least_norm_warning(factor, problem, statistics, refined.Z) if to_least_norm else None,
         _roughness_warning(factor),
     ]
     return [message for message in found if message]
@@ -75,11 +75,11 @@ def single_pass_warning(factor: Factor) -> str | None:
     )
 
 
-def _refinement_warning(factor: Factor, error: float, is_moved: bool) -> str | None:
+def _refinement_warning(factor: Factor, error: float, to_least_norm: bool) -> str | None:
     if not factor.is_exact or error <= USUAL_ACCURACY:
         return None
     amplification = factor.amplification
-    if is_moved and amplification**2 * NOISE < USUAL_ACCURACY < factor.gram.tol:
+    if to_least_norm and amplification**2 * NOISE < USUAL_ACCURACY < factor.gram.tol:
         cause = (
             "the dropped columns are only roughly dependent, which blurs the step to least "
             'norm. Lower tol, or use QRLeastSquares(solution="basic").'

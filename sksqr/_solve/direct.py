@@ -104,6 +104,6 @@ def by_elimination(
         return factor if null is factor.null else replace(factor, null=null)
 
     factor = factor_without(np.empty(0, np.int64))
-    if options.min_norm:  # That does not depend on which columns were dropped.
+    if options.min_norm or options.drops_in_own_order:  # Least norm is the same for any choice.
         return factor
     return column_order.in_callers_order(factor, factor_without, options.log)

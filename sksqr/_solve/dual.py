@@ -13,7 +13,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
-from .._rows.gram import NOISE, Gram, LinearMap
+from .._rows.gram import NOISE, Gram, LinearMap, Targets
 from .._rows.moments import exponents_of, powers_of_two
 from .._runtime.jit import Floats, Integers, Mask
 from .._sparse.definite import MOST_LONG_ROWS
@@ -45,7 +45,7 @@ _FEW_ROWS = 1000  # Up to here even a dense K is quick to factor.
 
 @dataclass(frozen=True, kw_only=True)
 class DualFactor(ImplicitFactor):
-    """It solves to the last digit and knows the rank, but not which columns are dependent."""
+    """Solves for all columns to the last digit. It knows the rank, but has no null vector."""
 
     method: ClassVar[str] = "elimination"
     required_accuracy: ClassVar[float] = USUAL_ACCURACY
@@ -61,7 +61,7 @@ class DualFactor(ImplicitFactor):
     def work(self) -> float:
         return float(self.inverse.work)
 
-    def minimise(self, problem: Problem, is_moved: bool) -> Refined:
+    def minimise(self, problem: Problem, to_least_norm: bool) -> Refined:
         first = self.solve(problem.cross)  # It has least norm already.
         return to_last_digit(problem, self.solve, self.bound, self.amplification, first)
 
@@ -159,8 +159,8 @@ def _eliminated(
         return None
     if counts.terms > most_terms:
         return None
-    K = Gram.of_matrix(G, norms * units, X.width, tol)
-    K = replace(K, U=U.scaled(units[U.columns]), exponents=exponents, penalty=penalty)
+    U, targets = U.scaled(units[U.columns]), Targets.none(X.height)
+    K = Gram(G, U, norms * units, penalty, exponents, 0, X.width, tol, targets)
     return by_elimination(K, counts, None, replace(options, alpha=alpha))
 
 

@@ -40,19 +40,19 @@ class EliminatedFactor(ExplicitFactor):
 
     leading: SparseInverse
 
-    def _first_solution(self, B: DD, is_moved: bool) -> tuple[DD, ErrorBound]:
+    def _first_solution(self, B: DD, to_least_norm: bool) -> tuple[DD, ErrorBound]:
         """`bound` holds every entry's sensitivity only to the trace of G⁻.
 
         If L is all of the factor, random columns beside B measure how far an error really carries.
         That spares a large panel a second pass over its rows.
         """
         if self.gram.U.height or self.T.shape[1]:
-            return super()._first_solution(B, is_moved)
+            return super()._first_solution(B, to_least_norm)
         n, count = B.shape
         both = self.solve(B.beside(DD.of(probes(n)[:, :_PROBES])))
         reach = column_norms(both.hi[:, count:].T) / max(self.amplification, 1.0)
         Z = basic = both[:, :count]
-        if is_moved:  # The error is in proportion to the basic solution, which can be larger.
+        if to_least_norm:  # The error is in proportion to the basic solution, which can be larger.
             Z = self.least_norm(basic)
             growths = np.abs(basic.hi).max(axis=0) / np.maximum(np.abs(Z.hi).max(axis=0), 1.0)
             reach = reach * max(growths.max(), 1.0)

@@ -61,9 +61,9 @@ class ExplicitFactor(Factor):
     def work(self) -> float:
         return float(self.T.hi.size + (0 if self.leading is None else self.leading.work))
 
-    def minimise(self, problem: Problem, is_moved: bool) -> Refined:
-        first, bound = self._first_solution(problem.cross, is_moved)
-        if not is_moved:
+    def minimise(self, problem: Problem, to_least_norm: bool) -> Refined:
+        first, bound = self._first_solution(problem.cross, to_least_norm)
+        if not to_least_norm:
             return to_last_digit(problem, self.solve, bound, self.amplification, first)
         # The step to least norm moves the free columns too, and is only as good as its vectors.
         is_free = ~self.kept & (self.gram.norms > 0)
@@ -71,9 +71,9 @@ class ExplicitFactor(Factor):
         bound = ErrorBound(sensitivities, bound.rate + self.null.error)
         return to_last_digit(problem, self._solve_with_least_norm, bound, self.amplification, first)
 
-    def _first_solution(self, B: DD, is_moved: bool) -> tuple[DD, ErrorBound]:
-        """Return it before any refinement, and a bound for the steps that refine it."""
-        return self._solve_with_least_norm(B) if is_moved else self.solve(B), self.bound
+    def _first_solution(self, B: DD, to_least_norm: bool) -> tuple[DD, ErrorBound]:
+        """Return G⁻·B before any refinement, and a bound for the steps that refine it."""
+        return self._solve_with_least_norm(B) if to_least_norm else self.solve(B), self.bound
 
     def project_out(self, problem: Problem, V: DD, precise: bool = True) -> Refined:
         first = V - self.solve(problem.cheapest_gradient(V))
@@ -145,5 +145,5 @@ def bound_for_T(problem: Problem, T: DD, amplification: float) -> ErrorBound:
 
 
 def rate_for_T(problem: Problem, amplification: float) -> float:
-    """Return its `ErrorBound.rate`. Without the rows, G's noise was not mended."""
+    """Return the `ErrorBound.rate` of the paper's R⁻¹. Only the rows can mend G's noise in it."""
     return _ORTHONORMALITY + (WORST_NOISE * amplification**2 if problem.rows is None else 0.0)

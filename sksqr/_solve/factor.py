@@ -1,6 +1,6 @@
 """The one type that stands for a factorisation, whichever method made it.
 
-Each method has a subclass. Code outside the solver puts its questions to `Factor` alone.
+Each method has a subclass. Outside the solver, only the stored format knows of those.
 """
 
 import math
@@ -55,7 +55,7 @@ class QAndR(Protocol):
         """Return Qᵀ·B."""
 
     def R(self) -> Any:
-        """Return it as a `csr_array`."""
+        """Return R as a `csr_array`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,11 +73,11 @@ class Factor(ABC):
     solution_error: ClassVar[float] = 0.0  # What `minimise` may leave beyond rounding, relatively.
 
     gram: Gram[Any]
-    T: DD
-    kept: Mask
-    null: NullSpace
+    T: DD  # It has no columns if the paper's method took none.
+    kept: Mask  # The columns that it solves for. Only in an explicit factor are they independent.
+    null: NullSpace  # The null vectors at hand. An implicit factor can do without some or all.
     amplification: float  # The largest ‖D·v‖ / ‖A·v‖ that the rank test let through: about κ.
-    # Whether the dropped columns are those to report. Elimination's are only the last in its order.
+    # Whether the dropped columns are those to report, and not merely the last in its own order.
     is_in_order: bool = False
     shift: float = 0.0  # What the paper's first pass added, if it ran,
     n_passes: int = 0  # and how many passes it took.
@@ -94,8 +94,8 @@ class Factor(ABC):
         """About the multiply-adds that a solve takes for one column."""
 
     @abstractmethod
-    def minimise(self, problem: Problem, is_moved: bool) -> Refined:
-        """Solve and refine. If `is_moved`, also step along `null` to least norm."""
+    def minimise(self, problem: Problem, to_least_norm: bool) -> Refined:
+        """Solve and refine. If `to_least_norm`, also step along `null` to least norm."""
 
     @abstractmethod
     def project_out(self, problem: Problem, V: DD, precise: bool = True) -> Refined:
@@ -106,7 +106,10 @@ class Factor(ABC):
         return self.solve(B)
 
     def solve_rounded(self, B: DD) -> DD:
-        """Return G⁻·B for a B of plain doubles, which lies in G's range only up to its rounding."""
+        """Return G⁻·B for a B of plain doubles, which lies in G's range only up to its rounding.
+
+        An iteration may stall on that rounding, so the caller judges the result by its residual.
+        """
         return self.solve(B)
 
     def unrounded(self, problem: Problem, Z: DD) -> DD:
@@ -130,7 +133,7 @@ class Factor(ABC):
 
     @property
     def is_rank_known(self) -> bool:
-        """Whether `rank` is more than an upper bound, and `null` is all of the null space."""
+        """Whether `rank` is more than an upper bound, and so a null space can be had in full."""
         return True
 
     @property
@@ -176,7 +179,7 @@ class Factor(ABC):
         """Return aᵀG⁻a for each row a as two terms. The second, ‖Tᵀa‖², has a double's digits."""
 
     def forms_by_substitution(self, A: SparseDD) -> tuple[DD, Floats] | None:
-        """Return the first term without cancellation, and the error from G's noise.
+        """Return the first term of `quadratic_forms` without cancellation, and G's noise in it.
 
         Return None if there is no way that is cheaper than `forms_by_solves`.
         """
@@ -205,7 +208,7 @@ class Factor(ABC):
         raise TypeError(f"A factor by {self.method} has no R⁻¹ to form Q with.")
 
     def q_and_r(self, X: Matrix) -> QAndR | None:
-        """Return them for the X that was factored, or None if that takes another factorisation."""
+        """Return Q and R of the X that was factored, or None if it must be factored again."""
         return None
 
     # The term T·Tᵀ

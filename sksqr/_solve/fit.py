@@ -43,7 +43,7 @@ def fit(
         factor = with_null_vectors(factor, Problem(factor.gram, rows))
         solution = solve(factor, Problem(factor.gram, rows, targets), moments, options)
         options.log.say(f"solved in {solution.n_steps} steps, to {solution.error:.0e}")
-        if solution.has_converged:
+        if solution.is_accepted:
             return Fit.of(moments, options, factor), solution._replace(is_fallback=bool(tried))
         tried.append((Fit.of(moments, options, factor), solution))
     return min(tried, key=lambda pair: pair[1].residual_norms.sum())
@@ -62,16 +62,16 @@ def factorise(moments: AnyMoments, rows: Source | None, options: Options) -> Fac
 
 
 def _by_solving(moments: AnyMoments, options: Options) -> Factor:
-    """The same if they do allow it. Only solving shows which of the plan's methods converges."""
+    """Return the factor of the first method in the plan that converges for the first target."""
     return fit(moments, None, options, np.arange(1))[0].factor
 
 
 class Fit:
     """The moments of some rows, what was asked of them, and their factor.
 
-    It holds nothing else of the rows. `rank` counts the ones, and is None for an iteration.
-    A stored model makes its factor when that is first read: by `make_factor`, or anew from the
-    moments if it is implicit, and so was not stored.
+    It holds nothing else of the rows. `tested_rank` counts the ones, and is None if the method did
+    not test the rank. A stored model makes its factor when that is first read: by `make_factor`, or
+    anew from the moments if it is implicit, and so was not stored.
     """
 
     def __init__(
@@ -79,11 +79,11 @@ class Fit:
         moments: AnyMoments,
         options: Options,
         method: str,
-        rank: int | None,
+        tested_rank: int | None,
         make_factor: Callable[[], Factor] | None = None,
     ) -> None:
-        self.moments, self.options, self.method, self.rank = moments, options, method, rank
-        self.make_factor = make_factor
+        self.moments, self.options, self.method = moments, options, method
+        self.tested_rank, self.make_factor = tested_rank, make_factor
 
     @classmethod
     def of(cls, moments: AnyMoments, options: Options, factor: Factor) -> "Fit":
@@ -130,7 +130,7 @@ class Fit:
 
     @cached_property
     def dropped(self) -> NullSpace:
-        """A null vector for each of the other columns, which is its free column."""
+        """A null vector for each column outside `support`, with that column free."""
         factor = with_null_vectors(self._by_columns, Problem(self._by_columns.gram))
         return factor.null.freeing(np.flatnonzero(~self.support), self.options.log)
 

@@ -27,7 +27,7 @@ _NOT_CONVERGED = (
 
 @dataclass(frozen=True, kw_only=True)
 class ImplicitFactor(Factor):
-    """It has no entries of G⁻ at hand, and `null` may lack most of the null space.
+    """A factor with no entries of G⁻ at hand, whose `null` may lack most of the null space.
 
     For a random r, solving G·z = G·r leaves r − z as a random null vector. A few of those stand in
     for the null space. Only consistent systems can be solved.
@@ -56,11 +56,11 @@ class ImplicitFactor(Factor):
 
     @property
     def is_identified(self) -> Mask:
-        return np.asarray(~_is_moved(self.random_null_vectors).any(axis=1))
+        return np.asarray(~_exceeds_noise(self.random_null_vectors).any(axis=1))
 
     def tied_to(self, column: int) -> Integers:
         return np.flatnonzero(
-            _is_moved(self._null_parts(unit_vectors(self.gram.width, np.array([column]))))
+            _exceeds_noise(self._null_parts(unit_vectors(self.gram.width, np.array([column]))))
         )
 
     @property
@@ -84,5 +84,5 @@ def noise_in(N: Floats) -> Floats:
     return ITERATED_NOISE * np.hypot(column_norms(N), 1.0)
 
 
-def _is_moved(N: Floats) -> Mask:
+def _exceeds_noise(N: Floats) -> Mask:
     return np.abs(N) > noise_in(N)

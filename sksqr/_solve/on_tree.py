@@ -128,6 +128,5 @@ def factor_for_sparse_Q(
     if dtype is not None and isinstance(rows, LocalRows):
         exponents, rank = counted.gram.exponents, counted.greatest_rank
         require_room_for_all_of_Q(rows.reader.X, exponents, counted.tree, rank, dtype)
-    # Under min_norm the tree's order, not the caller's, decides which columns are dropped.
-    factor = by_tree(counted, rows, replace(options, min_norm=True))
+    factor = by_tree(counted, rows, replace(options, drops_in_own_order=True))
     return replace(factor, is_in_order=True)

@@ -13,6 +13,7 @@ class Options:
     tol: float | None = None  # The rank tolerance, or None for the default of X's precision.
     shift: Rule = "min"
     min_norm: bool = True  # Whether to give least norm, or else zeros for the dropped columns.
+    drops_in_own_order: bool = False  # Whether a sparse factor need not follow the caller's order.
     solver: str = "direct"  # Or "iterative" to allow iterating, or "shifted_cholesky".
     is_sparse: bool = False  # Whether X came as a sparse matrix.
     names: Sequence[str] | None = None  # Of X's columns, for warnings.

@@ -4,6 +4,7 @@ With G⁻ = L⁻ᵀ·L⁻¹ + T·Tᵀ, the columns of W = X·[L⁻ᵀ, T] are or
 core so that R is triangular there too. R's rows for the eliminated columns are those of Lᵀ.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -39,8 +40,8 @@ _BYTES_PER_ENTRY = 60  # Of R, while it is assembled.
 Entries: TypeAlias = tuple[Any, Any, Any]  # Values of R, their rows, and their columns of X.
 
 
-class DenseQAndR:
-    """The `QAndR` of a factor that is all T, so that Q = X·T. X has no column of ones."""
+class _ThroughX(ABC):
+    """Applies Q and Qᵀ by a product with X, which has no column of ones."""
 
     def __init__(self, X: Matrix, factor: Factor) -> None:
         self.X, self.factor, self.gram, self.rank = X, factor, factor.gram, factor.rank
@@ -53,25 +54,39 @@ class DenseQAndR:
         QV = self.rows.times(Multiplier(Z, is_compensated), self.gram.exponents, np.float64)
         return unscaled(QV, units, "The product with Q")
 
-    def transposed_times(self, B: Floats) -> Floats:
+    def _along_W(self, B: Floats) -> Floats:
+        """Return WᵀB."""
         problem = later_problem(self.gram, self.X, B)
         units = problem.gram.targets.exponents
-        return unscaled(self._on_W(problem.cross), units, "The product with Q")
+        return unscaled(self._from_cross(problem.cross), units, "The product with Q")
+
+    @abstractmethod
+    def _on_X(self, V: Floats) -> DD:
+        """Return the Z for which X·Z = Q·V. V may be overwritten."""
+
+    @abstractmethod
+    def _from_cross(self, cross: DD) -> Floats:
+        """Turn XᵀB into WᵀB."""
+
+
+class DenseQAndR(_ThroughX):
+    """The `QAndR` of a factor that is all T, so that Q = W = X·T."""
+
+    def transposed_times(self, B: Floats) -> Floats:
+        return self._along_W(B)
 
     def R(self) -> Any:
         return sparse.csr_array(_without_noise(DenseBasis(self.factor).R()[:, self.order]))
 
     def _on_X(self, V: Floats) -> DD:
-        """Return the Z for which X·Z = Q·V. V may be overwritten."""
         return self.factor.T.times(V) if self.rank else DD.zeros(len(self.order), V.shape[1])
 
-    def _on_W(self, cross: DD) -> Floats:
-        """Return WᵀB, given XᵀB."""
+    def _from_cross(self, cross: DD) -> Floats:
         return (self.factor.T.T @ cross).hi if self.rank else np.zeros((0, cross.shape[1]))
 
 
-class SparseQAndR(DenseQAndR):
-    """The same with a sparse L before T, and with no long rows kept aside."""
+class SparseQAndR(_ThroughX):
+    """The `QAndR` of a factor with a sparse L before T, and with no long rows kept aside."""
 
     def __init__(self, X: Matrix, factor: Factor, L: SparseCholesky) -> None:
         super().__init__(X, factor)
@@ -138,16 +153,12 @@ class SparseQAndR(DenseQAndR):
         R[: self.cut], R[self.cut :] = _without_noise(R)[: self.cut], signs[:, None] * upper
         return turn * signs, R
 
-    def _along_W(self, B: Floats) -> Floats:
-        """Return WᵀB."""
-        return super().transposed_times(B)
-
     def _on_X(self, V: Floats) -> DD:
         if len(self.core):
             V[self.cut :] = self._turn[0] @ V[self.cut :]
         return self._up(self._corrected(V))
 
-    def _on_W(self, cross: DD) -> Floats:
+    def _from_cross(self, cross: DD) -> Floats:
         return self._corrected(self._down(cross).hi)
 
     def _up(self, V: Floats) -> DD:

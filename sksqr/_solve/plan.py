@@ -68,20 +68,20 @@ def plan(moments: AnyMoments, options: Options) -> list[Method]:
     X = _SparseDesign(SparseMoments.of(moments), options)
     first: list[Method] = []
     if X.is_wide and (X.has_short_rows or X.dense_dual_terms <= _worth_trying_dual(X, options)):
-        first = [partial(X.by_dual, _seconds_of_work())]
+        first = [partial(X.try_dual, _seconds_of_work())]
     elif X.is_wide and not options.may_iterate:
-        first = [partial(X.by_dual, math.inf)]  # With long rows, XᵀX would cost more still.
+        first = [partial(X.try_dual, math.inf)]  # With long rows, XᵀX would cost more still.
     if not options.may_iterate:
-        return [*first, X.by_elimination]
+        return [*first, X.try_elimination]
     if X.may_form_gram:
-        return [*first, X.by_cheap_elimination, X.by_iteration, X.by_costly_elimination]
+        return [*first, X.try_cheap_elimination, X.try_iteration, X.try_costly_elimination]
     if not X.is_wide:
-        return [X.by_iteration, X.by_costly_elimination]
+        return [X.try_iteration, X.try_costly_elimination]
     if first:
-        return [*first, partial(X.by_iteration, is_last=True), X.by_costly_elimination]
+        return [*first, partial(X.try_iteration, is_last=True), X.try_costly_elimination]
     if X.dense_dual_terms > _minutes_of_work() or not memory.has_room(X.dense_dual_bytes):
-        return [partial(X.by_iteration, is_last=True)]
-    return [X.by_iteration, partial(X.by_dual, _minutes_of_work())]
+        return [partial(X.try_iteration, is_last=True)]
+    return [X.try_iteration, partial(X.try_dual, _minutes_of_work())]
 
 
 def pays_to_eliminate(moments: Moments, options: Options) -> bool:
@@ -147,22 +147,22 @@ class _SparseDesign:
     def _quick_ordering(self) -> Ordering:
         return minimum_degree(self._formed.G, 1, self._options.log)
 
-    def by_dual(self, most_terms: float, rows: Source | None, options: Options) -> Factor | None:
+    def try_dual(self, most_terms: float, rows: Source | None, options: Options) -> Factor | None:
         # Ten digits and no rank will do only where XᵀX would not be factored either.
         may_be_inexact = options.may_iterate and not self.may_form_gram
         return by_dual(self._as_read, most_terms, may_be_inexact, options)
 
-    def by_elimination(self, rows: Source | None, options: Options) -> Factor:
+    def try_elimination(self, rows: Source | None, options: Options) -> Factor:
         """Factor XᵀX, whatever that costs."""
         G = self._formed.G
         counts = count_affordable(G, minimum_degree(G, _PATIENCE, options.log).order)
         return by_elimination(self._formed, counts, rows, options)
 
-    def by_cheap_elimination(self, rows: Source | None, options: Options) -> Factor | None:
+    def try_cheap_elimination(self, rows: Source | None, options: Options) -> Factor | None:
         most = _seconds_of_work(len(self._formed.G.hi))
         return self._within(most, lambda: self._quick_ordering, rows, options)
 
-    def by_costly_elimination(self, rows: Source | None, options: Options) -> Factor | None:
+    def try_costly_elimination(self, rows: Source | None, options: Options) -> Factor | None:
         """Search longer for an order, once iterating has fallen short."""
         longest = 0 if self.may_form_gram else int(self.moments.long_rows.lengths.max(initial=0))
         if longest**3 / 6 > (most := _minutes_of_work()):  # One row fills in too large a block.
@@ -186,12 +186,13 @@ class _SparseDesign:
             return None
         return by_elimination(self._formed, counts, rows, options)
 
-    def by_iteration(self, rows: Source | None, options: Options, is_last: bool = False) -> Factor:
+    def try_iteration(self, rows: Source | None, options: Options, is_last: bool = False) -> Factor:
         gram = self._formed if self.may_form_gram else self._as_read
         entries = len(gram.G.hi) + 2 * len(gram.U.hi)
         # It need not go on for longer than even a dense factor would take.
         size = gram.width if self.may_form_gram else min(gram.n_rows, gram.width)
         count = int(np.clip(size**3 / 6 / (_TERMS_PER_ENTRY * entries), _FEWEST_STEPS, _MOST_STEPS))
+        count = forced().steps or count
         steps = Steps(count, count)
         if options.alpha or gram.n_rows >= np.count_nonzero(gram.norms):
             ordering = self._quick_ordering if self.may_form_gram and not gram.U.height else None

@@ -148,7 +148,7 @@ def _is_worth_forming(m: int, n: int, entries: float, terms: float, alpha: float
 
 
 def is_worth_folding(moments: SparseMoments, alpha: float) -> bool:
-    """The same, for rows that were held in the hope of a cheap X·Xᵀ."""
+    """Whether to form XᵀX from rows that were held in the hope of a cheap X·Xᵀ."""
     lengths = moments.long_rows.lengths - float(moments.ones + moments.n_targets)
     sizes = moments.n_rows, moments.n_features, lengths.sum(), np.square(lengths).sum() / 2
     return forced().longest_row is None and _is_worth_forming(*sizes, alpha)

@@ -17,6 +17,7 @@ class Route(NamedTuple):
     factor_work: float | None = None  # The most multiply-adds for which a factor beats iterating,
     rescue_work: float | None = None  # and the most once iterating has failed.
     pivoting_work: float | None = None  # The most for dense pivoting among doubtful columns.
+    steps: int | None = None  # Allowed for one run of an iteration that another method follows.
 
 
 _forced = [Route()]  # The innermost comes last.

@@ -24,7 +24,7 @@ class Solution(NamedTuple):
     residual_norms: Floats
     n_steps: int
     error: float  # An estimate of the relative error.
-    has_converged: bool  # If not, another method may do better.
+    is_accepted: bool  # If not, another method may do better. If so, it may still have warnings.
     warnings: list[str]
     shift: float  # These two are the factor's.
     n_passes: int
@@ -38,10 +38,10 @@ class Solution(NamedTuple):
 def solve(factor: Factor, problem: Problem, statistics: Statistics, options: Options) -> Solution:
     """Return the solution of least norm, or else the one with zeros for the dropped columns."""
     assert problem.targets is not None
-    gram, is_moved = problem.gram, options.min_norm and len(factor.null) > 0
-    refined = factor.minimise(problem, is_moved)
+    gram, to_least_norm = problem.gram, options.min_norm and len(factor.null) > 0
+    refined = factor.minimise(problem, to_least_norm)
     Z, squares, error = refined.Z, refined.squares, float(refined.errors.max())
-    if is_moved and factor.has_loose_tol:
+    if to_least_norm and factor.has_loose_tol:
         squares = _true_squares(problem, Z, squares)
     units = gram.targets.exponents[problem.targets]
     return Solution(
@@ -49,7 +49,7 @@ def solve(factor: Factor, problem: Problem, statistics: Statistics, options: Opt
         residual_norms=ldexp(np.sqrt(squares), units),
         n_steps=refined.status.n_steps,
         error=error,
-        has_converged=error <= factor.required_accuracy,
+        is_accepted=error <= factor.required_accuracy,
         warnings=shortfalls(factor, problem, statistics, options, refined),
         shift=factor.shift,
         n_passes=factor.n_passes,

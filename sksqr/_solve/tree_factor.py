@@ -23,29 +23,29 @@ _LARGEST_DEFECT = 1e-14  # The passes leave less than this in any entry of TᵀG
 class TreeInverse:
     """T·Tᵀ, the inverse of G over the tree's columns. See `explicit.Inverse`."""
 
-    T: TreeTriangle
+    triangle: TreeTriangle  # T = R⁻¹
     G: SparseDD
 
     @property
     def work(self) -> float:
-        return 2.0 * self.T.tree.size
+        return 2.0 * self.triangle.tree.size
 
     @property
     def samples(self) -> DD:
-        order, randoms = self.T.tree.order, probes(self.G.width) / 2
+        order, randoms = self.triangle.tree.order, probes(self.G.width) / 2
         Z = DD.zeros(*randoms.shape)
-        Z[order] = self.T.times(DD.of(randoms[order]))
+        Z[order] = self.triangle.times(DD.of(randoms[order]))
         return Z
 
     def solve(self, B: DD) -> DD:
-        tree = self.T.tree
+        tree = self.triangle.tree
         Z = DD.zeros(*B.shape)
-        Z[tree.order] = self.T.times(self.T.times(B[tree.order], transposed=True))
+        Z[tree.order] = self.triangle.times(self.triangle.times(B[tree.order], transposed=True))
         return Z
 
     def diagonal(self) -> DD:
         diagonal = np.zeros(self.G.width)
-        diagonal[self.T.tree.order] = self.T.row_squares()
+        diagonal[self.triangle.tree.order] = self.triangle.row_squares()
         return DD.of(diagonal)
 
     def quadratic_forms(self, A: SparseDD) -> DD:
@@ -63,7 +63,7 @@ class TreeInverse:
 
         If TᵀGT = I + E, the step is T ← T·(I − F), with F upper triangular and F + Fᵀ = E.
         """
-        T = TreeTriangle(self.T.tree, self.T.parts.copy())
+        T = TreeTriangle(self.triangle.tree, self.triangle.parts.copy())
         H, diagonal = T.transposed_times(T.after(self.G, SILENT), True, SILENT), T.tree.diagonal
         F = H.parts[0]
         F[diagonal] = ((F[diagonal] - 1.0) + H.parts[1, diagonal]) / 2
@@ -74,11 +74,11 @@ class TreeInverse:
 
 @dataclass(frozen=True, kw_only=True)
 class TreeFactor(ExplicitFactor):
-    """`leading` has all the kept columns, so the dense T has none."""
+    """`leading` has all the kept columns, so `Factor.T` has none."""
 
     method: ClassVar[str] = "shifted_cholesky"
 
     leading: TreeInverse
 
     def basis(self, scale: float) -> Basis:
-        return SparseBasis(self, self.leading.T, scale)
+        return SparseBasis(self, self.leading.triangle, scale)

@@ -90,7 +90,7 @@ class SparseInverse:
         return forms - self._correction(A.times(self._images)) if self.U.height else forms
 
     def forms_by_substitution(self, A: SparseDD) -> DD:
-        """Return the same without cancellation, and more slowly. There must be no long rows."""
+        """Return `quadratic_forms` slowly, without cancellation. There must be no long rows."""
         return self._selected.forms_by_substitution(A)
 
     def _correction(self, products: DD) -> DD:

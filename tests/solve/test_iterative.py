@@ -193,6 +193,22 @@ def test_without_a_factor_it_converges_or_says_why(rng, iterate, force):
         QRLeastSquares(solver="iterative").fit(nearly_square(), rng.standard_normal(1000))
 
 
+def test_an_iteration_that_falls_short_keeps_the_null_vectors_that_it_has(force):
+    """One covariate is absorbed by the first effect. Without its vector the error is thousands."""
+    force(factor_work=0, rescue_work=0, steps=60)
+    rng = np.random.default_rng(56)
+    a = rng.integers(100, size=600)
+    b, c = (0.6 * a + rng.integers(3, size=600)).astype(int) % 60, rng.integers(30, size=600)
+    covariates = rng.normal(size=600), rng.normal(size=100)[a], rng.normal(size=600)
+    X = np.column_stack([np.eye(100)[a], np.eye(60)[b], np.eye(32)[c], *covariates])
+    X[:, -1] += 10.0 ** rng.integers(7)
+    y = rng.normal(size=(600, 2))
+    with pytest.warns(ConvergenceWarning, match="did not converge"):
+        model = QRLeastSquares(solver="iterative").fit(sparse.csr_array(X), y)
+    right = np.linalg.lstsq(X - X.mean(axis=0), y - y.mean(axis=0), rcond=1e-11)[0].T
+    assert relative_error(model.coef_, right) < 0.5
+
+
 # Without noise, a direction below 1e-12 changes y by no more than its rounding, and the solver is
 # documented to treat it as null.
 @pytest.mark.parametrize(

@@ -70,15 +70,17 @@ class IterativeFactor(ImplicitFactor):
     def work(self) -> float:
         return float(self.T.hi.size + self.iteration.work)
 
-    def minimise(self, problem: Problem, is_moved: bool) -> Refined:
+    def minimise(self, problem: Problem, to_least_norm: bool) -> Refined:
         # A step along loose vectors leaves a gradient, which would hide the one that judges the
         # iteration. So then the step comes last.
-        is_moved_last = is_moved and self.has_loose_tol
-        iterate = self._iterate_with_least_norm if is_moved and not is_moved_last else self.iterate
+        steps_last = to_least_norm and self.has_loose_tol
+        iterate = (
+            self._iterate_with_least_norm if to_least_norm and not steps_last else self.iterate
+        )
         Z, squares, errors, status = self._refined(problem, iterate, *iterate(problem.cross, None))
         status = self.setup.then(status)
         status = status._replace(n_steps=max(status.n_steps, 1))  # scikit-learn's least `n_iter_`.
-        return Refined(self.least_norm(Z) if is_moved_last else Z, squares, errors, status)
+        return Refined(self.least_norm(Z) if steps_last else Z, squares, errors, status)
 
     def _iterate_with_least_norm(self, B: DD, limit: int | None) -> tuple[DD, Status]:
         Z, status = self.iterate(B, limit)
