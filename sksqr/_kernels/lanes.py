@@ -86,7 +86,9 @@ def shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT32, len(order)), order))
 
 
-def address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
+def address(
+    context: Any, builder: Any, signature: Any, args: Any, vector: Any, is_checked: bool = True
+) -> Any:
     """Point at `vector` in args[0] at the index args[1]. NUMBA_BOUNDSCHECK=1 checks both ends."""
     array_type, index_type = signature.args[:2]
     array = context.make_array(array_type)(context, builder, args[0])
@@ -99,7 +101,12 @@ def address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) 
     last = [*first[:-1], builder.add(first[-1], first[-1].type(vector.count - 1))]
     for index in (last, first):
         pointer = cgutils.get_item_pointer(
-            context, builder, array_type, array, index, boundscheck=context.enable_boundscheck
+            context,
+            builder,
+            array_type,
+            array,
+            index,
+            boundscheck=is_checked and context.enable_boundscheck,
         )
     return builder.bitcast(pointer, vector.as_pointer())
 
@@ -192,16 +199,26 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 @intrinsic
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
-    """Start to bring array[index] into the cache."""
+    """Start to bring array[index] into the cache. An index out of bounds does no harm."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        place = address(context, builder, signature, args, _SINGLE)
+        place = address(context, builder, signature, args, _SINGLE, is_checked=False)
         pointer = builder.bitcast(place, ir.IntType(8).as_pointer())
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, *[_INT32] * 3])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [pointer, _INT32(0), _INT32(3), _INT32(1)])  # Read, keep, data.
 
     return types.void(array, index), lower
+
+
+@intrinsic
+def trailing_zeros(typing: Any, bits: Any) -> Any:
+    """Return the place of the lowest bit that is set. One must be."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], cgutils.true_bit)
+
+    return types.int64(types.uint64), lower
 
 
 def _pair_addresses(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:

@@ -16,7 +16,18 @@ from .._kernels.arithmetic import (
 from .._kernels.csr import BYTES_PER_ENTRY, Indices, SparseDD, stack
 from .._kernels.dd import DD
 from .._kernels.gustavson import four_columns
-from .._kernels.lanes import WIDTH, aligned, fma, lane, load, load_spread, spread, store, zeros
+from .._kernels.lanes import (
+    WIDTH,
+    aligned,
+    fma,
+    lane,
+    load,
+    load_spread,
+    prefetch,
+    spread,
+    store,
+    zeros,
+)
 from .._runtime import memory, threads
 from .._runtime.jit import (
     Floats,
@@ -43,6 +54,7 @@ from .structure import FIRST, HEIGHT, LOWEST, ROWS, STRIP, VALUES, Structure
 _NEGLIGIBLE = 1e-26
 _ENTRIES_PER_CALL = 50_000_000  # A tenth of a second, after which Python looks for Ctrl-C.
 _COLUMNS_PER_THREAD = 32  # With fewer combinations, its own work space would cost too much.
+_AHEAD, _FETCHED_STRIPS = 16, 6  # The start of a supernode is fetched this many turns early.
 _NULL_SPACE = "The null space of X"
 
 
@@ -165,6 +177,10 @@ def _forward(supernodes: Integers, rows: Indices, L: Floats, pivots: Floats, x: 
         width, is_reached = supernodes[s + 1, FIRST] - first, False
         for j in range(first, first + width):  # A sparse right-hand side reaches few supernodes.
             is_reached |= _size(x, signed(j)) != 0.0
+        if is_reached and width == 1:
+            _fetch(supernodes, rows, L, x, s, signed(_AHEAD))
+            _forward_lone(rows, top, supernodes[s, HEIGHT], L, base, pivots, x, first)
+            continue
         for r in range(supernodes[s, HEIGHT] if is_reached else 0):
             i, at = rows[np.uint64(top + r)], entry(base, STRIP * width, r)
             hi = lo = spread(0.0)
@@ -175,9 +191,46 @@ def _forward(supernodes: Integers, rows: Indices, L: Floats, pivots: Floats, x: 
                 hi, lo = add_product_loosely(hi, lo, a, b, small)
             hi, lo = add(load(x, (i, 0, 0)), load(x, (i, 1, 0)), -hi, -lo)
             if r < width:
-                hi, lo = multiply(hi, lo, spread(pivots[i, INVERSE]), spread(pivots[i, INVERSE_LO]))
+                hi, lo = _divided(hi, lo, pivots, i)
             store(x, (i, 0, 0), hi)
             store(x, (i, 1, 0), lo)
+
+
+@helper
+def _forward_lone(
+    rows: Indices, top: int, height: int, L: Floats, base: int, pivots: Floats, x: Floats, j: int
+) -> None:
+    """Take a supernode of one column, as most are in a panel. Its x stays in registers."""
+    b, b_lo = _divided(load(x, (j, 0, 0)), load(x, (j, 1, 0)), pivots, np.uint64(j))
+    store(x, (j, 0, 0), b)
+    store(x, (j, 1, 0), b_lo)
+    b, b_lo = -b, -b_lo
+    for r in range(1, height):
+        i, at = rows[np.uint64(top + r)], entry(base, STRIP, r)
+        a = load_spread(L, (at,))
+        small = fma(a, b_lo, load_spread(L, (at + WIDTH,)) * b)
+        hi, lo = add_product(load(x, (i, 0, 0)), load(x, (i, 1, 0)), a, b, small)
+        store(x, (i, 0, 0), hi)
+        store(x, (i, 1, 0), lo)
+
+
+@helper
+def _fetch(supernodes: Integers, rows: Indices, L: Floats, x: Floats, s: int, ahead: int) -> None:
+    """Fetch for a later turn. A lone column has too little arithmetic to hide the waits."""
+    s = min(max(s + ahead, 0), len(supernodes) - 2)
+    base, top = supernodes[s, VALUES], supernodes[s, ROWS]
+    for q in range(base, min(supernodes[s + 1, VALUES], base + _FETCHED_STRIPS * STRIP), STRIP):
+        prefetch(L, (q,))
+    for r in range(WIDTH):
+        prefetch(x, (rows[np.uint64(top + r)], 0, 0))
+    prefetch(rows, (top + WIDTH * WIDTH * ahead,))
+    prefetch(supernodes, (s + 2 * ahead, 0))
+
+
+@helper
+def _divided(hi: Value, lo: Value, pivots: Floats, j: Value) -> Pair:
+    """Divide by Lⱼⱼ, or give 0 for a skipped column."""
+    return multiply(hi, lo, spread(pivots[j, INVERSE]), spread(pivots[j, INVERSE_LO]))
 
 
 @helper
@@ -198,6 +251,21 @@ def _backward(
     for s in range(highest, lowest - 1, -1):
         first, top, base = supernodes[s, FIRST], supernodes[s, ROWS], supernodes[s, VALUES]
         width = supernodes[s + 1, FIRST] - first
+        if width == 1:  # As in `_forward_lone`.
+            _fetch(supernodes, rows, L, x, s, signed(-_AHEAD))
+            hi, lo = load(x, (first, 0, 0)), load(x, (first, 1, 0))
+            for r in range(1, supernodes[s, HEIGHT]):
+                hi, lo = _less(hi, lo, L, entry(base, STRIP, r), x, rows[np.uint64(top + r)])
+                if r % WIDTH == 0:
+                    hi, lo = renormalise(hi, lo)
+            hi, lo = renormalise(hi, lo)
+            if pivots[np.uint64(first), INVERSE] != 0.0:
+                hi, lo = _divided(hi, lo, pivots, np.uint64(first))
+                if floor and _largest(hi) < floor:
+                    hi = lo = spread(0.0)
+            store(x, (first, 0, 0), hi)
+            store(x, (first, 1, 0), lo)
+            continue
         # Rows below the supernode's own go four at a time.
         below = min((width + WIDTH - 1) & -WIDTH, supernodes[s, HEIGHT])
         for r in range(below, supernodes[s, HEIGHT], WIDTH):
@@ -217,9 +285,7 @@ def _backward(
             i, at = rows[np.uint64(top + r)], entry(base, STRIP * width, r)
             b, b_lo = load(x, (i, 0, 0)), load(x, (i, 1, 0))
             if r < width and pivots[i, INVERSE] != 0.0:
-                b, b_lo = multiply(
-                    b, b_lo, spread(pivots[i, INVERSE]), spread(pivots[i, INVERSE_LO])
-                )
+                b, b_lo = _divided(b, b_lo, pivots, i)
                 if floor and _largest(b) < floor:
                     b = b_lo = spread(0.0)
                 store(x, (i, 0, 0), b)

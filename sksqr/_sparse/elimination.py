@@ -25,7 +25,18 @@ from .._kernels.arithmetic import (
     square_root,
 )
 from .._kernels.csr import Indices, SparseDD
-from .._kernels.lanes import WIDTH, aligned, fma, gather, load, load_spread, scatter, spread, store
+from .._kernels.lanes import (
+    WIDTH,
+    aligned,
+    fma,
+    gather,
+    load,
+    load_spread,
+    prefetch,
+    scatter,
+    spread,
+    store,
+)
 from .._runtime import threads
 from .._runtime.jit import (
     Floats,
@@ -59,6 +70,7 @@ _ANCHOR = 3.0
 # such as the levels of a fixed effect make, would drift. Updates with this few terms do without it,
 # and are no slower.
 _SHALLOW = 2
+_AHEAD = 8  # Entries are fetched this many turns early, and what locates them twice as many.
 _RUN = 8  # Terms between renormalisations.
 
 
@@ -150,6 +162,15 @@ def _factor(
         maps[n] = height  # Padding.
         for c in range(width):
             at, column = c * (height + 1), order[first + c]
+            later = order[min(first + c + 2 * _AHEAD, n - 1)]
+            prefetch(starts, (later,))
+            prefetch(norms, (later,))
+            prefetch(probes, (later, 0))
+            later = starts[order[min(first + c + _AHEAD, n - 1)]]
+            prefetch(columns, (later,))
+            for q in range(later, later + 2 * STRIP, STRIP):
+                prefetch(hi, (q,))
+                prefetch(lo, (q,))
             for q in range(np.uint64(at), np.uint64(at + height + 1)):
                 W[0, q, 0] = W[0, q, 1] = 0.0
             if first_stage:  # Take up where an earlier call left off.
@@ -168,6 +189,7 @@ def _factor(
         n_updates = supernodes[s + 1, UPDATES] - supernodes[s, UPDATES]
         for u in range(n_updates + (width + WIDTH - 1) // WIDTH * is_final):
             if u < n_updates:
+                _fetch(supernodes, rows, sources, offsets, L, pivots, supernodes[s, UPDATES] + u)
                 source = signed(sources[supernodes[s, UPDATES] + u])
                 if not first_stage <= stages[source] < last_stage:
                     continue
@@ -201,6 +223,28 @@ def _factor(
                 _write(W, L, base, width, height, c, c, pivots[j, INVERSE], pivots[j, INVERSE_LO])
         for c in range(0 if is_final else width):
             _write(W, L, base, width, height, c, signed(0), 1.0, 0.0)
+
+
+@helper
+def _fetch(
+    supernodes: Integers,
+    rows: Indices,
+    sources: Indices,
+    offsets: Indices,
+    L: Floats,
+    pivots: Floats,
+    update: int,
+) -> None:
+    """Fetch what later updates will read. Most are too small to hide the waits."""
+    prefetch(supernodes, (sources[min(update + 2 * _AHEAD, len(sources) - 1)], ROWS))
+    update = min(update + _AHEAD, len(sources) - 1)
+    s, start = sources[update], signed(offsets[update])
+    first = supernodes[s, FIRST]
+    stride = STRIP * (supernodes[s + 1, FIRST] - first)
+    prefetch(pivots, (first, INVERSE))
+    prefetch(rows, (supernodes[s, ROWS] + start,))
+    for r in range(start, start + WIDTH * WIDTH, WIDTH):
+        prefetch(L, (entry(supernodes[s, VALUES], stride, r),))
 
 
 @helper

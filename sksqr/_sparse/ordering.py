@@ -126,10 +126,11 @@ def _start(
 ) -> None:
     """Place the dense columns, turn the peeled ones into elements, and list the rest by degree."""
     n, used, ordered = len(nodes), 0, 0
-    left = n
+    left, is_sparse = n, np.empty(n, np.uint8)  # It fits a cache that `nodes` does not.
     for i in range(n - 1, -1, -1):
+        is_sparse[i] = starts[i + 1] - starts[i] <= densest
         nodes[i, _WEIGHT], nodes[i, _MARK], nodes[i, _MEMBER], nodes[i, _HEIGHT] = 1, _NONE, i, 0
-        if starts[i + 1] - starts[i] > densest:
+        if not is_sparse[i]:
             left -= 1
             order[left], nodes[i, _WEIGHT] = i, _GONE
     for i in range(n):
@@ -137,15 +138,18 @@ def _start(
         if nodes[i, _WEIGHT] != _GONE:
             for p in range(np.uint64(starts[i] + 1), np.uint64(starts[i + 1])):
                 cells[used] = columns[p]
-                used += nodes[columns[p], _WEIGHT]
+                used += is_sparse[columns[p]]
         nodes[i, _LENGTH] = nodes[i, _DEGREE] = used - nodes[i, _START]
 
     for i in range(n):
         degree, around = nodes[i, _LENGTH], 0
         if nodes[i, _WEIGHT] != _GONE and 10 * degree <= densest:
             for q in range(nodes[i, _START], nodes[i, _START] + degree):
-                around += nodes[cells[q], _LENGTH] if nodes[cells[q], _WEIGHT] > 0 else -n * n
-                around = max(around, -n * n)
+                prefetch(nodes, (cells[min(q + 2 * _AHEAD, used - 1)], _LENGTH))
+                if nodes[cells[q], _WEIGHT] <= 0:  # A neighbour has been peeled.
+                    around = -1
+                    break
+                around += nodes[cells[q], _LENGTH]
             if around >= 2 * degree * degree:
                 order[ordered], degrees[ordered], nodes[i, _WEIGHT] = i, degree, _ELEMENT
                 ordered += 1

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.csr import Indices, SparseDD
-from .._kernels.lanes import WIDTH
+from .._kernels.lanes import WIDTH, prefetch, trailing_zeros
 from .._runtime import memory
 from .._runtime.jit import Floats, InIndex, Integers, Out1, OutIndex, OutInts2, kernel, signed
 
@@ -27,6 +27,8 @@ _MOST_ENTRIES = 2**31  # Rows are found by 32-bit positions.
 _ALWAYS_AFFORDABLE = 1.3e6  # Entries.
 _QUICKLY_COUNTED = 1e11  # Multiply-adds.
 _UPDATE_OVERHEAD = 40  # In multiply-adds, for each row of an update.
+_SUPERNODE_OVERHEAD = 500  # Fetching a lone column's scattered data takes as long as this many.
+_AHEAD = 8  # A supernode's rows are fetched this many turns early, and its fields twice as many.
 _LONG_SHARE = 8  # A long row meets at least one in this many of the supernodes before it.
 
 
@@ -82,15 +84,34 @@ def analyse(G: SparseDD, counts: Counts) -> Structure:
     """Lay out the factor in a postorder of its tree, for the same fill and better locality."""
     n, cut = len(counts.order), counts.cut
     order, places, supernode_of = np.empty((3, n), np.uint32)
+    above = np.empty(cut, np.uint32)  # For each supernode, its parent's column, or else n.
     supernodes = np.empty((cut + 1, 6), np.int64)
     size = _partition(
-        counts.order, counts.parent, counts.below, cut, order, places, supernode_of, supernodes
+        counts.order,
+        counts.parent,
+        counts.below,
+        cut,
+        order,
+        places,
+        supernode_of,
+        above,
+        supernodes,
     )
     supernodes = supernodes[: size + 1].copy()
     rows, sources, offsets = np.empty((3, supernodes[size, ROWS]), np.uint32)
     work = np.zeros(size)
     _fill(
-        G.starts, G.columns, order, places, supernode_of, supernodes, rows, sources, offsets, work
+        G.starts,
+        G.columns,
+        order,
+        places,
+        supernode_of,
+        supernodes,
+        rows,
+        sources,
+        offsets,
+        work,
+        above,
     )
     used = slice(supernodes[size, UPDATES])
     return Structure(
@@ -141,6 +162,7 @@ def _partition(
     order: OutIndex,
     places: OutIndex,
     supernode_of: OutIndex,
+    above: OutIndex,
     supernodes: OutInts2,
 ) -> int:
     """Number the tree in postorder and group its chains into supernodes. Return their number."""
@@ -182,6 +204,8 @@ def _partition(
             values,
         )
         supernode[LOWEST] = supernode_of[stop - sizes[was[stop - 1]]]
+        up = parent[was[stop - 1]]
+        above[size] = n if up == was[stop - 1] else signed(places[old_order[up]])
         rows, values = rows + WIDTH * strips, values + STRIP * strips * (stop - first)
         size, first = size + 1, stop
     supernodes[size, FIRST], supernodes[size, ROWS], supernodes[size, VALUES] = cut, rows, values
@@ -201,51 +225,66 @@ def _fill(
     sources: OutIndex,
     offsets: OutIndex,
     work: Out1,
+    above: InIndex,
 ) -> None:
-    """List the supernodes' rows and updates, by the walk of `_count` on the tree of supernodes."""
-    n, size = len(order), len(work)
+    """List the supernodes' rows and updates, by the walk of `_count` on the tree of supernodes.
+
+    The rows go in groups, with a bit for each: a supernode's own, or WIDEST of those past the cut.
+    So a supernode is visited once for all the rows that it has in a group.
+    """
+    n, size, one = len(order), len(work), np.uint64(1)
     cut, n_updates = supernodes[size, FIRST], 0
     filled = np.empty(size, np.int64)  # Where each supernode's next row goes.
-    visitor, found = np.empty(size, np.uint32), np.empty(size, np.uint32)
+    bits, found = np.zeros(size, np.uint64), np.empty(size + 1, np.uint32)
     for s in range(size):
         at, stop = supernodes[s, ROWS], supernodes[s + 1, ROWS]
         for j in range(supernodes[s, FIRST], supernodes[s + 1, FIRST]):
             rows[at], at = j, at + 1
-        filled[s], visitor[s] = at, n
+        filled[s] = at
         for q in range(supernodes[s, ROWS] + supernodes[s, HEIGHT], stop):
             rows[q] = n + max(0, q + WIDTH + 1 - stop)
-    for i in range(n):
-        target = supernode_of[i] if i < cut else size
-        first, count = supernodes[target, FIRST], 0
-        if i == first:
-            supernodes[target, UPDATES] = n_updates
-        if i < cut:
-            work[target] += (i + 1 - first) * (supernodes[target, HEIGHT] + _UPDATE_OVERHEAD)
-        for p in range(np.uint64(starts[order[i]]), np.uint64(starts[order[i] + 1])):
-            j = places[columns[p]]
-            if j < first and visitor[supernode_of[j]] != i:
-                visitor[supernode_of[j]], found[count] = i, supernode_of[j]
-                count += 1
+    first = 0
+    while first < n:
+        target = signed(supernode_of[first]) if first < cut else size
+        stop = supernodes[target + 1, FIRST] if first < cut else min(first + WIDEST, n)
+        supernodes[target, UPDATES], count = n_updates, np.uint64(0)
+        if first < cut:
+            steps = (stop - first) * (stop - first + 1) // 2
+            work[target] += steps * (supernodes[target, HEIGHT] + _UPDATE_OVERHEAD)
+            work[target] += _SUPERNODE_OVERHEAD
+        is_leaf = first < cut and supernodes[target, LOWEST] == target
+        for i in range(first, first if is_leaf else stop):
+            bit, last = one << np.uint64(i - first), min(first, cut)
+            for p in range(np.uint64(starts[order[i]]), np.uint64(starts[order[i] + 1])):
+                j = places[columns[p]]
+                while j < last and not bits[supernode_of[j]] & bit:
+                    s = supernode_of[j]
+                    found[count] = s
+                    count += np.uint64(bits[s] == 0)
+                    bits[s] |= bit
+                    j = above[s]
         # A long row goes through all the supernodes in order, which the cache takes far better.
-        is_long, turn = _LONG_SHARE * count > target, 0
-        while turn < (target if is_long else count):
-            s, turn = turn if is_long else signed(found[turn]), turn + 1
-            if visitor[s] != i:
+        is_long = _LONG_SHARE * signed(count) > target
+        for turn in range(target if is_long else signed(count)):
+            s = turn if is_long else signed(found[turn])
+            if not is_long:
+                later = found[min(turn + _AHEAD, signed(count) - 1)]
+                prefetch(rows, (filled[later],))
+                later = found[min(turn + 2 * _AHEAD, signed(count) - 1)]
+                prefetch(filled, (later,))
+                prefetch(supernodes, (later, 0))
+            left, at, bits[s] = bits[s], filled[s], 0
+            if not left:
                 continue
-            at, top, width = (
-                filled[s],
-                supernodes[s, ROWS],
-                supernodes[s + 1, FIRST] - supernodes[s, FIRST],
-            )
-            rows[at], filled[s] = i, at + 1
-            if i < cut:
-                length = top + supernodes[s, HEIGHT] - at
-                work[target] += (width + 4) * length + _UPDATE_OVERHEAD
-                if rows[at - 1] < first:
-                    sources[n_updates], offsets[n_updates] = s, at - top
-                    n_updates += 1
-            j = rows[top + width]  # The parent's column.
-            if j < first and visitor[supernode_of[j]] != i:
-                visitor[supernode_of[j]], found[count] = i, supernode_of[j]
-                count += 1
+            while left:
+                rows[filled[s]] = first + trailing_zeros(left)
+                left, filled[s] = left & (left - one), filled[s] + 1
+            if first < cut:
+                top, width = supernodes[s, ROWS], supernodes[s + 1, FIRST] - supernodes[s, FIRST]
+                met = filled[s] - at
+                lengths = met * (top + supernodes[s, HEIGHT] - at) - met * (met - 1) // 2
+                work[target] += (width + 4) * lengths + met * _UPDATE_OVERHEAD
+                sources[n_updates], offsets[n_updates] = s, at - top
+                n_updates += 1
+        first = stop
     supernodes[size, UPDATES] = n_updates
