@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
-from scipy.linalg import qr, solve_triangular
+from scipy.linalg import lapack, qr
 
 from .._cholesky_qr.dense import DenseTriangles
 from .._cholesky_qr.driver import shifted_cholesky_qr
@@ -83,7 +83,7 @@ def _orthonormalised(V: DD, norms: Floats) -> DD:
     count = V.shape[1]
     V = V.scaled(powers_of_two(-exponents_of(np.abs(V.hi).max(axis=0))))
     R = qr(norms[:, None] * V.hi, mode="r", check_finite=False)[0][:count]
-    return V @ DD.of(solve_triangular(R, np.eye(count), check_finite=False))
+    return V @ DD.of(lapack.dtrtri(R)[0])  # `solve_triangular` would leave BLAS's threads spinning.
 
 
 def _sizes(schur: Gram[DD]) -> Sizes:

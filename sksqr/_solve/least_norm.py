@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from .._cholesky_qr.cholesky import cholesky
 from .._kernels.arithmetic import UNIT_ROUNDOFF
@@ -86,13 +86,18 @@ class LeastNorm:
 
 
 def _outer(A: Floats) -> Floats:
-    """Return A·Aᵀ. BLAS would wake its threads for a few long rows."""
-    product: Floats = np.einsum("ik,jk->ij", A, A) if len(A) < 8 else A @ A.T
-    return product
+    """Return at least the upper half of A·Aᵀ. BLAS would wake its threads for a few long rows."""
+    if len(A) < 8:
+        return np.asarray(np.einsum("ik,jk->ij", A, A))
+    return np.asarray(blas.dsyrk(1.0, A.T, trans=True, lower=True).T)
 
 
 def _solver(B: SparseDD, counts: Floats) -> LinearMap:
-    """Return the map by (diag(counts) + B·Bᵀ)⁻¹, where each count is 0 or 1."""
+    """Return the map by (diag(counts) + B·Bᵀ)⁻¹, where each count is 0 or 1.
+
+    All BLAS calls go to SciPy. NumPy has threads of its own, and either set would wait for the
+    cores on which the other is spinning.
+    """
     is_dense = len(B.hi) > _DENSE_SHARE * B.height * B.width or B.height * B.width < _SMALL**2
     if B.height > _SMALL and not is_dense:
         return definite_inverse(replace(B).T, counts)  # A fresh B, which will not keep its T.
@@ -107,7 +112,9 @@ def _solver(B: SparseDD, counts: Floats) -> LinearMap:
         return z.scaled(counts[:, None]) + B.times(B.T.times(z))
 
     def solve_plainly(right: DD) -> DD:
-        return DD.of(T @ (T.T @ right.hi))
+        return DD.of(
+            blas.dtrmm(1.0, T.T, blas.dtrmm(1.0, T.T, right.hi, lower=1), lower=1, trans_a=1)
+        )
 
     # A step leaves an error of `contraction` times itself.
     return lambda right: refined_solve(
