@@ -11,9 +11,10 @@ import numpy as np
 
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.dd import DD
-from .._kernels.elimination import Sweep, half_solve, sweep
-from .._rows.gram import WORST_NOISE, Gram
-from .._runtime.jit import Floats, Integers
+from .._kernels.elimination import Sweep, plain_sweep, sweep
+from .._kernels.norms import column_squares
+from .._rows.gram import NOISE, WORST_NOISE, Gram
+from .._runtime.jit import Floats, Integers, Mask
 
 # Returns (S·A)ᵀ for a sketch of the rows, if there is one. It may take a pass over them.
 Sketcher: TypeAlias = Callable[[], DD | None]
@@ -22,6 +23,7 @@ Sketcher: TypeAlias = Callable[[], DD | None]
 _CLEARLY_INDEPENDENT = 1e-5
 # That all these probes understate a column's ‖D·v‖ by this factor has odds of about 1e-12.
 _PROBES, _PROBE_MARGIN = 8, 30
+_LAST_DIGIT = 2.0**-20  # Of an exact multiple that plain doubles can find, for columns of norm 1.
 # The kept columns must give a dropped one to within this many times tol, relative to its norm.
 REPRODUCED = 10
 _WHOLE = 1e-26  # The low words of exact multiples hold only G's noise, a little magnified.
@@ -35,8 +37,8 @@ def independent_columns(gram: Gram[DD], sketcher: Sketcher) -> Integers:
     columns, tol = gram.norms.nonzero()[0], gram.tol
     G = gram.G.submatrix(columns, columns)
 
-    if _is_clearly_independent(G.hi, gram.norms[columns], tol):
-        return columns
+    if (kept := _kept_if_clear(G, gram.norms[columns], tol)) is not None:
+        return columns[kept]
 
     in_order = sweep(G, tol, np.zeros(len(columns)), gram.norms[columns])
     if _is_reproduced(gram, sketcher, columns, in_order):
@@ -44,12 +46,29 @@ def independent_columns(gram: Gram[DD], sketcher: Sketcher) -> Integers:
     return _pivot(gram, columns, tol)
 
 
-def _is_clearly_independent(G: Floats, norms: Floats, tol: float) -> bool:
-    """Estimate each ratio in plain doubles. For a random r, R⁻ᵀ·D·r has about their inverses."""
+def _kept_if_clear(G: DD, norms: Floats, tol: float) -> Mask | None:
+    """Decide in plain doubles, if each column is clearly independent or exactly dependent.
+
+    For a random r, R⁻ᵀ·D·r has about the inverses of the kept columns' ratios.
+    """
     least, n = max(_CLEARLY_INDEPENDENT, _PROBE_MARGIN * tol), len(norms)
     probes = np.cos(np.arange(1.0, n * _PROBES + 1) ** 2).reshape(n, _PROBES)  # No pattern.
-    found = half_solve(G, norms[:, None] * probes, (least * norms.min(initial=1.0)) ** 2)
-    return found is not None and bool(np.abs(found).max(initial=0.0) < 1 / least)
+    found = plain_sweep(G.hi, norms[:, None] * probes, (least * norms.min(initial=1.0)) ** 2)
+    if not np.abs(found.solved).max(initial=0.0) < 1 / least:
+        return None
+    return found.kept if found.kept.all() or _are_exact(found.dropped, G, norms, tol) else None
+
+
+def _are_exact(V: Floats, G: DD, norms: Floats, tol: float) -> bool:
+    """Whether V rounds to null vectors of G with few digits, such as those of dummies and repeats.
+
+    One random sum w tests them all. In each one's own column, G·w has ‖X·v‖² / ‖D·v‖ or more.
+    """
+    rounded = np.rint(V / _LAST_DIGIT) * _LAST_DIGIT
+    growths = np.sqrt(column_squares(rounded, norms**2))
+    w = DD.of(rounded).times(((2 + np.cos(np.arange(len(growths)) ** 2.0)) / growths)[:, None])
+    noise = NOISE * float(np.linalg.norm(norms * w.hi[:, 0]))
+    return bool(np.abs((G.T @ w).hi).max() <= min(noise, tol**2 * growths.min()))
 
 
 def _is_reproduced(gram: Gram[DD], sketcher: Sketcher, columns: Integers, result: Sweep) -> bool:

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.jit import Floats, In1, Mask, Out2, Out3, Strided3, helper, kernel
+from .._runtime.jit import Floats, In1, In2, Mask, Out2, Out3, Strided3, helper, kernel
 from .arithmetic import add_product, multiply, reciprocal, square_root
 from .dd import DD
-from .lanes import WIDTH, aligned, fma, load, load_spread, padded, spread, store, zeros
+from .lanes import WIDTH, aligned, fma, load, load_spread, padded, spread, store, sum_of, zeros
 from .product import Strips, accumulate, negligible
 from .tiles import SIDE
 
@@ -78,15 +78,27 @@ def inverse_cholesky(G: Floats, shifts: Floats | float = 0.0) -> Floats | None:
     return M[0, :n, half : half + n].T
 
 
-def half_solve(G: Floats, B: Floats, floor: float) -> Floats | None:
-    """Return R⁻ᵀB for RᵀR = G in plain doubles, or None if some pivot is at most `floor`."""
+class PlainSweep(NamedTuple):
+    """With RᵀR = G over the kept columns."""
+
+    kept: Mask
+    solved: Floats  # R⁻ᵀB
+    dropped: Floats  # For each column not kept, a column v as in `Sweep`.
+
+
+def plain_sweep(G: Floats, B: Floats, floor: float) -> PlainSweep:
+    """Factor G in order in plain doubles, skipping each column with a pivot of at most `floor`."""
     n, width = B.shape
     M, start = _beside(G[None], width)
     M[0, :n, start : start + width] = B
     for first, last in _panels(M, M, range(n), lambda j: slice(j, None)):
-        if not _factor_plainly(M[0], floor, first, last, M.shape[2]):
-            return None
-    return M[0, :n, start : start + width]
+        _factor_plainly(M[0], floor, first, last, M.shape[2])
+    kept = _diagonal(M, n, 0) > 0
+    V = np.zeros((n, padded(count := n - int(np.count_nonzero(kept)))))
+    if count:
+        V[~kept, np.arange(count)] = 1.0
+        _substitute_plainly(M[0], V)
+    return PlainSweep(kept, M[0, :n, start : start + width], V[:, :count])
 
 
 class Sweep(NamedTuple):
@@ -164,6 +176,8 @@ def _factor(
 
 @kernel
 def _factor_plainly(M: Out2, floor: float, first: int, last: int, right: int) -> bool:
+    """Return whether every pivot is above `floor`. The row of any other becomes zeros."""
+    are_kept = True
     for j in range(first, last):
         columns = range(j - j % WIDTH, right, WIDTH)
         for c in columns:
@@ -171,9 +185,24 @@ def _factor_plainly(M: Out2, floor: float, first: int, last: int, right: int) ->
             for i in range(first, j):
                 total = fma(load_spread(M, (i, j)), load(M, (i, c)), total)
             store(M, (j, c), load(M, (j, c)) - total)
-        if not floor < M[j, j] < math.inf:
-            return False
-        factor = spread(1.0 / math.sqrt(M[j, j]))
+        is_kept = floor < M[j, j] < math.inf
+        factor = spread(1.0 / math.sqrt(M[j, j]) if is_kept else 0.0)
         for c in columns:
             store(M, (j, c), factor * load(M, (j, c)))
-    return True
+        are_kept &= is_kept
+    return are_kept
+
+
+@kernel
+def _substitute_plainly(R: In2, V: Out2) -> None:
+    """Make R·V zero, by changing V in the rows where R has a pivot."""
+    for c in range(0, V.shape[1], WIDTH):
+        last = len(V) - 1  # Below this row, these columns of V are zeros.
+        while not sum_of(load(V, (last, c))):
+            last -= 1
+        for j in range(last - 1, -1, -1):
+            if R[j, j] > 0.0:
+                total = spread(0.0)
+                for i in range(j + 1, last + 1):
+                    total = fma(load_spread(R, (j, i)), load(V, (i, c)), total)
+                store(V, (j, c), spread(-1.0 / R[j, j]) * total)

@@ -102,6 +102,26 @@ def _four(array: Value, at: Value) -> Value:
 
 
 @kernel
+def count_pairs(starts: InIndex, columns: InIndex, counts: OutIndex, width: int) -> None:
+    """Add the upper triangle of XᵀX to the flat `counts`, for an X whose entries are all 1."""
+    for i in range(len(starts) - 1):
+        stop = np.uint64(starts[i + 1])
+        for p in range(np.uint64(starts[i]), stop):
+            row = np.uint64(width) * columns[p]
+            for q in range(p, stop):
+                counts[row + columns[q]] += np.uint32(1)
+
+
+@kernel
+def move_counts(counts: InIndex, width: int, total: Out3) -> None:
+    """Add what `count_pairs` counted to `total`."""
+    for r in range(np.uint64(width)):
+        for c in range(r, np.uint64(width)):
+            count = float(counts[np.uint64(width) * r + c])
+            total[0, r, c], total[1, r, c] = add(total[0, r, c], total[1, r, c], count, 0.0)
+
+
+@kernel
 def move_rows(recent: Out3, total: Out3) -> None:
     """Move what `add_gram` left in `recent` to `total`."""
     for r in range(len(recent)):

@@ -40,6 +40,11 @@ class GramSum:
         """The sparse kernel's short sums, and their counts of terms."""
         return zeros(self.width, self.width, 2), np.zeros(self.width, np.uint32)
 
+    @cached_property
+    def counts(self) -> NDArray[np.uint32]:
+        """The sums of blocks whose entries are all 1, which need no double-doubles."""
+        return np.full(self.width**2, 0, np.uint32)  # See `lanes.zeros`.
+
     def make_room(self, dense_rows: int) -> None:
         if self._dense_rows >= _DENSE_ROWS_PER_SUM:
             self._earlier, self._dense_rows = self._sum(), 0
@@ -49,6 +54,8 @@ class GramSum:
     def finish(self) -> DD:
         if "recent" in vars(self):
             sparse.move_rows(self.recent[0], self.total)
+        if "counts" in vars(self):
+            sparse.move_counts(self.counts, self.width, self.total)
         return self._sum()
 
     def _sum(self) -> DD:
@@ -86,7 +93,11 @@ class SparseBlock:
     weights: Floats | None
 
     def add_gram(self, gram: GramSum) -> None:
-        sparse.add_gram(*self._arrays, self._weights, *gram.recent, gram.total)
+        values = self.values[: self.starts[-1]]
+        if self.weights is None and (values[-1:] == 1).all() and (values == 1).all():
+            sparse.count_pairs(self.starts, self.columns, gram.counts, self.width)
+        else:
+            sparse.add_gram(*self._arrays, self._weights, *gram.recent, gram.total)
 
     def times(self, V: Operand) -> DD:
         return self._multiply(V, len(self.starts) - 1, transposed=False)

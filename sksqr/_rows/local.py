@@ -28,7 +28,7 @@ from .reader import Matrix, Reader, Span, as_doubles, output_dtype
 from .routes import Multiplier, for_compensated, for_gram
 from .targets import FEW_TARGETS, TargetSums, sum_targets
 
-# Rows in one running sum of the Gram matrix, which keeps its drift small.
+# Rows in one running sum of the Gram matrix, which keeps its drift small and its counts in range.
 _ROWS_PER_SPAN = 2**20
 # Several spans a thread let a faster core take more of them. Each costs a merge.
 _SPANS_PER_THREAD = 3

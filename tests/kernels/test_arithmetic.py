@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from sksqr._kernels.dd import DD, column_dots
-from sksqr._kernels.elimination import half_solve, inverse_cholesky, invert_upper, sweep
+from sksqr._kernels.elimination import inverse_cholesky, invert_upper, plain_sweep, sweep
 
 from ..helpers import U
 from exact import fractions
@@ -65,7 +65,7 @@ def test_plain_cholesky_matches_lapack(rng, n):
     found = inverse_cholesky(np.triu(X.T @ X), shifts)
     assert np.linalg.norm(found - right) <= 2e-15 * np.linalg.norm(right)
     assert not np.tril(found, -1).any()
-    np.testing.assert_allclose(half_solve(G, B, 0.0), right.T @ B, rtol=0, atol=2e-15)
+    np.testing.assert_allclose(plain_sweep(G, B, 0.0).solved, right.T @ B, rtol=0, atol=2e-15)
 
 
 @pytest.mark.parametrize("last", [0.0, -1.0, np.nan, np.inf])
@@ -103,6 +103,21 @@ def test_triangular_inverse(rng, n):
     gap = (exactly(T) @ fractions(R[:, columns]) - fractions(np.eye(n)[:, columns])).astype(float)
     assert (np.abs(gap) <= U * (np.abs(T.hi) @ np.abs(R[:, columns]) + 1 / n)).all()
     assert not np.tril(R, -1).any()
+
+
+def test_plain_sweep_skips_dependent_columns_across_panels(rng):
+    X, dropped = rng.integers(-3, 4, (300, 150)).astype(float), [0, 20, 31, 32, 99, 149]
+    V, B = np.zeros((150, 6)), rng.standard_normal((150, 3))
+    kept = ~np.isin(np.arange(150), dropped)
+    for v, j in zip(V.T, dropped, strict=True):
+        v[:j] = rng.integers(-2, 3, j) * kept[:j]
+        X[:, j], v[j] = -X @ v, 1.0
+    found = plain_sweep(X.T @ X, B, 1e-6)
+    assert np.array_equal(found.kept, kept)
+    np.testing.assert_allclose(found.dropped, V, rtol=0, atol=1e-13)
+    right = np.linalg.solve(np.linalg.cholesky(X[:, kept].T @ X[:, kept]), B[kept])
+    np.testing.assert_allclose(found.solved[kept], right, rtol=0, atol=1e-15)
+    assert not found.solved[dropped].any()
 
 
 def test_sweep_finds_exact_dependence_across_panels(rng):

@@ -121,3 +121,17 @@ def test_affine_map_refuses_what_a_zero_coefficient_would_hide(layout, bad):
     X[1, 1] = bad
     with pytest.raises(ValueError, match="Input X contains"):
         affine_map(layout(X), M, np.ones(1))
+
+
+@pytest.mark.parametrize("n_threads", [1, 3])
+@pytest.mark.parametrize("odd_entry", [1.0, 0.0, -1.0, 0.1])
+def test_blocks_of_dummies_are_counted_beside_other_blocks(rng, layout, n_threads, odd_entry):
+    X = 1.0 * (rng.random((90_000, 11)) < 0.4)
+    X[:2], X[50_000, 3] = 0.0, odd_entry
+    with threadpool_limits(n_threads):
+        moments = LocalRows(Reader(layout(X), ones=1)).moments()
+    A = np.column_stack([np.ones(len(X)), X])
+    odd, rest = fractions(A[50_000]), np.delete(A, 50_000, axis=0)
+    scale = fractions(2.0**-moments.exponents)
+    right = (fractions(rest.T @ rest) + np.outer(odd, odd)) * np.outer(scale, scale)
+    assert error(DD(moments.gram), right).max() <= (NOISE if odd_entry == 0.1 else 0.0)
