@@ -18,6 +18,6 @@ __all__ = [
     "inference",
     "linalg",
 ]
-__version__ = "0.3.1"
+__version__ = "0.3.2"
 
 unpickle = _unpickler(__name__)  # Stored models name it.

@@ -23,7 +23,8 @@ Sketcher: TypeAlias = Callable[[], DD | None]
 _CLEARLY_INDEPENDENT = 1e-5
 # That all these probes understate a column's ‖D·v‖ by this factor has odds of about 1e-12.
 _PROBES, _PROBE_MARGIN = 8, 30
-_LAST_DIGIT = 2.0**-20  # Of an exact multiple that plain doubles can find, for columns of norm 1.
+_GRID = 2.0**-20  # Plain doubles find multiples of this exactly, in columns scaled to about norm 1.
+_COLUMNS_PER_SKIPPED = 10  # Checking more of the columns would take nearly as long as a sweep.
 # The kept columns must give a dropped one to within this many times tol, relative to its norm.
 REPRODUCED = 10
 _WHOLE = 1e-26  # The low words of exact multiples hold only G's noise, a little magnified.
@@ -53,22 +54,18 @@ def _kept_if_clear(G: DD, norms: Floats, tol: float) -> Mask | None:
     """
     least, n = max(_CLEARLY_INDEPENDENT, _PROBE_MARGIN * tol), len(norms)
     probes = np.cos(np.arange(1.0, n * _PROBES + 1) ** 2).reshape(n, _PROBES)  # No pattern.
-    found = plain_sweep(G.hi, norms[:, None] * probes, (least * norms.min(initial=1.0)) ** 2)
-    if not np.abs(found.solved).max(initial=0.0) < 1 / least:
+    floor = (least * norms.min(initial=1.0)) ** 2
+    found = plain_sweep(G.hi, norms[:, None] * probes, floor, n // _COLUMNS_PER_SKIPPED)
+    if found is None or not np.abs(found.solved).max(initial=0.0) < 1 / least:
         return None
-    return found.kept if found.kept.all() or _are_exact(found.dropped, G, norms, tol) else None
+    return found.kept if found.kept.all() or _are_exact(found.dropped, G, norms) else None
 
 
-def _are_exact(V: Floats, G: DD, norms: Floats, tol: float) -> bool:
-    """Whether V rounds to null vectors of G with few digits, such as those of dummies and repeats.
-
-    One random sum w tests them all. In each one's own column, G·w has ‖X·v‖² / ‖D·v‖ or more.
-    """
-    rounded = np.rint(V / _LAST_DIGIT) * _LAST_DIGIT
+def _are_exact(V: Floats, G: DD, norms: Floats) -> bool:
+    """Whether V's columns round to null vectors of G, as those of dummies and repeats do."""
+    rounded = np.rint(V / _GRID) * _GRID
     growths = np.sqrt(column_squares(rounded, norms**2))
-    w = DD.of(rounded).times(((2 + np.cos(np.arange(len(growths)) ** 2.0)) / growths)[:, None])
-    noise = NOISE * float(np.linalg.norm(norms * w.hi[:, 0]))
-    return bool(np.abs((G.T @ w).hi).max() <= min(noise, tol**2 * growths.min()))
+    return bool((np.abs(G.T.times(rounded).hi) <= NOISE * growths).all())
 
 
 def _is_reproduced(gram: Gram[DD], sketcher: Sketcher, columns: Integers, result: Sweep) -> bool:

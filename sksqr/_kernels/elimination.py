@@ -73,7 +73,7 @@ def inverse_cholesky(G: Floats, shifts: Floats | float = 0.0) -> Floats | None:
     _diagonal(M, n, half)[:] = 1.0
     _diagonal(M, n, 0)[:] += shifts
     for first, last in _panels(M, M, range(n), lambda j: slice(j, half + j)):
-        if not _factor_plainly(M[0], 0.0, first, last, half + last):
+        if _factor_plainly(M[0], 0.0, first, last, half + last):
             return None
     return M[0, :n, half : half + n].T
 
@@ -86,15 +86,19 @@ class PlainSweep(NamedTuple):
     dropped: Floats  # For each column not kept, a column v as in `Sweep`.
 
 
-def plain_sweep(G: Floats, B: Floats, floor: float) -> PlainSweep:
-    """Factor G in order in plain doubles, skipping each column with a pivot of at most `floor`."""
-    n, width = B.shape
+def plain_sweep(G: Floats, B: Floats, floor: float, most_skipped: int) -> PlainSweep | None:
+    """Factor G in order in plain doubles, skipping each column with a pivot of at most `floor`.
+
+    Returns None as soon as it has skipped too many.
+    """
+    (n, width), count = B.shape, 0
     M, start = _beside(G[None], width)
     M[0, :n, start : start + width] = B
     for first, last in _panels(M, M, range(n), lambda j: slice(j, None)):
-        _factor_plainly(M[0], floor, first, last, M.shape[2])
-    kept = _diagonal(M, n, 0) > 0
-    V = np.zeros((n, padded(count := n - int(np.count_nonzero(kept)))))
+        count += _factor_plainly(M[0], floor, first, last, M.shape[2])
+        if count > most_skipped:
+            return None
+    kept, V = _diagonal(M, n, 0) > 0, np.zeros((n, padded(count)))
     if count:
         V[~kept, np.arange(count)] = 1.0
         _substitute_plainly(M[0], V)
@@ -175,9 +179,9 @@ def _factor(
 
 
 @kernel
-def _factor_plainly(M: Out2, floor: float, first: int, last: int, right: int) -> bool:
-    """Return whether every pivot is above `floor`. The row of any other becomes zeros."""
-    are_kept = True
+def _factor_plainly(M: Out2, floor: float, first: int, last: int, right: int) -> int:
+    """Return the number of pivots that are not above `floor`. Their rows become zeros."""
+    skipped = 0
     for j in range(first, last):
         columns = range(j - j % WIDTH, right, WIDTH)
         for c in columns:
@@ -189,13 +193,16 @@ def _factor_plainly(M: Out2, floor: float, first: int, last: int, right: int) ->
         factor = spread(1.0 / math.sqrt(M[j, j]) if is_kept else 0.0)
         for c in columns:
             store(M, (j, c), factor * load(M, (j, c)))
-        are_kept &= is_kept
-    return are_kept
+        skipped += not is_kept
+    return skipped
 
 
 @kernel
 def _substitute_plainly(R: In2, V: Out2) -> None:
-    """Make R·V zero, by changing V in the rows where R has a pivot."""
+    """Make R·V zero, by changing V in the rows where R has a pivot.
+
+    V comes as unit vectors, followed by fewer than four columns of zeros.
+    """
     for c in range(0, V.shape[1], WIDTH):
         last = len(V) - 1  # Below this row, these columns of V are zeros.
         while not sum_of(load(V, (last, c))):

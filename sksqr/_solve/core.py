@@ -83,7 +83,9 @@ def _orthonormalised(V: DD, norms: Floats) -> DD:
     count = V.shape[1]
     V = V.scaled(powers_of_two(-exponents_of(np.abs(V.hi).max(axis=0))))
     R = qr(norms[:, None] * V.hi, mode="r", check_finite=False)[0][:count]
-    return V @ DD.of(lapack.dtrtri(R)[0])  # `solve_triangular` would leave BLAS's threads spinning.
+    inverse, is_singular = lapack.dtrtri(R)  # `solve_triangular` would wake BLAS's threads.
+    assert not is_singular  # Each column of D·V has a non-zero in a row of its own.
+    return V @ DD.of(inverse)
 
 
 def _sizes(schur: Gram[DD]) -> Sizes:

@@ -251,7 +251,7 @@ def _backward(
     for s in range(highest, lowest - 1, -1):
         first, top, base = supernodes[s, FIRST], supernodes[s, ROWS], supernodes[s, VALUES]
         width = supernodes[s + 1, FIRST] - first
-        if width == 1:  # As in `_forward_lone`.
+        if width == 1:  # A lone column's x stays in registers.
             _fetch(supernodes, rows, L, x, s, signed(-_AHEAD))
             hi, lo = load(x, (first, 0, 0)), load(x, (first, 1, 0))
             for r in range(1, supernodes[s, HEIGHT]):

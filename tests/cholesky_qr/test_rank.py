@@ -93,10 +93,17 @@ def test_float32_is_dependent_up_to_its_own_rounding(rng, layout):
 
 @pytest.mark.parametrize("multiple", [1.0, -3.0, 2.0**-25, 0.1])
 @pytest.mark.parametrize(("gap", "is_kept"), [(0.0, False), (1e-17, False), (1e-12, True)])
-def test_a_faint_gap_counts_among_many_exact_repeats(rng, multiple, gap, is_kept):
+def test_a_faint_gap_counts_among_exact_repeats(rng, multiple, gap, is_kept):
     """The gap lies in a row of its own, so that it shows only in its square."""
     base = one_hot(rng, 300, [4, 40]).toarray()
-    X = np.column_stack([base, base[:, 0] + multiple * base[:, 9], np.tile(base, 5)])
+    X = np.column_stack([base, base[:, 0] + multiple * base[:, 9], base[:, :2]])
     X = np.vstack([X, gap * np.linalg.norm(X[:, 44]) * np.eye(X.shape[1])[44]])
     kept = np.flatnonzero(ShiftedCholeskyQR().fit(X).support_)
     assert kept.tolist() == [*range(43), *[44] * is_kept]
+
+
+def test_the_gaps_of_two_near_repeats_do_not_cancel(rng):
+    levels = np.tile(np.eye(30), (9, 1))
+    for ratio in -rng.uniform(0.5, 2, 300):
+        X = np.vstack([np.hstack([levels, levels[:, :2]]), [*np.zeros(30), 1e-13, 1e-13 * ratio]])
+        assert np.flatnonzero(~ShiftedCholeskyQR().fit(X).support_).tolist() == [31]

@@ -65,7 +65,7 @@ def test_plain_cholesky_matches_lapack(rng, n):
     found = inverse_cholesky(np.triu(X.T @ X), shifts)
     assert np.linalg.norm(found - right) <= 2e-15 * np.linalg.norm(right)
     assert not np.tril(found, -1).any()
-    np.testing.assert_allclose(plain_sweep(G, B, 0.0).solved, right.T @ B, rtol=0, atol=2e-15)
+    np.testing.assert_allclose(plain_sweep(G, B, 0.0, 0).solved, right.T @ B, rtol=0, atol=2e-15)
 
 
 @pytest.mark.parametrize("last", [0.0, -1.0, np.nan, np.inf])
@@ -112,7 +112,8 @@ def test_plain_sweep_skips_dependent_columns_across_panels(rng):
     for v, j in zip(V.T, dropped, strict=True):
         v[:j] = rng.integers(-2, 3, j) * kept[:j]
         X[:, j], v[j] = -X @ v, 1.0
-    found = plain_sweep(X.T @ X, B, 1e-6)
+    assert plain_sweep(X.T @ X, B, 1e-6, 5) is None
+    found = plain_sweep(X.T @ X, B, 1e-6, 6)
     assert np.array_equal(found.kept, kept)
     np.testing.assert_allclose(found.dropped, V, rtol=0, atol=1e-13)
     right = np.linalg.solve(np.linalg.cholesky(X[:, kept].T @ X[:, kept]), B[kept])
