@@ -18,16 +18,15 @@ from . import jit, memory, threads
 
 BYTES_PER_PROCESS = 500e6  # Python with scikit-learn, and the compiler at its peak.
 
-# The later half of what a fit by sparse elimination compiles, roughly in the order of use. The
-# first process spends as long on the earlier half as the second takes to start and do these.
+# The later half of what a fit by sparse elimination compiles. The slowest come first, so that if
+# the first process catches up, only a quick one is compiled twice.
 LATER_KERNELS = (
-    "sksqr._sparse.structure._count",
-    "sksqr._sparse.structure._partition",
-    "sksqr._sparse.structure._fill",
     "sksqr._sparse.elimination._factor",
     "sksqr._sparse.cholesky._solve",
+    "sksqr._sparse.structure._fill",
     "sksqr._kernels.dd._dots",
     "sksqr._kernels.dd._entrywise",
+    "sksqr._kernels.norms._add_squares",
 )
 
 # The package's own __init__ is passed over. It imports scikit-learn, which no kernel needs.

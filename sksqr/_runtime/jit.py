@@ -39,6 +39,7 @@ InInts2: TypeAlias = Annotated[Integers, types.Array(types.int64, 2, "C", readon
 InMask: TypeAlias = Annotated[Mask, types.Array(types.boolean, 1, "C", readonly=True)]
 OutInts1: TypeAlias = Annotated[Integers, types.int64[::1]]
 OutInts2: TypeAlias = Annotated[Integers, types.int64[:, ::1]]
+OutBits: TypeAlias = Annotated[NDArray[np.uint64], types.uint64[::1]]
 # Unsigned indices spare the kernels Numba's check for negative ones.
 InIndex: TypeAlias = Annotated[NDArray[np.uint32], types.Array(types.uint32, 1, "C", readonly=True)]
 OutIndex: TypeAlias = Annotated[NDArray[np.uint32], types.uint32[::1]]

@@ -14,7 +14,18 @@ import numpy as np
 from .._kernels.csr import Indices, SparseDD
 from .._kernels.lanes import WIDTH, prefetch, trailing_zeros
 from .._runtime import memory
-from .._runtime.jit import Floats, InIndex, Integers, Out1, OutIndex, OutInts2, kernel, signed
+from .._runtime.jit import (
+    Floats,
+    InIndex,
+    Integers,
+    Out1,
+    OutBits,
+    OutIndex,
+    OutInts1,
+    OutInts2,
+    kernel,
+    signed,
+)
 
 WIDEST = 64  # As in the dense product, the error of a sum under one anchor grows with its length.
 # A supernode's fields: its first column, its rows before padding, where its rows, its values and
@@ -112,6 +123,9 @@ def analyse(G: SparseDD, counts: Counts) -> Structure:
         offsets,
         work,
         above,
+        np.empty(size, np.int64),
+        np.zeros(size, np.uint64),
+        np.empty(size + 1, np.uint32),
     )
     used = slice(supernodes[size, UPDATES])
     return Structure(
@@ -226,16 +240,20 @@ def _fill(
     offsets: OutIndex,
     work: Out1,
     above: InIndex,
+    filled: OutInts1,
+    bits: OutBits,
+    found: OutIndex,
 ) -> None:
     """List the supernodes' rows and updates, by the walk of `_count` on the tree of supernodes.
 
     The rows go in groups, with a bit for each: a supernode's own, or WIDEST of those past the cut.
     So a supernode is visited once for all the rows that it has in a group.
+
+    The last three arrays are work space: where each supernode's next row goes, its bits, which come
+    as zeros, and the supernodes that have any. Allocating them here would be slow to compile.
     """
     n, size, one = len(order), len(work), np.uint64(1)
     cut, n_updates = supernodes[size, FIRST], 0
-    filled = np.empty(size, np.int64)  # Where each supernode's next row goes.
-    bits, found = np.zeros(size, np.uint64), np.empty(size + 1, np.uint32)
     for s in range(size):
         at, stop = supernodes[s, ROWS], supernodes[s + 1, ROWS]
         for j in range(supernodes[s, FIRST], supernodes[s + 1, FIRST]):
