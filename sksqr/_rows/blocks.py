@@ -93,8 +93,7 @@ class SparseBlock:
     weights: Floats | None
 
     def add_gram(self, gram: GramSum) -> None:
-        values = self.values[: self.starts[-1]]
-        if self.weights is None and (values[-1:] == 1).all() and (values == 1).all():
+        if self.weights is None and (self.values[: self.starts[-1]] == 1).all():
             sparse.count_pairs(self.starts, self.columns, gram.counts, self.width)
         else:
             sparse.add_gram(*self._arrays, self._weights, *gram.recent, gram.total)

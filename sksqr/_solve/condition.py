@@ -8,7 +8,8 @@ from .._rows.gram import LinearMap
 from .._rows.moments import powers_of_two
 from .._runtime.jit import Floats
 from .._sparse.elimination import probes
-from .columns import column_norms, unit_vectors
+from .centring import column_sums, without_ones
+from .columns import column_norms
 from .factor import Factor
 from .null_space import NullSpace
 
@@ -26,11 +27,10 @@ def condition_number(factor: Factor, dropped: NullSpace) -> float:
     up, down = np.zeros((2, gram.width))  # The caller's units, over a common power of two.
     up[is_used] = powers_of_two(exponents - exponents.max())
     down[is_used] = powers_of_two(exponents.min() - exponents)
-    sums = gram.times(unit_vectors(gram.width, np.array([0])))
+    sums = column_sums(gram)
 
     def times(V: DD) -> DD:
-        GV = gram.times(V)
-        return GV - sums * (GV[:1] / sums[:1]) if gram.ones else GV
+        return without_ones(sums, gram.times(V))
 
     def solve(B: DD) -> DD:
         """Return G⁻¹·B over the columns used, from a factor that may have kept others."""

@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
-from .._cholesky_qr.cholesky import cholesky
+from .._cholesky_qr.cholesky import cholesky, inverted, solve_by_inverse
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
@@ -89,15 +89,12 @@ def _outer(A: Floats) -> Floats:
     """Return at least the upper half of A·Aᵀ. BLAS would wake its threads for a few long rows."""
     if len(A) < 8:
         return np.asarray(np.einsum("ik,jk->ij", A, A))
+    # SciPy's BLAS, for the reason that `solve_by_inverse` gives.
     return np.asarray(blas.dsyrk(1.0, A.T, trans=True, lower=True).T)
 
 
 def _solver(B: SparseDD, counts: Floats) -> LinearMap:
-    """Return the map by (diag(counts) + B·Bᵀ)⁻¹, where each count is 0 or 1.
-
-    All BLAS calls go to SciPy. NumPy has threads of its own, and either set would wait for the
-    cores on which the other is spinning.
-    """
+    """Return the map by (diag(counts) + B·Bᵀ)⁻¹, where each count is 0 or 1."""
     is_dense = len(B.hi) > _DENSE_SHARE * B.height * B.width or B.height * B.width < _SMALL**2
     if B.height > _SMALL and not is_dense:
         return definite_inverse(replace(B).T, counts)  # A fresh B, which will not keep its T.
@@ -105,16 +102,14 @@ def _solver(B: SparseDD, counts: Floats) -> LinearMap:
     H += _outer(B.dense().hi) if is_dense else (B.rounded() @ B.T.rounded()).toarray()
     R = cholesky(H)
     assert R is not None  # It is definite, and its entries are modest.
-    T = lapack.dtrtri(R.T, lower=True)[0].T
+    T = inverted(R)
     contraction = 10 * UNIT_ROUNDOFF * float(H.diagonal() @ np.einsum("ij,ij->i", T, T))
 
     def times(z: DD) -> DD:
         return z.scaled(counts[:, None]) + B.times(B.T.times(z))
 
     def solve_plainly(right: DD) -> DD:
-        return DD.of(
-            blas.dtrmm(1.0, T.T, blas.dtrmm(1.0, T.T, right.hi, lower=1), lower=1, trans_a=1)
-        )
+        return DD.of(solve_by_inverse(T, right.hi))
 
     # A step leaves an error of `contraction` times itself.
     return lambda right: refined_solve(

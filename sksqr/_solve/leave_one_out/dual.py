@@ -14,9 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
-from ..._cholesky_qr.cholesky import cholesky
+from ..._cholesky_qr.cholesky import cholesky, inverted, solve_by_inverse
 from ..._kernels.arithmetic import UNIT_ROUNDOFF
 from ..._kernels.csr import SparseDD
 from ..._kernels.dd import DD
@@ -172,10 +171,10 @@ def _plain_inverse(M: DD) -> _Inverse | None:
     """Invert in plain doubles, or return None if they lose too many digits."""
     if (R := threads.interruptibly(lambda: cholesky(M.hi))) is None:
         return None
-    T = threads.interruptibly(lambda: lapack.dtrtri(R.T, lower=True, overwrite_c=True))[0].T
+    T = threads.interruptibly(lambda: inverted(R))
 
     def solve(B: DD) -> DD:
-        return DD.of(T @ (T.T @ B.hi))
+        return DD.of(solve_by_inverse(T, B.hi))
 
     inverse = _with_uncertainty(M, solve, column_norms(T.T) ** 2, UNIT_ROUNDOFF)
     most = _PLAIN_ERROR if len(T) <= _QUICK_ROWS else ITERATED_ERROR
