@@ -57,7 +57,7 @@ def with_core(
     by_rows = None if whole is None else lambda W: V.T @ whole(V @ W)
 
     def sketcher() -> DD | None:
-        return None if (sketch := problem.sketch()) is None else V.T @ sketch
+        return None if (sketch := problem.sketch) is None else V.T @ sketch
 
     if len(inner := independent_columns(schur, sketcher)):
         T, shift, n_passes = shifted_cholesky_qr(

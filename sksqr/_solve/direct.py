@@ -48,7 +48,7 @@ def by_cholesky_qr(moments: Moments, rows: Source | None, options: Options) -> D
     """Factor a dense G by the paper's method. The caller's order decides what is dropped."""
     gram = dense_gram(moments, options.alpha, options.tol)
     problem, log = Problem(gram, rows), options.log
-    kept = independent_columns(gram, problem.sketch)
+    kept = independent_columns(gram, lambda: problem.sketch)
     log.say(f"keeping {len(kept) - gram.ones} of {moments.n_features} columns")
     sizes = sizes_of(gram, moments, centred=gram.ones > 0)
     T, shift, n_passes = shifted_cholesky_qr(

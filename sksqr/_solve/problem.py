@@ -1,7 +1,7 @@
 """Least-squares problems, and the two ways to find their gradients: from G, or from the rows."""
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +13,12 @@ from .._rows.moments import clipped, exponents_of, powers_of_two
 from .._rows.reader import Matrix, Reader
 from .._rows.sketch import sketch_of
 from .._runtime.jit import Floats, Integers, Mask
+from .._runtime.lazy import cached_property
 from .columns import column_norms
 
 
-class Problem(NamedTuple):
+@dataclass(frozen=True)
+class Problem:
     """Minimise each column of the residuals A·Z − y[:, targets], or with no targets, of A·Z."""
 
     gram: Gram[Any]
@@ -24,7 +26,7 @@ class Problem(NamedTuple):
     targets: Integers | None = None
 
     def some(self, chosen: Mask) -> "Problem":
-        return self if self.targets is None else self._replace(targets=self.targets[chosen])
+        return self if self.targets is None else replace(self, targets=self.targets[chosen])
 
     @property
     def cross(self) -> DD:
@@ -68,8 +70,9 @@ class Problem(NamedTuple):
         pull = Z * DD.of(self.gram.penalty[:, None])
         return found + Residuals(pull, column_dots(Z, pull))
 
+    @cached_property
     def sketch(self) -> DD | None:
-        """Return (S·A)ᵀ, for which ‖S·A·v‖ is about ‖A·v‖, from the rows or as a stream kept it."""
+        """(S·A)ᵀ, for which ‖S·A·v‖ is about ‖A·v‖, from the rows or as a stream kept it."""
         if self.rows is None:
             return self.gram.sketch
         return sketch_of(self.rows, self.gram.exponents).dense().T
@@ -79,7 +82,7 @@ class Problem(NamedTuple):
         """The map V ↦ G·V by way of the rows, if they can be read again."""
         if self.rows is None:
             return None
-        return lambda V: self._replace(targets=None).by_rows(V).gradient
+        return lambda V: replace(self, targets=None).by_rows(V).gradient
 
 
 def later_problem(gram: Gram[Any], X: Matrix, B: Floats) -> Problem:

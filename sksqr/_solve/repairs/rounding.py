@@ -69,7 +69,7 @@ def cleaned(
         return null
     if is_complete and not _could_show(null, factor):
         return null
-    if (sketch := problem.sketch()) is not None:
+    if (sketch := problem.sketch) is not None:
         null = replace(null, residuals=_residuals(null, sketch))
     residuals = np.nan_to_num(null.residuals, nan=_ASSUMED_SHARE * null.tol)
     if null.shares.min() > _MARGIN * residuals.max() * max(factor.bound.sensitivities.max(), 1.0):
@@ -155,7 +155,7 @@ def refined_if_needed(factor: ExplicitFactor, problem: Problem) -> NullSpace:
     if not is_visible.any():
         return null
     outside = null.residuals
-    if (has_core or has_long_rows) and (sketch := problem.sketch()) is not None:
+    if (has_core or has_long_rows) and (sketch := problem.sketch) is not None:
         times = problem.times_by_rows or factor.gram.times
         outside = _residuals(null, sketch - times(factor.solve(sketch)))
     # Only the rows can take out what G's own noise left.
