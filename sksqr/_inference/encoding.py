@@ -31,6 +31,7 @@ def transform(step: Any, X: Any) -> Any:
         and step.sparse_output_
         and not step.transformer_weights
         and is_instance(X, "pandas", "DataFrame")
+        and X.columns.is_unique
         and list(X.columns) == list(step.feature_names_in_)
         and all(_is_effects(part) or _is_covariates(part, X) for part in parts)
     ):
@@ -65,21 +66,22 @@ def _covariates(part: Part, X: Any) -> list[_Entry]:
 
 
 def _effects(part: Part, X: Any) -> list[_Entry] | None:
-    """Return an entry for each feature, or None if a value is missing or a level is ignored."""
+    """Return an entry for each feature, or None if rows cannot copy theirs from examples."""
     pandas, names = sys.modules["pandas"], list(part.transformer.feature_names_in_)
-    numbered = [pandas.factorize(X[name].array) for name in names]
-    # Each feature's levels, filled up with its first value to the length of the longest.
-    rows = np.zeros((len(names), max(len(levels) for _, levels in numbered)), np.intp)
-    for examples, (codes, _) in zip(rows, numbered, strict=True):
+    arrays = [X[name].array for name in names]
+    numbered = [pandas.factorize(array) for array in arrays]
+    count, levels = max(len(distinct) for _, distinct in numbered), {}
+    for name, array, (codes, _) in zip(names, arrays, numbered, strict=True):
         if (codes < 0).any():  # pandas takes None and NaN for one value, and the encoder for two.
             return None
-        examples[codes] = np.arange(len(X))
-    levels = {
-        name: pandas.Series(X[name].array.take(examples), dtype=X[name].dtype)
-        for name, examples in zip(names, rows, strict=True)
-    }
+        rows = np.zeros(count, np.intp)  # The first row fills up a feature with fewer levels.
+        rows[codes] = np.arange(len(X))
+        examples = array.take(rows)
+        if not examples.take(codes).equals(array):  # It also merges long doubles that round alike.
+            return None
+        levels[name] = pandas.Series(examples, dtype=X[name].dtype)
     encoded = part.transformer.transform(pandas.DataFrame(levels, copy=False))
-    if encoded.nnz < rows.size:
+    if encoded.nnz < count * len(names):  # It ignores some unknown level.
         return None
     columns = encoded.indices.reshape(-1, len(names)).T + part.outputs.start
     return [_Entry(own[codes], 1.0) for own, (codes, _) in zip(columns, numbered, strict=True)]

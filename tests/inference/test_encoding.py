@@ -27,6 +27,7 @@ LEVELS = {
     "categories": pd.Categorical(TEXTS, [*np.unique(TEXTS)[::-1], "unused"]),
     "nullable": pd.array(UNIT, "Int64"),
     "beyond doubles": pd.arrays.ArrowExtensionArray(pa.array(UNIT + 2**60)),
+    "long doubles": np.longdouble(UNIT) + np.longdouble(2) ** 60,
     "dates": UNIT.astype("datetime64[s]"),
     "NaN": np.where(UNIT == 2, np.nan, UNIT),
     "None and NaN": pd.Series([None, np.nan, *TEXTS[2:].tolist()], FRAME.index, object),
