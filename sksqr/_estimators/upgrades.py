@@ -149,7 +149,7 @@ def _regressor_of_format_1(state: State, old: State) -> State:
     moments = _dense_moments(state)
     problem = Problem(dense_gram(moments, options.alpha, options.tol))
     factor = dense_factor(problem, DD(old["T"]), _kept_columns(state, moments.ones))
-    return store_fit(Fit.of(moments, options, with_null_vectors(factor, problem)))
+    return store_fit(Fit.of(moments, options, with_null_vectors(factor, None)))
 
 
 def _dense_moments(state: State) -> Moments:

@@ -25,7 +25,7 @@ from .._solve.direct import with_null_vectors
 from .._solve.factor import QAndR
 from .._solve.fit import Fit, factorise
 from .._solve.options import Options
-from .._solve.problem import Problem, later_problem
+from .._solve.problem import later_problem
 from .._solve.solution import solve
 from .lstsq import check_right_sides
 from .q_and_r import Refactored, null_basis
@@ -86,7 +86,7 @@ class QRFactor(PickledPublicly):
         with memory.advising("To solve without a factor, use sksqr.linalg.lstsq."):
             moments = reading.read(rows, options)
             factor = factorise(moments, rows, options)
-            factor = with_null_vectors(factor, Problem(factor.gram, rows))
+            factor = with_null_vectors(factor, rows)
         self._X, self._shape = Watched(X), (rows.reader.n_rows, rows.reader.n_features)
         self._fit = Fit.of(moments, options, factor)
 

@@ -11,7 +11,6 @@ from .direct import with_null_vectors
 from .fit import Fit, factorise
 from .null_space import NullSpace
 from .options import Options
-from .problem import Problem
 
 
 class Dependencies(NamedTuple):
@@ -36,6 +35,6 @@ def find_dependencies(rows: Source, options: Options) -> Dependencies | None:
     if not moments.n_rows:
         return None
     factor = factorise(moments, rows, options)
-    factor = with_null_vectors(factor, Problem(factor.gram, rows))
+    factor = with_null_vectors(factor, rows)
     dropped = np.flatnonzero(~Fit.of(moments, options, factor).support)
     return Dependencies(dropped, factor.null, factor.gram.exponents)

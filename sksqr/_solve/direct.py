@@ -77,11 +77,11 @@ def dense_factor(
     )
 
 
-def with_null_vectors(factor: Factor, problem: Problem) -> Factor:
+def with_null_vectors(factor: Factor, rows: Source | None) -> Factor:
     """Give each dropped column its null vector. Only a dense factor comes without them."""
     if len(factor.null) or factor.kept.all():
         return factor
-    dropped = np.flatnonzero(~factor.kept)
+    problem, dropped = Problem(factor.gram, rows), np.flatnonzero(~factor.kept)
     N = factor.project_out(problem, unit_vectors(factor.gram.width, dropped), precise=False).Z
     null = rounding.cleaned(NullSpace.of(SparseDD.of(N.T), dropped, factor.gram), factor, problem)
     return replace(factor, null=null)

@@ -40,7 +40,7 @@ def fit(
             continue
         if not factor.is_exact and any(_defeats_iteration(found.factor) for found, _ in tried):
             continue
-        factor = with_null_vectors(factor, Problem(factor.gram, rows))
+        factor = with_null_vectors(factor, rows)
         solution = solve(factor, Problem(factor.gram, rows, targets), moments, options)
         options.log.say(f"solved in {solution.n_steps} steps, to {solution.error:.0e}")
         if solution.is_accepted:
@@ -131,7 +131,7 @@ class Fit:
     @cached_property
     def dropped(self) -> NullSpace:
         """A null vector for each column outside `support`, with that column free."""
-        factor = with_null_vectors(self._by_columns, Problem(self._by_columns.gram))
+        factor = with_null_vectors(self._by_columns, None)
         return factor.null.freeing(np.flatnonzero(~self.support), self.options.log)
 
     def tied_to(self, j: int) -> Integers:

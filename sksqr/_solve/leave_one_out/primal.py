@@ -103,7 +103,7 @@ class Primal:
         else:
             gram = sparse_gram(self.moments, options.alpha, options.tol)
             factor = by_elimination(gram, self.counts, self.rows, options)
-        return with_null_vectors(factor, Problem(factor.gram, self.rows))
+        return with_null_vectors(factor, self.rows)
 
 
 def _all_digits(factor: Factor, problem: Problem) -> DD:

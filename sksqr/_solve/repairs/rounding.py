@@ -35,7 +35,7 @@ _WIDEST_UNITS = 250  # In powers of two. The fourth powers of such units still f
 _ARITHMETIC_RESIDUAL = 10 * NOISE_SHARE  # The most that solves leave in an exact dependence.
 _MOST_REFINED = 32  # Each costs as much as a column of the core.
 _GAIN = 100  # A vector whose residual falls by less was held back by the data's rounding.
-_ASSUMED_SHARE = 1 / 10  # Of tol, for a residual that cannot be measured: about ten roundings.
+_LARGEST_UNMEASURED = 1 / 10  # Of tol, for a residual that cannot be measured: about ten roundings.
 
 
 def _could_show(null: NullSpace, factor: ExplicitFactor) -> bool:
@@ -71,7 +71,7 @@ def cleaned(
         return null
     if (sketch := problem.sketch) is not None:
         null = replace(null, residuals=_residuals(null, sketch))
-    residuals = np.nan_to_num(null.residuals, nan=_ASSUMED_SHARE * null.tol)
+    residuals = np.nan_to_num(null.residuals, nan=_LARGEST_UNMEASURED * null.tol)
     if null.shares.min() > _MARGIN * residuals.max() * max(factor.bound.sensitivities.max(), 1.0):
         return null
 
