@@ -15,9 +15,10 @@ from .arithmetic import add_product, multiply, reciprocal, square_root
 from .dd import DD
 from .lanes import WIDTH, aligned, fma, load, load_spread, padded, spread, store, sum_of, zeros
 from .product import Strips, accumulate, negligible
-from .tiles import SIDE
+from .tiles import SIDE, across, down, filled, fused, load_tile, store_tile
 
-_PANEL = 32  # This many rows are left to a kernel.
+# This many rows are left to a kernel. The plain one is nearly as fast as a product.
+_PANEL, _PLAIN_PANEL = 32, 128
 
 
 def _panels(
@@ -27,7 +28,7 @@ def _panels(
 
     `columns(j)` are the columns in which the rows above j still change those from j on.
     """
-    if len(rows) <= _PANEL:
+    if len(rows) <= (_PLAIN_PANEL if len(M) == 1 else _PANEL):
         yield rows.start, rows.stop
         return
     above, below = rows[: (half := padded(len(rows) // 2, _PANEL))], rows[half:]
@@ -73,7 +74,7 @@ def inverse_cholesky(G: Floats, shifts: Floats | float = 0.0) -> Floats | None:
     _diagonal(M, n, half)[:] = 1.0
     _diagonal(M, n, 0)[:] += shifts
     for first, last in _panels(M, M, range(n), lambda j: slice(j, half + j)):
-        if _factor_plainly(M[0], 0.0, first, last, half + last):
+        if _factor_plainly(M[0], 0.0, first, last, half):
             return None
     return M[0, :n, half : half + n].T
 
@@ -179,21 +180,31 @@ def _factor(
 
 
 @kernel
-def _factor_plainly(M: Out2, floor: float, first: int, last: int, right: int) -> int:
-    """Return the number of pivots that are not above `floor`. Their rows become zeros."""
+def _factor_plainly(M: Out2, floor: float, first: int, last: int, triangle: int) -> int:
+    """Return the number of pivots that are not above `floor`. Their rows become zeros.
+
+    The columns from `triangle` on, if there are any, are lower triangular.
+    """
     skipped = 0
-    for j in range(first, last):
-        columns = range(j - j % WIDTH, right, WIDTH)
-        for c in columns:
-            total = spread(0.0)
-            for i in range(first, j):
-                total = fma(load_spread(M, (i, j)), load(M, (i, c)), total)
-            store(M, (j, c), load(M, (j, c)) - total)
-        is_kept = floor < M[j, j] < math.inf
-        factor = spread(1.0 / math.sqrt(M[j, j]) if is_kept else 0.0)
-        for c in columns:
-            store(M, (j, c), factor * load(M, (j, c)))
-        skipped += not is_kept
+    for top in range(first, last, SIDE):
+        right = min(triangle + top + SIDE, M.shape[1])
+        for c in range(top, right, SIDE):
+            sums = filled(0.0)
+            for i in range(max(first, c - triangle), top):
+                sums = fused(down(M, (i, top), 0), across(M, (i, c), 0), sums)
+            store_tile(M, (top, c), load_tile(M, (top, c)) - sums)
+        for j in range(top, min(top + SIDE, last)):
+            pivot = M[j, j]
+            for i in range(top, j):
+                pivot = fma(-M[i, j], M[i, j], pivot)
+            is_kept = floor < pivot < math.inf
+            factor = spread(1.0 / math.sqrt(pivot) if is_kept else 0.0)
+            for c in range(top, right, WIDTH):
+                row = load(M, (j, c))
+                for i in range(top, j):
+                    row = fma(-load_spread(M, (i, j)), load(M, (i, c)), row)
+                store(M, (j, c), factor * row)
+            skipped += not is_kept
     return skipped
 
 

@@ -1,8 +1,8 @@
 """The dense matrix product AᵀB in double-double, blocked for registers and caches.
 
-Each entry's sum starts from an anchor, three times the Cauchy–Schwarz bound on its terms. The
-running sum then never strays from the anchor by a factor 2, so a fused multiply-add recovers every
-rounding error. The result errs by some u²·‖aᵢ‖·‖bⱼ‖, so callers keep their operands well scaled.
+Each entry's sum starts from an anchor, just over twice the Cauchy–Schwarz bound on its terms. No
+term then changes the running sum by a factor 2, so a fused multiply-add recovers every rounding
+error. The result errs by some u²·‖aᵢ‖·‖bⱼ‖, so callers keep their operands well scaled.
 
 A caller that needs only an absolute accuracy says so, and the parts of the sum that are too small
 to threaten it are then taken in plain doubles, at a quarter of the cost or less.
@@ -18,16 +18,30 @@ from numba import types
 
 from .._runtime import threads
 from .._runtime.jit import Floats, In1, In3, In4, Out3, Out4, Strided3, helper, kernel
-from .arithmetic import Pair, Value, add, renormalise
-from .lanes import WIDTH, aligned, fma, lane, load, padded, prefetch, spread, store
-from .tiles import SIDE, across, down, filled, fused, load_tile, settled, store_tile
+from .arithmetic import Pair, Value, add
+from .lanes import aligned, padded, prefetch
+from .tiles import (
+    RUN,
+    SIDE,
+    across,
+    align_stack,
+    anchored_run,
+    down,
+    filled,
+    fused,
+    is_zero,
+    load_tile,
+    store_column_norms,
+    store_tile,
+    transposed,
+)
 
 PANEL = 64  # Terms under one anchor. The error grows with their number.
-_RUN = 8  # Terms between renormalisations; the low word's own error grows as their square.
+_ANCHOR = 2.01  # Times the bound. The error grows with it too.
 PANELS_AT_ONCE = 4  # This much of one strip stays in the first-level cache,
 _STRIPS_PER_TASK = 8  # and of this many in the second.
 _LEAST_TASK = 20_000  # Multiply-adds. A smaller task costs more to hand out than to do.
-_COST_OF_PACKING = 12  # For each entry, in multiply-adds.
+_COST_OF_PACKING = 2  # For each entry, in multiply-adds.
 _NO, _YES = np.False_, np.True_  # Numba would compile a helper anew for each Python literal.
 # A panel's notes are its columns' norms, their greatest, and the extent of its non-zero runs.
 _PEAK, _START, _STOP = SIDE, SIDE + 1, SIDE + 2
@@ -42,13 +56,15 @@ class Strips:
         _, self.depth, self.width = parts.shape
         count = 1 if len(parts) == 1 or _lacks_low_part(parts) else 2
         strips, panels = -(-self.width // SIDE), -(-self.depth // PANEL)
-        self.values = aligned(strips, count, padded(self.depth, _RUN), SIDE)
+        self.values = aligned(strips, count, padded(self.depth, RUN), SIDE)
         self.notes = np.empty((strips, panels, _STOP + 1))
+        is_transposed = parts.strides[1] < parts.strides[2]
+        given = parts.swapaxes(1, 2) if is_transposed else parts, is_transposed
         if (count := threads.thread_count(_COST_OF_PACKING * self.values.size)) == 1:
-            _pack(parts, self.values, self.notes, 0, strips)
+            _pack(*given, self.values, self.notes, 0, strips)
         else:
             shares = [(strips * i // count, strips * (i + 1) // count) for i in range(count)]
-            threads.run(lambda some: _pack(parts, self.values, self.notes, *some), shares, count)
+            threads.run(lambda some: _pack(*given, self.values, self.notes, *some), shares, count)
 
 
 def negligible(n: int) -> float:
@@ -77,10 +93,8 @@ def accumulate(
     step = max(step, _LEAST_TASK // max(SIDE * A.depth * B.width, 1))
 
     def task(first: int) -> None:
-        last = min(first + step, strips)
-        if clear:
-            C[:, SIDE * first : SIDE * last] = 0.0
-        _tiles(C, A.values, A.notes, B.values, B.notes, first, last, upper, sign, plain_below)
+        operands = A.values, A.notes, B.values, B.notes
+        _tiles(C, *operands, first, min(first + step, strips), upper, sign, plain_below, clear)
 
     threads.run(task, range(0, strips, step), count)
 
@@ -98,51 +112,46 @@ def _lacks_low_part(parts: Floats) -> bool:
 
 
 @kernel
-def _pack(parts: Strided3, values: Out4, notes: Out3, first: int, last: int) -> None:
-    _, depth, width = parts.shape
-    for panel in range(notes.shape[1]):
-        top, bottom = PANEL * panel, min(PANEL * (panel + 1), depth)
-        for strip in range(first, last):
-            left = SIDE * strip
-            for part in range(values.shape[1]):
-                if left + SIDE <= width and parts.strides[2] == 8:
-                    for k in range(top, bottom):
-                        for c in range(0, SIDE, WIDTH):
-                            store(values, (strip, part, k, c), load(parts, (part, k, left + c)))
-                else:
-                    for c in range(SIDE):
-                        for k in range(np.uint64(top), np.uint64(bottom)):
-                            x = parts[part, k, left + c] if left + c < width else 0.0
-                            values[strip, part, k, c] = x
-                for k in range(bottom, min(top + PANEL, values.shape[2])):
-                    for c in range(0, SIDE, WIDTH):
-                        store(values, (strip, part, k, c), spread(0.0))
-            peak = 0.0
-            for c in range(0, SIDE, WIDTH):
-                squares = spread(0.0)
-                for k in range(top, bottom):
-                    entries = load(values, (strip, 0, k, c))
-                    squares = fma(entries, entries, squares)
-                for i in range(WIDTH):
-                    notes[strip, panel, c + i] = norm = math.sqrt(lane(squares, i))
-                    peak = peak if norm <= peak else norm
+def _pack(
+    parts: Strided3, is_transposed: bool, values: Out4, notes: Out3, first: int, last: int
+) -> None:
+    """Pack some strips of a matrix, or of its transpose."""
+    for outer in range(last - first if is_transposed else notes.shape[1]):
+        for inner in range(notes.shape[1] if is_transposed else last - first):  # Along the rows.
+            strip, panel = (first + outer, inner) if is_transposed else (first + inner, outer)
+            top, bottom = PANEL * panel, min(PANEL * (panel + 1), values.shape[2])
             # Skipping leading and trailing zeros is all it takes to exploit a triangular matrix.
-            start, stop = top, bottom
-            while start < stop and _is_zero(values, strip, start):
-                start += 1
-            while start < stop and _is_zero(values, strip, stop - 1):
-                stop -= 1
-            notes[strip, panel, _PEAK] = peak
-            notes[strip, panel, _START] = start // _RUN
-            notes[strip, panel, _STOP] = -(-stop // _RUN) if start < stop else 0
+            squares, start, stop = filled(0.0), bottom, 0
+            for part in range(values.shape[1]):
+                for k in range(top, bottom, SIDE):
+                    tile = _copy_tile(parts, is_transposed, values, strip, part, k)
+                    if part == 0 and not is_zero(tile):
+                        squares, start, stop = fused(tile, tile, squares), min(start, k), k + RUN
+            store_column_norms(notes, (strip, panel, 0), squares)
+            note, peak = notes[strip, panel], 0.0
+            for c in range(SIDE):
+                peak = peak if note[c] <= peak else note[c]
+            note[_PEAK], note[_START], note[_STOP] = peak, start // RUN, stop // RUN
 
 
 @helper
-def _is_zero(values: Floats, strip: int, k: int) -> bool:
-    found = False
-    for c in range(SIDE):
-        found |= values[np.uint64(strip), 0, np.uint64(k), c] != 0.0
-    return not found
+def _copy_tile(
+    parts: Floats, is_transposed: bool, values: Floats, strip: int, part: int, k: int
+) -> Value:
+    """Copy a strip's rows from k on, with zeros beyond the matrix, and return them."""
+    top, left = (SIDE * strip, k) if is_transposed else (k, SIDE * strip)
+    height, width = min(parts.shape[1] - top, SIDE), min(parts.shape[2] - left, SIDE)
+    if height == width == SIDE and parts.strides[2] == 8:
+        tile = load_tile(parts, (part, top, left))
+    else:
+        store_tile(values, (strip, part, k, 0), filled(0.0))
+        for r in range(height):
+            for c in range(width):
+                values[strip, part, k + r, c] = parts[part, top + r, left + c]
+        tile = load_tile(values, (strip, part, k, 0))
+    tile = transposed(tile) if is_transposed else tile
+    store_tile(values, (strip, part, k, 0), tile)
+    return tile
 
 
 @kernel
@@ -157,9 +166,15 @@ def _tiles(
     upper: bool,
     sign: float,
     plain_below: float,
+    clear: bool,
 ) -> None:
     """Add the tiles of sign·AᵀB for A's strips first…last."""
+    align_stack()
     zero, panels = filled(0.0), a_notes.shape[1]
+    for part in range(len(C) if clear else 0):
+        for i in range(first, last):
+            for j in range(len(B)):
+                store_tile(C, (part, SIDE * i, SIDE * j), zero)
     for top in range(0, panels, PANELS_AT_ONCE):
         for j in range(first if upper else 0, len(B)):
             for i in range(first, min(last, j + 1) if upper else last):
@@ -179,7 +194,7 @@ def _tiles(
                     if len(C) == 1 or bound < plain_below:
                         plain = plain + _plain_tile(A, i, B, j, start, stop)
                         continue
-                    anchors = filled(3.0) * across(b_notes, (j, panel, 0), 0)
+                    anchors = filled(_ANCHOR) * across(b_notes, (j, panel, 0), 0)
                     anchors = anchors * down(a_notes, (i, panel, 0), 0)
                     # Each call passes constants, and so gets an inner loop with no branch in it.
                     if A.shape[1] == 1 and B.shape[1] == 1:
@@ -214,8 +229,8 @@ def _plain_tile(A: Floats, i: int, B: Floats, j: int, start: int, stop: int) -> 
     """Sum runs start…stop in plain doubles. One sum would keep each term waiting for the last."""
     even = odd = filled(0.0)
     for run in range(start, stop):
-        a, b = (i, 0, _RUN * run, 0), (j, 0, _RUN * run, 0)
-        for k in range(0, _RUN, 2):
+        a, b = (i, 0, RUN * run, 0), (j, 0, RUN * run, 0)
+        for k in range(0, RUN, 2):
             even = fused(down(A, a, k), across(B, b, k), even)
             odd = fused(down(A, a, k + 1), across(B, b, k + 1), odd)
     return even + odd
@@ -234,21 +249,11 @@ def _tile(
     b_has_lo: np.bool_,
 ) -> Pair:
     """Sum runs start…stop. The sum's high and low words stay in registers."""
-    hi, carried, lo = anchors, anchors, filled(0.0)
+    hi, lo = anchors, filled(0.0)
     for run in range(start, stop):
-        for half in range(2):  # LLVM unrolls only a loop this short.
-            top = _RUN * run + _RUN // 2 * half
-            for k in range(_RUN // 2):
-                a, b = down(A, (i, 0, top, 0), k), across(B, (j, 0, top, 0), k)
-                total = fused(a, b, hi)
-                error = fused(a, b, hi - total)  # The subtraction is exact, by Sterbenz's lemma.
-                if a_has_lo:
-                    error = fused(down(A, (i, 1, top, 0), k), b, error)
-                if b_has_lo:
-                    error = fused(a, across(B, (j, 1, top, 0), k), error)
-                hi, lo = total, settled(lo + error)
-        carried, lo = renormalise(carried, lo)  # Carrying into hi would hold up the next run.
-    return (hi - anchors) + (carried - anchors), lo
+        hi, errors = anchored_run(A, (i, RUN * run), B, (j, RUN * run), (a_has_lo, b_has_lo), hi)
+        lo = lo + errors
+    return hi - anchors, lo
 
 
 @kernel

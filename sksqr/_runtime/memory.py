@@ -10,6 +10,7 @@ from pathlib import Path
 BYTES_PER_ENTRY_OF_R = 200  # The direct method's peak: a dozen n×n double-double arrays.
 
 _ALWAYS_AVAILABLE = 32e6  # Less than this is not worth the system calls.
+_NO_LIMIT = 2**62  # Version 1 of control groups writes a larger number where there is none.
 _PROC = Path("/proc")
 _CGROUPS = Path("/sys/fs/cgroup")
 
@@ -83,7 +84,8 @@ def _container() -> Iterator[float]:
             continue
         inner = Path(group.lstrip("/"))
         for folder in (root / level for level in (inner, *inner.parents)):
-            if (limit := _number(folder / f"memory.{names[0]}")) is not None:
+            limit = _number(folder / f"memory.{names[0]}")
+            if limit is not None and limit < _NO_LIMIT:
                 used = _number(folder / f"memory.{names[1]}") or 0
                 cached = sum(_number(folder / "memory.stat", cache) or 0 for cache in caches)
                 yield limit - max(used - cached, 0)
