@@ -48,6 +48,15 @@ def add_product_loosely(hi: Value, lo: Value, a: Value, b: Value, small: Value) 
 
 
 @helper
+def add_product_to_anchored(
+    hi: Value, lo: Value, a: Value, a_lo: Value, b: Value, b_lo: Value
+) -> Pair:
+    """Do the same in fewer steps, for a hi of at least twice the size of a·b. See `product`."""
+    total = fma(a, b, hi)
+    return total, lo + fma(a, b_lo, fma(a_lo, b, fma(a, b, hi - total)))
+
+
+@helper
 def multiply(a: Value, a_lo: Value, b: Value, b_lo: Value) -> Pair:
     """Return a·b."""
     product = a * b

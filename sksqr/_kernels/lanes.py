@@ -1,7 +1,8 @@
 """A Numba type for four doubles in one vector register, and the fused multiply-add.
 
 LLVM will not vectorise a compensated sum by itself, because it may not reorder it. Kernels
-therefore spell out their vectors. LLVM maps them to whatever the processor has.
+therefore spell out their vectors. LLVM maps them to whatever the processor has. Four vectors can
+be `joined` into one with the same arithmetic, which then takes two registers under AVX-512.
 """
 
 import ctypes
@@ -15,6 +16,7 @@ from llvmlite import ir  # Numba's own code generator, as its guide to extension
 from numba import extending, types
 from numba.core import cgutils
 
+from .._runtime import target
 from .._runtime.jit import Floats, helper
 
 WIDTH = 4
@@ -52,9 +54,10 @@ class _LanesType(types.Type):  # type: ignore[misc]
     """The type of a vector in a kernel."""
 
 
-_LANES = _LanesType("sksqr.Lanes")
+_LANES, _JOINED = _LanesType("sksqr.Lanes"), _LanesType("sksqr.JoinedLanes")
+_MODELS = {_LANES: _VECTOR, _JOINED: ir.VectorType(ir.DoubleType(), WIDTH * WIDTH)}
 extending.register_model(_LanesType)(
-    lambda manager, numba_type: extending.models.PrimitiveModel(manager, numba_type, _VECTOR)
+    lambda manager, kind: extending.models.PrimitiveModel(manager, kind, _MODELS[kind])
 )
 
 
@@ -63,10 +66,10 @@ def _define_operator(operation: Callable[..., Any], instruction: str, arity: int
         return getattr(builder, instruction)(*args)
 
     def unary(a: Any) -> Any:
-        return a if a == _LANES else None
+        return a if a in _MODELS else None
 
     def binary(a: Any, b: Any) -> Any:
-        return a if a == b == _LANES else None
+        return a if a == b and a in _MODELS else None
 
     extending.type_callable(operation)(lambda context: unary if arity == 1 else binary)
     extending.lower_builtin(operation, *[_LanesType] * arity)(lower)
@@ -84,6 +87,14 @@ def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT32, len(order)), order))
+
+
+def call(builder: Any, name: str, *args: Any) -> Any:
+    """Call one of LLVM's functions on doubles, or on vectors of them."""
+    kind = args[0].type
+    suffix = f"v{kind.count}f64" if isinstance(kind, ir.VectorType) else "f64"
+    declared = ir.FunctionType(kind, [kind] * len(args)), f"llvm.{name}.{suffix}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, *declared), args)
 
 
 def address(
@@ -116,12 +127,7 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """Return a·b + c with one rounding, for doubles or lanes."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = args[0].type
-        name = f"llvm.fma.v{WIDTH}f64" if a == _LANES else "llvm.fma.f64"
-        function = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(kind, [kind] * 3), name
-        )
-        return builder.call(function, args)
+        return call(builder, "fma", *args)
 
     return a(a, a, a), lower
 
@@ -150,6 +156,41 @@ def lanes_of(typing: Any, values: Any) -> Any:
     return _LANES(values), lower
 
 
+def _join(builder: Any, vectors: Any) -> Any:
+    left, right = (
+        shuffle(builder, vectors[i], vectors[i + 1], [*range(2 * WIDTH)]) for i in (0, 2)
+    )
+    return shuffle(builder, left, right, [*range(WIDTH * WIDTH)])
+
+
+@intrinsic
+def joined(typing: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
+    """Return four vectors as one."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _join(builder, args)
+
+    return _JOINED(*[_LANES] * WIDTH), lower
+
+
+@helper
+def repeated(lanes: Any) -> Any:
+    """Join four copies of a vector."""
+    return joined(lanes, lanes, lanes, lanes)
+
+
+@intrinsic
+def parted(typing: Any, whole: Any) -> Any:
+    """Return the tuple of the four vectors that were joined."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        places = (list(range(WIDTH * i, WIDTH * (i + 1))) for i in range(WIDTH))
+        vectors = [shuffle(builder, args[0], args[0], order) for order in places]
+        return context.make_tuple(builder, signature.return_type, vectors)
+
+    return types.UniTuple(_LANES, WIDTH)(_JOINED), lower
+
+
 @intrinsic
 def lane(typing: Any, lanes: Any, position: Any) -> Any:
     """Return one of the four doubles."""
@@ -164,6 +205,21 @@ def lane(typing: Any, lanes: Any, position: Any) -> Any:
 def sum_of(lanes: Any) -> Any:
     """Add up the four doubles."""
     return (lane(lanes, 0) + lane(lanes, 1)) + (lane(lanes, 2) + lane(lanes, 3))
+
+
+@intrinsic
+def is_within(typing: Any, lanes: Any, bound: Any) -> Any:
+    """Say whether every double is at most `bound` in size."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values, kind = args[0], args[0].type
+        first = builder.insert_element(kind(None), args[1], _INT32(0))
+        bounds = shuffle(builder, first, first, [0] * kind.count)
+        sizes = call(builder, "fabs", values)
+        beyond = builder.bitcast(builder.fcmp_unordered(">", sizes, bounds), ir.IntType(kind.count))
+        return cgutils.is_null(builder, beyond)
+
+    return types.boolean(lanes, types.float64), lower
 
 
 @intrinsic
@@ -188,13 +244,39 @@ def load_spread(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def load_each_spread(typing: Any, array: Any, index: Any) -> Any:
+    """Join the `spread` of each of the four doubles that `load` would return."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = address(context, builder, signature, args, _VECTOR)
+        if target.has_avx512():
+            four = builder.load(pointer, align=8)
+            return shuffle(builder, four, four, [i // WIDTH for i in range(WIDTH * WIDTH)])
+        first = builder.bitcast(pointer, _SINGLE.as_pointer())  # A load spreads for free.
+        values = [builder.load(cgutils.gep(builder, first, i), align=8) for i in range(WIDTH)]
+        return _join(builder, [shuffle(builder, value, value, [0] * WIDTH) for value in values])
+
+    return _JOINED(array, index), lower
+
+
+@intrinsic
+def load_joined(typing: Any, array: Any, index: Any) -> Any:
+    """Return four vectors that follow each other, joined."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(address(context, builder, signature, args, _MODELS[_JOINED]), align=8)
+
+    return _JOINED(array, index), lower
+
+
+@intrinsic
 def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """Write four doubles where `load` reads them."""
+    """Write doubles where `load` or `load_joined` reads them."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], address(context, builder, signature, args, _VECTOR), align=8)
+        builder.store(args[2], address(context, builder, signature, args, args[2].type), align=8)
 
-    return types.void(array, index, _LANES), lower
+    return types.void(array, index, lanes), lower
 
 
 @intrinsic
@@ -227,14 +309,18 @@ def _pair_addresses(context: Any, builder: Any, signature: Any, args: Any) -> li
     rows, columns = [args[1]] * WIDTH, cgutils.unpack_tuple(builder, args[2])
     if isinstance(row_type, types.UniTuple):
         row_type, rows = row_type.dtype, cgutils.unpack_tuple(builder, args[1])
-    index_type = types.Tuple([row_type, columns_type.dtype, types.intp])
-    zero = context.get_constant(types.intp, 0)
-    indices = [
-        context.make_tuple(builder, index_type, [row, column, zero])
-        for row, column in zip(rows, columns, strict=True)
-    ]
-    one = types.void(array_type, index_type)
-    return [address(context, builder, one, (args[0], index), _PAIR) for index in indices]
+    pointers, kind = [], types.void(array_type, types.UniTuple(types.intp, 3))
+    for row, column in zip(rows, columns, strict=True):
+        row = context.cast(builder, row, row_type, types.intp)
+        column = context.cast(builder, column, columns_type.dtype, types.intp)
+        if context.enable_boundscheck:
+            index = context.make_tuple(builder, kind.args[1], [row, column, row.type(0)])
+            address(context, builder, kind, (args[0], index), _PAIR)
+        # Numba would multiply by the length of the last axis, which it does not know to be 2.
+        array = context.make_array(array_type)(context, builder, args[0])
+        place = builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), column)
+        pointers.append(builder.gep(builder.bitcast(array.data, _PAIR.as_pointer()), [place]))
+    return pointers
 
 
 @intrinsic

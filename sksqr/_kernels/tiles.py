@@ -14,9 +14,9 @@ from numba import extending, types
 from numba.core import cgutils
 
 from .._runtime import target
-from .lanes import address, intrinsic, shuffle
+from .lanes import address, call, intrinsic, shuffle
 
-SIDE = 8 if target.has_vectors("avx", "avx2", "avx512f") else 4
+SIDE = 8 if target.has_avx512() else 4
 RUN = 8  # Terms whose rounding errors are summed apart. That sum's own error grows as their square.
 _ROW_IS_ONE_REGISTER = target.has_vectors("avx", "avx2")
 
@@ -57,14 +57,8 @@ def _spread(builder: Any, value: Any) -> Any:
     return shuffle(builder, first, first, [0] * SIDE)
 
 
-def _call(builder: Any, name: str, *rows: Any) -> Any:
-    kind = ir.FunctionType(_ROW, [_ROW] * len(rows))
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{SIDE}f64")
-    return builder.call(function, rows)
-
-
 def _fma(builder: Any, *rows: Any) -> Any:
-    return _call(builder, "fma", *rows)
+    return call(builder, "fma", *rows)
 
 
 @intrinsic
@@ -166,7 +160,7 @@ def anchored_run(
 
 def _disguised(builder: Any, pointer: Any) -> Any:
     """Make LLVM load again through a pointer. AVX-512 does that for free, and so spares a copy."""
-    if SIDE < 8:
+    if not target.has_avx512():
         return pointer
     return builder.asm(ir.FunctionType(pointer.type, [pointer.type]), "", "=r,0", [pointer], False)
 
@@ -222,7 +216,7 @@ def store_column_norms(typing: Any, array: Any, index: Any, squares: Any) -> Any
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
         total = functools.reduce(builder.fadd, cgutils.unpack_tuple(builder, args[2], SIDE))
         place = address(context, builder, signature, args, _ROW)
-        builder.store(_call(builder, "sqrt", total), place, align=8)
+        builder.store(call(builder, "sqrt", total), place, align=8)
 
     return types.void(array, index, _TILE), lower
 

@@ -1,5 +1,7 @@
 """The processor that Numba compiles for, which its settings can make other than this one."""
 
+import functools
+
 import numba
 from llvmlite import binding
 
@@ -26,3 +28,8 @@ def has_vectors(*extensions: str) -> bool:
     """Whether the last of these extensions is there, and none that it builds on is switched off."""
     listed = features()
     return f"+{extensions[-1]}" in listed and not any(f"-{e}" in listed for e in extensions)
+
+
+@functools.cache
+def has_avx512() -> bool:
+    return has_vectors("avx", "avx2", "avx512f")

@@ -20,10 +20,15 @@ from .._kernels.lanes import (
     WIDTH,
     aligned,
     fma,
-    lane,
+    is_within,
+    joined,
     load,
+    load_each_spread,
+    load_joined,
     load_spread,
+    parted,
     prefetch,
+    repeated,
     spread,
     store,
     zeros,
@@ -48,13 +53,15 @@ from .._runtime.jit import (
 )
 from .._runtime.log import Log
 from .elimination import GROWTH, INVERSE, INVERSE_LO, KEPT, RESIDUAL, eliminate, entry
-from .structure import FIRST, HEIGHT, LOWEST, ROWS, STRIP, VALUES, Structure
+from .structure import FIRST, HEIGHT, LOWEST, ROWS, STRIP, VALUES, WIDEST, Structure
 
 # Where a combination has an entry of 1, smaller ones than this are the arithmetic's own noise.
 _NEGLIGIBLE = 1e-26
 _ENTRIES_PER_CALL = 50_000_000  # A tenth of a second, after which Python looks for Ctrl-C.
 _COLUMNS_PER_THREAD = 32  # With fewer combinations, its own work space would cost too much.
 _AHEAD, _FETCHED_STRIPS = 16, 6  # The start of a supernode is fetched this many turns early.
+_FAR_AHEAD = 512  # Within a large supernode, L is fetched this many doubles early.
+_ROWS_PER_SUM = 64  # A sum's low word is left to grow, and its error grows with the terms.
 _NULL_SPACE = "The null space of X"
 
 
@@ -119,7 +126,7 @@ class SparseCholesky:
         def solve_four(first: int) -> None:
             x = aligned(len(order) + 1, 2, WIDTH)
             x[-1] = 0.0  # For `_backward`.
-            _solve(*arrays, order, B.parts, first, forward, backward, x, out)
+            _solve(*arrays, order, B.parts, first, forward, backward, x, _sums(), out)
 
         count = threads.thread_count(len(self.values) * B.shape[1] / 4)
         threads.run(solve_four, range(0, B.shape[1], WIDTH), count)
@@ -136,11 +143,11 @@ class SparseCholesky:
         arrays, n = (supernodes, rows, self.values, self.pivots), len(order)
 
         def of_some(wanted: Integers) -> SparseDD:
-            x = zeros(n + 1, 2, WIDTH)
+            x, sums = zeros(n + 1, 2, WIDTH), _sums()
 
             def write(first: int, starts: Indices, columns: Indices, hi: Floats, lo: Floats) -> int:
                 out = starts, columns, hi, lo
-                return _combinations(*arrays, order, supernode_of, wanted, first, x, *out)
+                return _combinations(*arrays, order, supernode_of, wanted, first, x, sums, *out)
 
             return SparseDD.written(write, len(wanted), n, 2 * WIDTH * n, _NULL_SPACE)
 
@@ -170,30 +177,40 @@ class SparseCholesky:
         return SparseDD(starts, columns[:used], hi[:used], lo[:used], len(self.verdicts) - first)
 
 
+def _sums() -> Floats:
+    """Return the work space of `_backward_from_below`."""
+    return zeros(WIDEST, 2, WIDTH * WIDTH)
+
+
 @helper
 def _forward(supernodes: Integers, rows: Indices, L: Floats, pivots: Floats, x: Floats) -> None:
     for s in range(len(supernodes) - 1):
         first, top, base = supernodes[s, FIRST], supernodes[s, ROWS], supernodes[s, VALUES]
         width, is_reached = supernodes[s + 1, FIRST] - first, False
         for j in range(first, first + width):  # A sparse right-hand side reaches few supernodes.
-            is_reached |= _size(x, signed(j)) != 0.0
+            is_reached |= not is_within(load(x, (j, 0, 0)), 0.0)
         if is_reached and width == 1:
             _fetch(supernodes, rows, L, x, s, signed(_AHEAD))
             _forward_lone(rows, top, supernodes[s, HEIGHT], L, base, pivots, x, first)
             continue
-        for r in range(supernodes[s, HEIGHT] if is_reached else 0):
-            i, at = rows[np.uint64(top + r)], entry(base, STRIP * width, r)
-            hi = lo = spread(0.0)
-            for c in range(min(r, width)):
-                a, b = load_spread(L, (at + STRIP * c,)), load(x, (first + c, 0, 0))
-                a_lo = load_spread(L, (at + STRIP * c + WIDTH,))
-                small = fma(a, load(x, (first + c, 1, 0)), a_lo * b)
-                hi, lo = add_product_loosely(hi, lo, a, b, small)
-            hi, lo = add(load(x, (i, 0, 0)), load(x, (i, 1, 0)), -hi, -lo)
-            if r < width:
-                hi, lo = _divided(hi, lo, pivots, i)
-            store(x, (i, 0, 0), hi)
-            store(x, (i, 1, 0), lo)
+        height = supernodes[s, HEIGHT] if is_reached else 0
+        for strip in range(0, height, WIDTH):
+            # Four rows together take the columns that lie before them all.
+            at, before = entry(base, STRIP * width, strip), min(strip, width)
+            sums = sums_lo = repeated(spread(0.0))
+            for c in range(before):
+                row = repeated(load(x, (first + c, 0, 0))), repeated(load(x, (first + c, 1, 0)))
+                sums, sums_lo = _less_four(sums, sums_lo, L, at + STRIP * c, row)
+            highs, lows = parted(sums), parted(sums_lo)
+            for r in range(strip, min(strip + WIDTH, height)):
+                i, hi, lo = rows[np.uint64(top + r)], highs[r - strip], lows[r - strip]
+                for c in range(before, min(r, width)):
+                    hi, lo = _less(hi, lo, L, at + r - strip + STRIP * c, x, np.uint32(first + c))
+                hi, lo = add(load(x, (i, 0, 0)), load(x, (i, 1, 0)), hi, lo)
+                if r < width:
+                    hi, lo = _divided(hi, lo, pivots, i)
+                store(x, (i, 0, 0), hi)
+                store(x, (i, 1, 0), lo)
 
 
 @helper
@@ -240,6 +257,7 @@ def _backward(
     L: Floats,
     pivots: Floats,
     x: Floats,
+    sums: Floats,
     lowest: int,
     highest: int,
     floor: float,
@@ -261,36 +279,25 @@ def _backward(
             hi, lo = renormalise(hi, lo)
             if pivots[np.uint64(first), INVERSE] != 0.0:
                 hi, lo = _divided(hi, lo, pivots, np.uint64(first))
-                if floor and _largest(hi) < floor:
+                if floor and is_within(hi, floor):
                     hi = lo = spread(0.0)
             store(x, (first, 0, 0), hi)
             store(x, (first, 1, 0), lo)
             continue
-        # Rows below the supernode's own go four at a time.
         below = min((width + WIDTH - 1) & -WIDTH, supernodes[s, HEIGHT])
-        for r in range(below, supernodes[s, HEIGHT], WIDTH):
-            i, j, k, m = four_columns(rows, np.uint64(top + r))
-            if floor and not (_size(x, i) or _size(x, j) or _size(x, k) or _size(x, m)):
-                continue
-            for c in range(width):
-                at = entry(base, STRIP * width, r) + STRIP * c
-                hi, lo = _less(load(x, (first + c, 0, 0)), load(x, (first + c, 1, 0)), L, at, x, i)
-                hi, lo = _less(hi, lo, L, at + 1, x, j)
-                hi, lo = _less(hi, lo, L, at + 2, x, k)
-                hi, lo = _less(hi, lo, L, at + 3, x, m)
-                hi, lo = renormalise(hi, lo)
-                store(x, (first + c, 0, 0), hi)
-                store(x, (first + c, 1, 0), lo)
+        for run in range(below, supernodes[s, HEIGHT], _ROWS_PER_SUM):
+            stop = min(run + _ROWS_PER_SUM, supernodes[s, HEIGHT])
+            _backward_from_below(rows, top, run, stop, L, base, x, first, width, sums)
         for r in range(below - 1, -1, -1):
             i, at = rows[np.uint64(top + r)], entry(base, STRIP * width, r)
             b, b_lo = load(x, (i, 0, 0)), load(x, (i, 1, 0))
             if r < width and pivots[i, INVERSE] != 0.0:
                 b, b_lo = _divided(b, b_lo, pivots, i)
-                if floor and _largest(b) < floor:
+                if floor and is_within(b, floor):
                     b = b_lo = spread(0.0)
                 store(x, (i, 0, 0), b)
                 store(x, (i, 1, 0), b_lo)
-            if floor and _largest(b) == 0.0:
+            if floor and is_within(b, 0.0):
                 continue
             for c in range(min(r, width)):
                 a = -load_spread(L, (at + STRIP * c,))
@@ -302,6 +309,48 @@ def _backward(
 
 
 @helper
+def _backward_from_below(
+    rows: Indices,
+    top: int,
+    start: int,
+    stop: int,
+    L: Floats,
+    base: int,
+    x: Floats,
+    first: int,
+    width: int,
+    sums: Floats,
+) -> None:
+    """Take some rows below a supernode out of its own x.
+
+    A column has a sum for each of a strip's four rows. `sums` comes and goes as zeros.
+    """
+    is_reached = False
+    for r in range(start, stop, WIDTH):
+        four = four_columns(rows, np.uint64(top + r))
+        b, at = (
+            (_four_rows(x, four, signed(0)), _four_rows(x, four, signed(1))),
+            entry(base, STRIP * width, r),
+        )
+        if is_within(b[0], 0.0):
+            continue
+        is_reached, at = True, entry(base, STRIP * width, r)
+        for c in range(width):
+            hi, lo = load_joined(sums, (c, 0, 0)), load_joined(sums, (c, 1, 0))
+            hi, lo = _less_four(hi, lo, L, at + STRIP * c, b)
+            store(sums, (c, 0, 0), hi)
+            store(sums, (c, 1, 0), lo)
+    for c in range(width if is_reached else 0):
+        hi, lo = load(x, (first + c, 0, 0)), load(x, (first + c, 1, 0))
+        for at in range(0, WIDTH * WIDTH, WIDTH):
+            hi, lo = add(hi, lo, load(sums, (c, 0, at)), load(sums, (c, 1, at)))
+        store(x, (first + c, 0, 0), hi)
+        store(x, (first + c, 1, 0), lo)
+        store(sums, (c, 0, 0), repeated(spread(0.0)))
+        store(sums, (c, 1, 0), repeated(spread(0.0)))
+
+
+@helper
 def _less(hi: Value, lo: Value, L: Floats, at: int, x: Floats, i: int) -> Pair:
     """Subtract an entry of L times row i of x."""
     a, b = -load_spread(L, (at,)), load(x, (i, 0, 0))
@@ -310,13 +359,19 @@ def _less(hi: Value, lo: Value, L: Floats, at: int, x: Floats, i: int) -> Pair:
 
 
 @helper
-def _size(x: Floats, i: int) -> Value:
-    return _largest(load(x, (i, 0, 0)))
+def _less_four(hi: Value, lo: Value, L: Floats, at: int, b: Pair) -> Pair:
+    """From each of four joined sums, subtract one of a strip's entries times its vector of b."""
+    prefetch(L, (at + _FAR_AHEAD,))
+    a, a_lo = -load_each_spread(L, (at,)), -load_each_spread(L, (at + WIDTH,))
+    return add_product_loosely(hi, lo, a, b[0], fma(a, b[1], a_lo * b[0]))
 
 
 @helper
-def _largest(x: Value) -> Value:
-    return max(max(abs(lane(x, 0)), abs(lane(x, 1))), max(abs(lane(x, 2)), abs(lane(x, 3))))
+def _four_rows(x: Floats, four: Value, part: int) -> Value:
+    i, j, k, m = four
+    return joined(
+        load(x, (i, part, 0)), load(x, (j, part, 0)), load(x, (k, part, 0)), load(x, (m, part, 0))
+    )
 
 
 @kernel
@@ -331,6 +386,7 @@ def _solve(
     forward: bool,
     backward: bool,
     x: Out3,
+    sums: Out3,
     out: Out3,
 ) -> None:
     count, cut = min(WIDTH, B.shape[2] - first), supernodes[-1, FIRST]
@@ -343,7 +399,7 @@ def _solve(
     if forward:
         _forward(supernodes, rows, L, pivots, x)
     if backward:
-        _backward(supernodes, rows, L, pivots, x, signed(0), len(supernodes) - 2, 0.0)
+        _backward(supernodes, rows, L, pivots, x, sums, signed(0), len(supernodes) - 2, 0.0)
     for j in range(len(order)):
         for part in range(2):
             for c in range(count):
@@ -361,6 +417,7 @@ def _combinations(
     wanted: InInts1,
     first: int,
     x: Out3,
+    sums: Out3,
     starts: OutIndex,
     columns: OutIndex,
     hi: Out1,
@@ -376,7 +433,15 @@ def _combinations(
             s = supernode_of[j] if j < len(supernode_of) else len(supernodes) - 1
             lowest, highest = min(lowest, supernodes[s, LOWEST]), max(highest, s)
         _backward(
-            supernodes, rows, L, pivots, x, lowest, min(highest, len(supernodes) - 2), _NEGLIGIBLE
+            supernodes,
+            rows,
+            L,
+            pivots,
+            x,
+            sums,
+            lowest,
+            min(highest, len(supernodes) - 2),
+            _NEGLIGIBLE,
         )
         read += supernodes[highest, VALUES] - supernodes[lowest, VALUES]
         for c in range(count):

@@ -15,24 +15,28 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .._kernels.arithmetic import (
-    Pair,
     Value,
     add,
     add_product,
+    add_product_to_anchored,
     multiply,
     reciprocal,
     renormalise,
     square_root,
 )
 from .._kernels.csr import Indices, SparseDD
+from .._kernels.gustavson import four_columns
 from .._kernels.lanes import (
     WIDTH,
     aligned,
     fma,
     gather,
     load,
+    load_each_spread,
     load_spread,
+    parted,
     prefetch,
+    repeated,
     scatter,
     spread,
     store,
@@ -71,6 +75,8 @@ _ANCHOR = 3.0
 # and are no slower.
 _SHALLOW = 2
 _AHEAD = 8  # Entries are fetched this many turns early, and what locates them twice as many.
+# The pipeline's threads wait for each other, so they need this much more work to be worth waking.
+_TERMS_PER_WORK = 8
 _RUN = 8  # Terms between renormalisations.
 
 
@@ -118,7 +124,7 @@ def eliminate(
         task = some, stages, first, last, is_final
         _factor(*problem, *layout, *task, *scratch[thread], values, pivots, verdicts)
 
-    schedule.run(run, structure, threads.thread_count(float(work.sum())), log)
+    schedule.run(run, structure, threads.thread_count(float(work.sum()) / _TERMS_PER_WORK), log)
     return Eliminated(values, pivots, verdicts)
 
 
@@ -211,16 +217,15 @@ def _factor(
             source_at = supernodes[source, VALUES], stride, bottom, n + 8
             if depth > (_SHALLOW if u < n_updates else 0):
                 _subtract_many(W, height, maps, L, source_at, start, stop, depth)
-            for c in range(start, stop):
-                if u < n_updates:
-                    for k in range(depth if depth <= _SHALLOW else 0):
-                        _subtract_one(W, height, maps, L, source_at, c, k)
-                    continue
-                for k in range(start, c):
-                    _subtract_one(W, height, maps, L, source_at, c, k)
+            elif u < n_updates:
+                for k in range(depth):
+                    _subtract_one(W, height, maps, L, source_at, start, stop, k)
+            for c in range(start, start if u < n_updates else stop):
                 j = first + c
                 _decide(W, height, c, norms[order[j]], tol, doubt, pivots, verdicts, j)
                 _write(W, L, base, width, height, c, c, pivots[j, INVERSE], pivots[j, INVERSE_LO])
+                if c + 1 < stop:
+                    _subtract_one(W, height, maps, L, source_at, c + 1, stop, c)
         for c in range(0 if is_final else width):
             _write(W, L, base, width, height, c, signed(0), 1.0, 0.0)
 
@@ -265,34 +270,27 @@ def _subtract_many(
 ) -> None:
     """Subtract L[start:, :depth]·L[start:stop, :depth]ᵀ of the source from the supernode in W."""
     base, stride, bottom, spare = source
-    for c in range(start, stop, WIDTH):
-        c1, c2, c3 = min(c + 1, stop - 1), min(c + 2, stop - 1), min(c + 3, stop - 1)
-        a0, a1 = entry(base, stride, c), entry(base, stride, c1)
-        a2, a3 = entry(base, stride, c2), entry(base, stride, c3)
-        for r in range(c & -WIDTH, bottom, WIDTH):
-            at = entry(base, stride, r)
-            h0 = h1 = h2 = h3 = spread(_ANCHOR)
-            l0 = l1 = l2 = l3 = spread(0.0)
-            k = 0
+    for c in range(start & -WIDTH, stop, WIDTH):
+        own = entry(base, stride, c)
+        for r in range(c, bottom, WIDTH):
+            at, k = entry(base, stride, r), 0
+            hi, lo = repeated(spread(_ANCHOR)), repeated(spread(0.0))
             while k < STRIP * depth:
                 end = min(k + STRIP * _RUN, STRIP * depth)
                 while k < end:
-                    b, b_lo = load(L, (at + k,)), load(L, (at + k + WIDTH,))
-                    h0, l0 = _term(h0, l0, L, a0 + k, b, b_lo)
-                    h1, l1 = _term(h1, l1, L, a1 + k, b, b_lo)
-                    h2, l2 = _term(h2, l2, L, a2 + k, b, b_lo)
-                    h3, l3 = _term(h3, l3, L, a3 + k, b, b_lo)
+                    a, a_lo = (
+                        load_each_spread(L, (own + k,)),
+                        load_each_spread(L, (own + k + WIDTH,)),
+                    )
+                    b, b_lo = repeated(load(L, (at + k,))), repeated(load(L, (at + k + WIDTH,)))
+                    hi, lo = add_product_to_anchored(hi, lo, a, a_lo, b, b_lo)
                     k += STRIP
                 if k < STRIP * depth:
-                    (h0, l0), (h1, l1) = renormalise(h0, l0), renormalise(h1, l1)
-                    (h2, l2), (h3, l3) = renormalise(h2, l2), renormalise(h3, l3)
-            _subtract(W, height, maps, spare + c, spare + r, h0, l0)
-            if c + 1 < stop:
-                _subtract(W, height, maps, spare + c1, spare + r, h1, l1)
-            if c + 2 < stop:
-                _subtract(W, height, maps, spare + c2, spare + r, h2, l2)
-            if c + 3 < stop:
-                _subtract(W, height, maps, spare + c3, spare + r, h3, l3)
+                    hi, lo = renormalise(hi, lo)
+            highs, lows = parted(hi), parted(lo)
+            for i in range(WIDTH):
+                if start <= c + i < stop:
+                    _subtract(W, height, maps, spare + c + i, spare + r, highs[i], lows[i])
 
 
 @helper
@@ -302,16 +300,8 @@ def entry(base: int, stride: int, row: int) -> int:
 
 
 @helper
-def _term(hi: Value, lo: Value, L: Floats, at: int, b: Value, b_lo: Value) -> Pair:
-    a = load_spread(L, (at,))
-    total = fma(a, b, hi)
-    error = fma(a, b_lo, fma(load_spread(L, (at + WIDTH,)), b, fma(a, b, hi - total)))
-    return total, lo + error
-
-
-@helper
 def _subtract(W: Floats, height: int, maps: Indices, c: int, r: int, hi: Value, lo: Value) -> None:
-    four = _mapped(maps, height, c, r)
+    four = _in_column(maps, height, c, four_columns(maps, np.uint64(r)))
     highs, lows = gather(W, 0, four)
     highs, lows = add(highs, lows, spread(_ANCHOR) - hi, -lo)
     scatter(W, 0, four, highs, lows)
@@ -319,25 +309,27 @@ def _subtract(W: Floats, height: int, maps: Indices, c: int, r: int, hi: Value, 
 
 @helper
 def _subtract_one(
-    W: Floats, height: int, maps: Indices, L: Floats, source: Source, c: int, k: int
+    W: Floats, height: int, maps: Indices, L: Floats, source: Source, start: int, stop: int, k: int
 ) -> None:
-    """Subtract L[c:, k]·L[c, k] of the source from the supernode in W."""
+    """Subtract L[start:, k]·L[start:stop, k]ᵀ of the source from the supernode in W."""
     base, stride, bottom, spare = source
-    at = entry(base, stride, c) + STRIP * k
-    a, a_lo = -load_spread(L, (at,)), -load_spread(L, (at + WIDTH,))
-    for r in range(c & -WIDTH, bottom, WIDTH):
-        four, at = _mapped(maps, height, spare + c, spare + r), entry(base, stride, r) + STRIP * k
-        b, (highs, lows) = load(L, (at,)), gather(W, 0, four)
-        highs, lows = add_product(highs, lows, a, b, fma(a, load(L, (at + WIDTH,)), a_lo * b))
-        scatter(W, 0, four, highs, lows)
+    for r in range(start & -WIDTH, bottom, WIDTH):
+        at, four = entry(base, stride, r) + STRIP * k, four_columns(maps, np.uint64(spare + r))
+        b, b_lo = -load(L, (at,)), -load(L, (at + WIDTH,))
+        for c in range(start, min(stop, r + WIDTH)):
+            at = entry(base, stride, c) + STRIP * k
+            places = _in_column(maps, height, spare + c, four)
+            a, (highs, lows) = load_spread(L, (at,)), gather(W, 0, places)
+            small = fma(a, b_lo, load_spread(L, (at + WIDTH,)) * b)
+            highs, lows = add_product(highs, lows, a, b, small)
+            scatter(W, 0, places, highs, lows)
 
 
 @helper
-def _mapped(maps: Indices, height: int, c: int, r: int) -> Value:
+def _in_column(maps: Indices, height: int, c: int, four: Value) -> Value:
     """Return the places in W of four rows of a column."""
     at = maps[np.uint64(c)] * (height + 1)
-    first, second = maps[np.uint64(r)], maps[np.uint64(r + 1)]
-    return at + first, at + second, at + maps[np.uint64(r + 2)], at + maps[np.uint64(r + 3)]
+    return at + four[0], at + four[1], at + four[2], at + four[3]
 
 
 @helper

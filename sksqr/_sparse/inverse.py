@@ -10,7 +10,15 @@ import math
 
 import numpy as np
 
-from .._kernels.arithmetic import Pair, Value, add, add_product_loosely, multiply, renormalise
+from .._kernels.arithmetic import (
+    Pair,
+    Value,
+    add,
+    add_product_loosely,
+    add_product_to_anchored,
+    multiply,
+    renormalise,
+)
 from .._kernels.csr import Indices, SparseDD
 from .._kernels.dd import DD
 from .._kernels.lanes import WIDTH, aligned, fma, gather, lane, load, load_spread, spread, store
@@ -31,7 +39,7 @@ from .._runtime.jit import (
     signed,
 )
 from .cholesky import SparseCholesky, _forward
-from .elimination import INVERSE, INVERSE_LO, _term, entry
+from .elimination import INVERSE, INVERSE_LO, entry
 from .schedule import pieces_of, split_tree
 from .structure import FIRST, HEIGHT, ROWS, STRIP, VALUES, WIDEST
 
@@ -376,3 +384,9 @@ def _solve(
             out[0, some[done + c]], out[1, some[done + c]] = lane(total[0], c), lane(total[1], c)
         done += count
     return done
+
+
+@helper
+def _term(hi: Value, lo: Value, L: Floats, at: int, b: Value, b_lo: Value) -> Pair:
+    a, a_lo = load_spread(L, (at,)), load_spread(L, (at + WIDTH,))
+    return add_product_to_anchored(hi, lo, a, a_lo, b, b_lo)
