@@ -70,7 +70,7 @@ def results(moments: AnyMoments, rows: Source | None, request: Request) -> dict[
     options, alphas, is_flat = request
     coefficients, n_steps = np.empty((moments.n_design, len(alphas))), 0
     for alpha in sorted(set(alphas.tolist()), reverse=True):  # The attributes describe the last.
-        targets = np.flatnonzero(alphas == alpha)
+        targets = (alphas == alpha).nonzero()[0]
         own = options if alpha == options.alpha else replace(options, alpha=alpha)
         found, solution = fit(moments, rows, own, targets)
         solution.warn()

@@ -49,12 +49,10 @@ class SparseDD:
     @classmethod
     def of(cls, A: DD) -> Self:
         """Keep a dense matrix's non-zeros."""
-        places = np.flatnonzero(A.hi)
         height, width = A.shape
-        starts = places.searchsorted(width * np.arange(height + 1))
-        columns = places - np.repeat(width * np.arange(height), starts[1:] - starts[:-1])
-        hi, lo = (part.take(places) for part in A.parts)
-        return cls(starts.astype(np.uint32), columns.astype(np.uint32), hi, lo, width)
+        out = room_for(height, int(np.count_nonzero(A.hi != 0)))
+        rearranging.compress(A.parts, *out)
+        return cls(*out, width)
 
     @classmethod
     def written(cls, write: Writer, height: int, width: int, guess: int, name: str) -> "SparseDD":
@@ -69,8 +67,10 @@ class SparseDD:
             columns, hi, lo = np.empty(room, np.uint32), np.empty(room), np.empty(room)
             last = write(first, starts, columns, hi, lo)
             used = int(starts[last])
-            arrays = (a[:used] if 2 * used > room else a[:used].copy() for a in (columns, hi, lo))
-            pieces.append(cls(starts[first : last + 1].copy(), *arrays, width=width))  # type: ignore[misc,arg-type]
+            columns, hi, lo = columns[:used], hi[:used], lo[:used]
+            if 2 * used <= room:
+                columns, hi, lo = columns.copy(), hi.copy(), lo.copy()
+            pieces.append(cls(starts[first : last + 1].copy(), columns, hi, lo, width))
             first, size = last, size + used
         return stack(pieces, width, name)
 
@@ -111,9 +111,16 @@ class SparseDD:
         cuts = self.starts.searchsorted(shares.astype(np.uint32)).tolist()
         return list(itertools.pairwise([0, *cuts, self.height]))
 
+    def _by_runs(self, function: Callable[[int, int], None], work: float) -> None:
+        """Call a function on the bounds of as many runs as this work is worth threads."""
+        if (count := threads.thread_count(work)) == 1:
+            function(0, self.height)
+        else:
+            threads.run(lambda rows: function(*rows), self.runs(count), count)
+
     def take(self, rows: Integers) -> "SparseDD":
         size = int((self.starts[1:][rows] - self.starts[:-1][rows]).sum())
-        out = _room(len(rows), size, has_lo=len(self.lo) > 0)
+        out = room_for(len(rows), size, has_lo=len(self.lo) > 0)
         rearranging.take(*self.arrays, np.ascontiguousarray(rows, np.int64), *out)
         return SparseDD(*out, self.width)
 
@@ -121,7 +128,7 @@ class SparseDD:
         """Keep the entries marked."""
         if (size := int(np.count_nonzero(is_kept))) == len(self.hi):
             return self
-        out = _room(self.height, size, has_lo=len(self.lo) > 0)
+        out = room_for(self.height, size, has_lo=len(self.lo) > 0)
         rearranging.keep(*self.arrays, is_kept, *out)
         return SparseDD(*out, self.width)
 
@@ -176,18 +183,17 @@ class SparseDD:
             parts = np.zeros((2, self.width, lanes))
             parts[:, :, :count] = V.parts
         out = np.empty((2, self.height, lanes))
-        n_threads = threads.thread_count(len(self.hi) * (_WORK_PER_ENTRY + lanes // 2))
-        runs = self.runs(n_threads)
-        threads.run(lambda rows: multiply(*self.arrays, parts, *rows, out), runs, n_threads)
-        return DD(out[:, :, :count])
+        work = len(self.hi) * (_WORK_PER_ENTRY + lanes // 2)
+        self._by_runs(lambda first, last: multiply(*self.arrays, parts, first, last, out), work)
+        return DD(out if count == lanes else out[:, :, :count])
 
     def __add__(self, other: "SparseDD") -> "SparseDD":
         """Rows keep their first entry, which is this matrix's if it has any."""
         size = len(self.hi) + len(other.hi)
         require_entries(size / 2, "XᵀX")  # As in `stack`.
-        out = _room(self.height, size)
+        out = room_for(self.height, size)
         gustavson.add_rows(*self.arrays, *other.arrays, np.zeros(self.width, np.uint32), *out)
-        return _filled(*out, self.width)
+        return filled(*out, self.width)
 
     def __matmul__(self, other: "SparseDD") -> "SparseDD":
         return other._after(self.arrays, -1, "A sparse product")
@@ -225,12 +231,12 @@ class SparseDD:
         notes[dense, dense_columns.PLACE] = np.arange(len(dense))
         shape = self.width, 2, padded(len(dense))
         recent, total = zeros(*shape), np.zeros(shape)  # Few columns ever touch the second.
-        others = _room(self.height, len(self.hi), has_lo=len(self.lo) > 0)
+        others = room_for(self.height, len(self.hi), has_lo=len(self.lo) > 0)
         given = *self.arrays, weights, full_rows
         dense_columns.split(*given, notes, recent, total, *others)
-        upper = _room(self.width, self.width * len(dense))
+        upper = room_for(self.width, self.width * len(dense))
         dense_columns.upper_triangle(dense, full_rows, notes, recent, total, *upper)
-        return _filled(*others, self.width), _filled(*upper, self.width)
+        return filled(*others, self.width), filled(*upper, self.width)
 
     def _after(
         self, left: tuple[Indices, Indices, Floats, Floats], full_rows: int, name: str
@@ -257,24 +263,25 @@ class SparseDD:
         require_entries(2 * len(self.hi) + n, "XᵀX")
         starts, cross = np.zeros(n + 1, np.uint32), DD.zeros(n, self.width - n)
         rearranging.count_mirrored(self.starts, self.columns, starts)
-        G, ends = SparseDD(starts, *_room(0, starts[n])[1:], n), starts[:-1] + np.uint32(1)
+        G, ends = SparseDD(starts, *room_for(0, starts[n])[1:], n), starts[:-1] + np.uint32(1)
 
-        def write(rows: tuple[int, int]) -> None:
+        def write(*rows: int) -> None:
             arguments = *self.arrays, scale, penalty, *rows, ends, *G.arrays, cross.parts
             rearranging.mirror(*arguments)
 
-        n_threads = threads.thread_count(_WORK_PER_ENTRY * len(G.hi))
-        threads.run(write, G.runs(n_threads), n_threads)
+        G._by_runs(write, _WORK_PER_ENTRY * len(G.hi))
         return G, cross
 
 
-def _room(height: int, size: int, has_lo: bool = True) -> tuple[Indices, Indices, Floats, Floats]:
+def room_for(
+    height: int, size: int, has_lo: bool = True
+) -> tuple[Indices, Indices, Floats, Floats]:
     """Return the arrays for a kernel to write a matrix of at most `size` entries into."""
     starts, columns = np.empty(height + 1, np.uint32), np.empty(size, np.uint32)
     return starts, columns, np.empty(size), np.empty(size) if has_lo else NONE
 
 
-def _filled(starts: Indices, columns: Indices, hi: Floats, lo: Floats, width: int) -> SparseDD:
+def filled(starts: Indices, columns: Indices, hi: Floats, lo: Floats, width: int) -> SparseDD:
     used = starts[-1]
     return SparseDD(starts, columns[:used], hi[:used], lo[:used], width)
 

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._runtime.jit import Floats, In2, In3, InIndex, Integers, Out2, Out3, Strided3, kernel
+from .._runtime.jit import Floats, In1, In3, InIndex, Integers, Out1, Out3, Strided3, kernel
 from .arithmetic import add, add_product, multiply, reciprocal
 from .lanes import aligned, zeros
 from .product import Strips, product
@@ -108,10 +108,8 @@ class DD:
         if a.shape != b.shape:
             shape = np.broadcast(a, b).shape
             a, b = _stretched(a, shape), _stretched(b, shape)
-        a, b = np.ascontiguousarray(a), np.ascontiguousarray(b)
         result = aligned(*a.shape)
-        flat = (2, result.size // 2)
-        _entrywise(operation, a.reshape(flat), b.reshape(flat), result.reshape(flat))
+        _entrywise(operation, a.ravel(), b.ravel(), result.ravel())
         return DD(result)
 
 
@@ -166,15 +164,17 @@ def _both_parts(index: Any) -> Any:
 
 
 @kernel
-def _entrywise(operation: int, a: In2, b: In2, out: Out2) -> None:
+def _entrywise(operation: int, a: In1, b: In1, out: Out1) -> None:
+    """Each array has its high words, and then its low ones."""
+    half = np.uint64(len(out) // 2)
     if operation <= _SUBTRACT:
         sign = 1.0 if operation == _ADD else -1.0
-        for i in range(out.shape[1]):
-            out[0, i], out[1, i] = add(a[0, i], a[1, i], sign * b[0, i], sign * b[1, i])
+        for i in range(half):
+            out[i], out[half + i] = add(a[i], a[half + i], sign * b[i], sign * b[half + i])
     else:
-        for i in range(out.shape[1]):
-            hi, lo = reciprocal(b[0, i], b[1, i]) if operation == _DIVIDE else (b[0, i], b[1, i])
-            out[0, i], out[1, i] = multiply(a[0, i], a[1, i], hi, lo)
+        for i in range(half):
+            hi, lo = reciprocal(b[i], b[half + i]) if operation == _DIVIDE else (b[i], b[half + i])
+            out[i], out[half + i] = multiply(a[i], a[half + i], hi, lo)
 
 
 @kernel

@@ -45,6 +45,8 @@ def aligned(*shape: int) -> Floats:
 
 def zeros(*shape: int) -> Floats:
     """Return zeros to add to. A page of `np.zeros` that is read and then written faults twice."""
+    if math.prod(shape) < _LEAST_ALIGNED:
+        return np.zeros(shape)
     array = aligned(*shape)
     array.fill(0.0)
     return array

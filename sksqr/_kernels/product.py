@@ -54,17 +54,18 @@ class Strips:
 
     def __init__(self, parts: Floats) -> None:
         _, self.depth, self.width = parts.shape
-        count = 1 if len(parts) == 1 or _lacks_low_part(parts) else 2
+        is_transposed = parts.strides[1] < parts.strides[2]
+        along_rows = parts.swapaxes(1, 2) if is_transposed else parts
+        count = 2 if len(parts) == 2 and _has_low_part(along_rows) else 1
         strips, panels = -(-self.width // SIDE), -(-self.depth // PANEL)
         self.values = aligned(strips, count, padded(self.depth, RUN), SIDE)
         self.notes = np.empty((strips, panels, _STOP + 1))
-        is_transposed = parts.strides[1] < parts.strides[2]
-        given = parts.swapaxes(1, 2) if is_transposed else parts, is_transposed
+        given = along_rows, is_transposed, self.values, self.notes
         if (count := threads.thread_count(_COST_OF_PACKING * self.values.size)) == 1:
-            _pack(*given, self.values, self.notes, 0, strips)
+            _pack(*given, 0, strips)
         else:
             shares = [(strips * i // count, strips * (i + 1) // count) for i in range(count)]
-            threads.run(lambda some: _pack(*given, self.values, self.notes, *some), shares, count)
+            threads.run(lambda some: _pack(*given, *some), shares, count)
 
 
 def negligible(n: int) -> float:
@@ -106,9 +107,17 @@ def product(A: Strips, B: Strips, *, upper: bool = False, plain_below: float = 0
     return C[:, : A.width, : B.width]
 
 
-def _lacks_low_part(parts: Floats) -> bool:
-    low = parts[1]
-    return not (np.count_nonzero(low[len(low) // 2 :][:1]) or np.count_nonzero(low != 0))
+@kernel
+def _has_low_part(parts: Strided3) -> bool:
+    """Start from the middle row, since a triangle's first ones may have no rounding."""
+    _, height, width = parts.shape
+    for turn in range(height):
+        i, count = (turn + height // 2) % height, 0
+        for j in range(width):
+            count += parts[1, i, j] != 0.0
+        if count:
+            return True
+    return False
 
 
 @kernel

@@ -2,7 +2,18 @@
 
 import numpy as np
 
-from .._runtime.jit import In1, InIndex, InInts1, InMask, Out1, Out2, Out3, OutIndex, kernel
+from .._runtime.jit import (
+    In1,
+    InIndex,
+    InInts1,
+    InMask,
+    Out1,
+    Out2,
+    Out3,
+    OutIndex,
+    Strided3,
+    kernel,
+)
 from .arithmetic import add
 
 
@@ -53,6 +64,19 @@ def keep(
                     new_lo[at] = lo[p]
                 at += np.uint64(1)
     new_starts[len(starts) - 1] = at
+
+
+@kernel
+def compress(A: Strided3, starts: OutIndex, columns: OutIndex, hi: Out1, lo: Out1) -> None:
+    """List the entries of a dense matrix whose high words are not zero."""
+    at = np.uint64(0)
+    for i in range(A.shape[1]):
+        starts[i] = at
+        for j in range(A.shape[2]):
+            if A[0, i, j] != 0.0:
+                columns[at], hi[at], lo[at] = j, A[0, i, j], A[1, i, j]
+                at += np.uint64(1)
+    starts[A.shape[1]] = at
 
 
 @kernel

@@ -141,7 +141,7 @@ def _move_row(recent: Floats, r: np.uint64, total: Floats) -> None:
 def multiply(
     starts: InIndex, columns: InIndex, values: In1, transposed: bool, V: In3, out: Out3
 ) -> None:
-    """Add X·V, or Xᵀ·V if `transposed`, to `out`. Their widths are whole vectors."""
+    """Write X·V to `out`, or add Xᵀ·V to it if `transposed`. Their widths are whole vectors."""
     for i in range(len(starts) - 1):
         entries = range(np.uint64(starts[i]), np.uint64(starts[i + 1]))
         for c in range(0, V.shape[2], WIDTH):

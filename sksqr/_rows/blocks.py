@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from .._kernels import loading, plain, sparse, vector
 from .._kernels.dd import DD
-from .._kernels.lanes import padded, zeros
+from .._kernels.lanes import aligned, padded, zeros
 from .._kernels.product import Strips, accumulate, product
 from .._kernels.tiles import SIDE
 from .._runtime.jit import Floats
@@ -79,6 +79,8 @@ class Operand:
     @cached_property
     def rows(self) -> Floats:
         height, width = self.V.shape
+        if width == padded(width):
+            return np.ascontiguousarray(self.V.parts)
         rows = np.zeros((2, height, padded(width)))
         rows[:, :, :width] = self.V.parts
         return rows
@@ -99,18 +101,19 @@ class SparseBlock:
             sparse.add_gram(*self._arrays, self._weights, *gram.recent, gram.total)
 
     def times(self, V: Operand) -> DD:
-        return self._multiply(V, len(self.starts) - 1, transposed=False)
+        return DD(self._multiply(V.rows, transposed=False))[:, : V.V.shape[1]]
 
     def gram_times(self, V: Operand) -> DD:
         if V.V.shape[1] == 1:  # Padding one column to a vector slows a `QRFactor` solve by a fifth.
             out = np.zeros((self.width, 2))
             vector.gram_times(*self._arrays, self._weights, V.pairs, out)
             return DD(out.T[:, :, None])
-        return self.transposed_times(weighted(self.times(V).parts, self.weights))
+        products = weighted(self._multiply(V.rows, transposed=False), self.weights)
+        return DD(self._multiply(products, transposed=True))[:, : V.V.shape[1]]
 
     def transposed_times(self, W: Floats) -> DD:
         operand = Operand(DD(W) if len(W) == 2 else DD.of(W[0]))
-        return self._multiply(operand, self.width, transposed=True)
+        return DD(self._multiply(operand.rows, transposed=True))[:, : W.shape[2]]
 
     def plain_times(self, T: plain.Bands, out: Floats) -> float:
         return plain.multiply_sparse(*self._arrays, T.values, T.depths, out)
@@ -137,10 +140,12 @@ class SparseBlock:
     def _weights(self) -> Floats:
         return unit_weights(len(self.starts) - 1) if self.weights is None else self.weights
 
-    def _multiply(self, V: Operand, height: int, *, transposed: bool) -> DD:
-        out = zeros(2, height, V.rows.shape[2])
-        sparse.multiply(*self._arrays, transposed, V.rows, out)
-        return DD(out[:, :, : V.V.shape[1]])
+    def _multiply(self, V: Floats, *, transposed: bool) -> Floats:
+        """V and the result have two parts, and are padded to whole vectors."""
+        shape = 2, self.width if transposed else len(self.starts) - 1, V.shape[2]
+        out = zeros(*shape) if transposed else aligned(*shape)
+        sparse.multiply(*self._arrays, transposed, V, out)
+        return out
 
 
 @dataclass

@@ -1,6 +1,8 @@
 """The source of rows that are in memory: their dense moments, residuals and products."""
 
+import functools
 import math
+import operator
 from typing import Any
 
 import numpy as np
@@ -136,7 +138,8 @@ class LocalRows:
 
         def of_span(span: Span) -> DD:
             blocks = (for_compensated(block, outputs) for _, block in span.blocks(outputs))
-            return sum((block.gram_times(operand) for block in blocks), DD.zeros(*V.shape))
+            products = (block.gram_times(operand) for block in blocks)
+            return functools.reduce(operator.add, products) if span.rows else DD.zeros(*V.shape)
 
         count = threads.thread_count(8 * reader.entries * outputs)
         return reader.fold(of_span, exponents, count, log=self.log)[0]

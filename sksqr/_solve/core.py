@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
-from scipy.linalg import lapack, qr
+from scipy.linalg import lapack
 
 from .._cholesky_qr.dense import DenseTriangles
 from .._cholesky_qr.driver import shifted_cholesky_qr
@@ -67,9 +67,9 @@ def with_core(
         kept[columns[inner]] = True
         factor = replace(factor.with_T(problem, T), kept=kept, shift=shift, n_passes=n_passes)
 
-    if not len(rest := np.setdiff1d(np.arange(count), inner)):
+    if len(inner) == count:
         return factor, projected.status
-    left = factor.project_out(problem, V[:, rest], precise=False)
+    left = factor.project_out(problem, DD(np.delete(V.parts, inner, axis=2)), precise=False)
     N = factor.null.cleared(left.Z)
     null, kept = NullSpace.spanned_by(SparseDD.of(N.T), columns, gram), factor.kept.copy()
     kept[columns], kept[null.free] = True, False
@@ -82,7 +82,7 @@ def _orthonormalised(V: DD, norms: Floats) -> DD:
     """Recombine V's columns until D·V is orthonormal. The rank test's ‖D·V·w‖ is then ‖w‖."""
     count = V.shape[1]
     V = V.scaled(powers_of_two(-exponents_of(np.abs(V.hi).max(axis=0))))
-    R = qr(norms[:, None] * V.hi, mode="r", check_finite=False)[0][:count]
+    R = np.triu(lapack.dgeqrf(norms[:, None] * V.hi)[0][:count])
     inverse, is_singular = lapack.dtrtri(R)  # `solve_triangular` would wake BLAS's threads.
     assert not is_singular  # Each column of D·V has a non-zero in a row of its own.
     return V @ DD.of(inverse)

@@ -28,6 +28,7 @@ _TOLERABLE_AMBIGUITY = 1e-6  # The same for the move of the coefficients by the 
 _MODEST = 100  # Coefficients up to this many times y, or the basic ones, cannot cancel much.
 _NO_GAP = 1e-3  # A kept column whose ‖X·v‖ / ‖D·v‖ is under tol over this was only just kept.
 _NAMES_SHOWN = 50
+_EPSILONS = {bits: float(np.finfo(f"float{bits}").eps) for bits in (16, 32, 64)}
 
 
 def shortfalls(
@@ -134,9 +135,7 @@ def _ambiguity_warning(
     """Least norm follows the null vectors, which inexact dependence fixes only so far."""
     if not isinstance(factor, ExplicitFactor):  # Only that has a bound on its vectors' errors.
         return None
-    error = least_norm_error(
-        factor, problem, Z.hi, float(np.finfo(f"float{statistics.input_bits}").eps)
-    )
+    error = least_norm_error(factor, problem, Z.hi, _EPSILONS[statistics.input_bits])
     # A stream's error may be the arithmetic's, which `fit` would avoid, so it is held to less.
     most = _TOLERABLE_CANCELLATION if problem.rows is None else _TOLERABLE_AMBIGUITY
     if error <= max(most, TOLERABLE_ROUGHNESS * factor.gram.tol):

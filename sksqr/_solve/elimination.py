@@ -1,5 +1,6 @@
 """One sparse elimination of G, with its verdict on each column checked."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -9,7 +10,7 @@ from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
 from .._rows.gram import NOISE
 from .._rows.reader import Matrix
-from .._runtime.jit import Floats, Integers
+from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.lazy import cached_property
 from .._runtime.log import Log
 from .._sparse.cholesky import SparseCholesky
@@ -100,18 +101,20 @@ def eliminate(
 ) -> Elimination:
     """Factor G without the excluded columns, and defer those below THRESHOLDS[level]."""
     gram = problem.gram
-    verdicts = np.full(gram.width, OPEN, np.uint32)
-    verdicts[excluded] = DROPPED
+    verdicts = np.zeros(gram.width, np.uint32)  # All are OPEN,
+    verdicts[excluded] = DROPPED  # but for these.
     limits = gram.tol, max(THRESHOLDS[level], GROWTH_MARGIN * gram.tol / 10**level)
     L = SparseCholesky.of(gram.G, gram.norms, analyse(gram.G, counts), verdicts, limits, log)
     dropped, deferred = L.having(DROPPED), L.having(DEFERRED)
-    dropped = dropped[verdicts[dropped] == OPEN]
-    amplification, bound = _accuracy(L, gram.U.height > 0)
+    if len(excluded):
+        dropped = dropped[verdicts[dropped] == OPEN]
+    kept = L.is_kept
+    amplification, bound = _accuracy(L, kept, gram.U.height > 0)
     factor = EliminatedFactor(
         gram=gram,
         leading=SparseInverse(L, gram.U),
         T=DD.zeros(gram.width, 0),
-        kept=L.is_kept,
+        kept=kept,
         null=NullSpace.empty(gram),
         amplification=amplification,
         bound=bound,
@@ -126,14 +129,14 @@ def eliminate(
     return Elimination(problem, counts, excluded, level, L, factor, deferred)
 
 
-def _accuracy(L: SparseCholesky, has_long_rows: bool) -> tuple[float, ErrorBound]:
+def _accuracy(L: SparseCholesky, kept: Mask, has_long_rows: bool) -> tuple[float, ErrorBound]:
     """Return the factor's `amplification` and its `bound`."""
     amplifications = L.amplifications()
-    root_of_trace = float(np.sqrt(np.square(amplifications).sum()))  # That of G⁻¹.
+    root_of_trace = math.sqrt(np.square(amplifications).sum())  # That of G⁻¹.
     largest = float(amplifications.max(initial=0.0))
     noise = NOISE * (3 + len(amplifications) ** 0.5 / 30)  # The sums grow longer with n.
     rate = noise * largest * (root_of_trace if has_long_rows else 1.0)
-    return largest, ErrorBound(np.where(L.is_kept, root_of_trace, 0.0), rate)
+    return largest, ErrorBound(np.where(kept, root_of_trace, 0.0), rate)
 
 
 def _confirmed_null_vectors(

@@ -6,10 +6,12 @@ import numpy as np
 from scipy.linalg import blas
 
 from .._cholesky_qr.cholesky import cholesky, inverted, solve_by_inverse
+from .._kernels import csr, null_vectors
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
 from .._kernels.echelon import PivotRule
+from .._kernels.norms import column_squares
 from .._kernels.powers import ldexp
 from .._rows.gram import LinearMap
 from .._rows.moments import exponents_of, powers_of_two
@@ -59,17 +61,15 @@ class LeastNorm:
 
     def _try_basis(self, null: NullSpace) -> bool:
         """Adopt these vectors and their B. Return whether B is small enough to solve with."""
-        self.null, N, self.free, exponents = null, null.vectors, null.free, self.exponents
-        self.across = N.T
-        is_basic = self.across.lengths > 0
-        is_basic[: self.ones] = is_basic[self.free] = False
-        self.basic, self.units = np.flatnonzero(is_basic), exponents[self.free]
-        B = N.where(is_basic[N.columns])
-        with np.errstate(over="ignore", invalid="ignore"):
-            B = B.scaled(powers_of_two(self.units.repeat(B.lengths) - exponents[B.columns]))
-            squares = B.row_sums(B.hi * B.hi)
-        places = (is_basic.cumsum() - 1).astype(np.uint32)
-        self.B = replace(B, columns=places[B.columns], width=len(self.basic))
+        self.null, N, self.free = null, null.vectors, null.free
+        places, basic = np.zeros(N.width, np.uint32), np.empty(N.width, np.int64)
+        self.basic = basic[
+            : null_vectors.find_basic(N.columns, self.free, self.ones, places, basic)
+        ]
+        squares, out = np.empty(len(null)), csr.room_for(len(null), len(N.hi))
+        units = powers_of_two(self.exponents)
+        null_vectors.basic_part(*N.arrays, self.free, places, units, squares, *out)
+        self.B, self.units = csr.filled(*out, len(self.basic)), self.exponents[self.free]
         is_visible = (squares[self.free < self.ones] > 1 / _LARGEST_SQUARES).all()
         return bool(squares.sum() <= _LARGEST_SQUARES and is_visible)
 
@@ -82,7 +82,7 @@ class LeastNorm:
         units = (exponents_of(x.hi) + exponents).max(axis=0, where=x.hi != 0, initial=_ABSENT)
         x = DD(ldexp(x.parts, exponents - units))
         z = self.solve(B.times(x)) if B.height <= B.width else B.times(self.solve(x))
-        return V - self.across.times(DD(ldexp(z.parts, self.units[:, None] + units)))
+        return V - self.null.vectors.T.times(DD(ldexp(z.parts, self.units[:, None] + units)))
 
 
 def _outer(A: Floats) -> Floats:
@@ -98,12 +98,12 @@ def _solver(B: SparseDD, counts: Floats) -> LinearMap:
     is_dense = len(B.hi) > _DENSE_SHARE * B.height * B.width or B.height * B.width < _SMALL**2
     if B.height > _SMALL and not is_dense:
         return definite_inverse(replace(B).T, counts)  # A fresh B, which will not keep its T.
-    H = np.diag(counts)
-    H += _outer(B.dense().hi) if is_dense else (B.rounded() @ B.T.rounded()).toarray()
+    H = _outer(B.dense().hi) if is_dense else (B.rounded() @ B.T.rounded()).toarray()
+    H.flat[:: len(H) + 1] += counts
     R = cholesky(H)
     assert R is not None  # It is definite, and its entries are modest.
     T = inverted(R)
-    contraction = 10 * UNIT_ROUNDOFF * float(H.diagonal() @ np.einsum("ij,ij->i", T, T))
+    contraction = 10 * UNIT_ROUNDOFF * float(column_squares(T, H.diagonal()).sum())
 
     def times(z: DD) -> DD:
         return z.scaled(counts[:, None]) + B.times(B.T.times(z))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.linalg import spsolve_triangular
 
 from .._cholesky_qr.rank import REPRODUCED
-from .._kernels import csr
+from .._kernels import csr, null_vectors
 from .._kernels.csr import NONE, SparseDD
 from .._kernels.dd import DD
 from .._kernels.echelon import NEAR_LARGEST, Echelon, PivotRule, eliminated
@@ -23,6 +23,7 @@ TOLERABLE_ROUGHNESS = 1000
 # Where a residual could not be measured, take it for this share of tol: a quarter of a double's
 # rounding.
 _ASSUMED_SHARE = 1 / 300
+_NO_COLUMNS = np.empty(0, np.int64)
 OVERRIDING = 2.0**12  # A bias of this many powers of two outweighs any ratio of two doubles.
 
 
@@ -42,7 +43,7 @@ class NullSpace:
 
     @classmethod
     def empty(cls, gram: Gram[Any]) -> "NullSpace":
-        return cls.of(SparseDD.empty(0, gram.width), np.empty(0, np.int64), gram)
+        return cls(SparseDD.empty(0, gram.width), _NO_COLUMNS, NONE, gram.norms, gram.tol)
 
     @classmethod
     def spanned_by(cls, vectors: SparseDD, among: Integers, gram: Gram[Any]) -> "NullSpace":
@@ -71,33 +72,40 @@ class NullSpace:
         After long rows, an earlier vector can have an entry in a later one's free column. Putting
         the later ones first removes it: see `test_the_core_may_drop_a_column_that_long_rows_see`.
         """
-        if not np.isin(self.vectors.columns, later.free).any():
+        is_freed = np.zeros(len(self.norms), np.bool_)
+        is_freed[later.free] = True
+        if not is_freed[self.vectors.columns].any():
             return self + later
         both = later + self
         return both.rebased(PivotRule(both.by_size(both.free), loyalty=np.inf))
 
     def __getitem__(self, chosen: Mask) -> "NullSpace":
-        return self if chosen.all() else self.take(np.flatnonzero(chosen))
+        some = chosen.nonzero()[0]
+        return self if len(some) == len(chosen) else self.take(some)
 
     def take(self, some: Integers) -> "NullSpace":
-        vectors = self.vectors.take(some)
-        return replace(self, vectors=vectors, free=self.free[some], residuals=self.residuals[some])
+        taken = self.vectors.take(some), self.free[some], self.residuals[some]
+        return NullSpace(*taken, self.norms, self.tol)
+
+    def with_residuals(self, residuals: Floats) -> "NullSpace":
+        return NullSpace(self.vectors, self.free, residuals, self.norms, self.tol)
 
     @cached_property
-    def _parts(self) -> Floats:
-        """|D·v|, entry by entry."""
-        return np.abs(self.vectors.hi) * self.norms[self.vectors.columns]
+    def _sizes(self) -> tuple[Floats, Floats]:
+        N = self.vectors
+        sizes = np.empty(len(self.free)), np.empty(len(N.hi))
+        null_vectors.measure(N.starts, N.columns, N.hi, self.norms, *sizes)
+        return sizes
 
-    @cached_property
+    @property
     def growths(self) -> Floats:
         """‖D·v‖"""
-        return np.sqrt(self.vectors.row_sums(self._parts**2))
+        return self._sizes[0]
 
-    @cached_property
+    @property
     def shares(self) -> Floats:
         """Each entry's share of ‖D·v‖; 1 for an empty column."""
-        growths = self.growths.repeat(self.vectors.lengths)
-        return np.divide(self._parts, growths, out=np.ones(len(growths)), where=growths > 0)
+        return self._sizes[1]
 
     @cached_property
     def directions(self) -> SparseDD:
@@ -120,8 +128,9 @@ class NullSpace:
     @property
     def roughness(self) -> float:
         """The most by which the kept columns were found to miss a free one, relative to it."""
-        is_known = self.residuals > 0
-        return float((self._misses[is_known] / self.norms[self.free[is_known]]).max(initial=0.0))
+        if not np.count_nonzero(is_known := self.residuals > 0):
+            return 0.0
+        return float((self._misses[is_known] / self.norms[self.free[is_known]]).max())
 
     @property
     def is_unreproduced(self) -> Mask:
@@ -132,16 +141,16 @@ class NullSpace:
         own = self.norms[self.free]
         if not (is_rough := self._misses > REPRODUCED * self.tol * own).any():
             return is_rough
-        return is_rough & (
-            self.vectors.over_rows(np.maximum, self._parts, 0.0) > NEAR_LARGEST * own
-        )
+        largest = self.vectors.over_rows(np.maximum, self.shares, 0.0) * self.growths
+        return is_rough & (largest > NEAR_LARGEST * own)
 
     def above(self, least_shares: Floats | float) -> "NullSpace":
         """Keep the entries with more than these shares, and those in the free columns."""
         N = self.vectors
         if (is_kept := self.shares > least_shares).all():
             return self
-        return replace(self, vectors=N.where(is_kept | (N.columns == self.free.repeat(N.lengths))))
+        N = N.where(is_kept | (N.columns == self.free.repeat(N.lengths)))
+        return NullSpace(N, self.free, self.residuals, self.norms, self.tol)
 
     def random_sum(self) -> Floats:
         """Return a sum of the vectors, in which each has a random ‖D·v‖ near 1."""
@@ -176,7 +185,7 @@ class NullSpace:
         null = replace(self, vectors=N, free=free)
         residuals = column_norms(errors.T) / np.maximum(null.growths, np.finfo(float).tiny)
         is_measured = not np.isnan(self.residuals).any()
-        return replace(null, residuals=residuals if is_measured else np.full(len(self), np.nan))
+        return null.with_residuals(residuals if is_measured else np.full(len(self), np.nan))
 
     def freeing(self, columns: Integers, log: Log = SILENT) -> "NullSpace":
         """Return the basis with these free columns."""

@@ -28,7 +28,7 @@ class Problem:
     def some(self, chosen: Mask) -> "Problem":
         return self if self.targets is None else replace(self, targets=self.targets[chosen])
 
-    @property
+    @cached_property
     def cross(self) -> DD:
         """Aᵀy, the right-hand side of the normal equations."""
         assert self.targets is not None

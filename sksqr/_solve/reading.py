@@ -121,7 +121,7 @@ def _longest_in_sparse_gram(reader: Reader, alpha: float, may_iterate: bool) -> 
     if n <= _FEW_COLUMNS:
         return None
     lengths = _row_lengths(reader)
-    keeps_long = are_few_and_long(lengths, n) and n > 2 * LONG_ROW and (m > n or not may_iterate)
+    keeps_long = n > 2 * LONG_ROW and (m > n or not may_iterate) and are_few_and_long(lengths, n)
     if keeps_long:
         lengths = lengths * (lengths <= LONG_ROW)
     entries = float(lengths.sum()) * m / max(len(lengths), 1)
@@ -177,6 +177,6 @@ def _row_lengths(reader: Reader) -> Floats:
     """Return the entries in each row of X, or in a sample of them if X is a dense array."""
     X = reader.X
     if reader.is_sparse:
-        return np.asarray(np.subtract(X.indptr[1:], X.indptr[:-1], dtype=np.float64))
+        return np.asarray(X.indptr[1:] - X.indptr[:-1], np.float64)
     step = 1 if len(X) <= MOST_LONG_ROWS else len(X) // (MOST_LONG_ROWS + 1)
     return np.asarray(np.count_nonzero(X[::step], axis=1), np.float64)

@@ -13,7 +13,7 @@ import numpy as np
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.dd import DD, column_dots
 from .._rows.gram import NOISE, WORST_NOISE, LinearMap
-from .._runtime.jit import Floats, In1, Mask, Out2, Strided3, kernel
+from .._runtime.jit import Floats, In1, Mask, Out1, Out2, OutMask, Strided3, kernel
 from .columns import column_norms
 from .problem import Problem
 
@@ -111,14 +111,10 @@ def to_last_digit(
 
     Z, n_steps = _refine(first, solve, by_G)
     # Without targets this gives zero, so that a precise Z is always finished from the rows.
-    squares, sizes = problem.squares(Z, None), judge.sizes
-    is_noisy = is_left_to_rows | (noise * judge.exposures > _CONVERGED)
-    if precise:
-        is_noisy |= (NOISE * sizes**2 > 100 * UNIT_ROUNDOFF * squares) & Z.hi.any(axis=0)
-        squares = np.maximum(squares, WORST_NOISE * sizes**2 * is_noisy)  # Never claim less.
+    squares, sizes, errors = problem.squares(Z, None), judge.sizes, judge.errors
     sensitivity = float(bound.sensitivities.max(initial=0.0))
-    errors = np.maximum(judge.errors, noise * sensitivity)
-    if problem.rows is None or not is_noisy.any():
+    is_noisy = judge.allow_for_G(Z, squares, noise, sensitivity, precise, is_left_to_rows)
+    if problem.rows is None or not np.count_nonzero(is_noisy):
         return Refined(Z, squares, errors, Status(n_steps))
 
     better = _from_rows(problem.some(is_noisy), solve, bound, floor, Z[:, is_noisy])
@@ -161,11 +157,49 @@ class _LastDigit:
 
     def __init__(self, bound: ErrorBound, floor: float, noise: float, count: int) -> None:
         self._terms = np.ascontiguousarray(bound.sensitivities), bound.rate, floor, noise
-        self._found = np.full((4, count), np.inf)
-        self.sizes, self.exposures, self.errors = self._found[:3]
+        self._found = np.empty((4, count))
+        self._found.fill(np.inf)
+        self.sizes, self.errors = self._found[0], self._found[2]
 
     def is_final(self, Z: DD, step: DD) -> bool:
         return _judge(Z.parts, step.parts, *self._terms, self._found)
+
+    def allow_for_G(
+        self,
+        Z: DD,
+        squares: Floats,
+        noise: float,
+        sensitivity: float,
+        precise: bool,
+        all_show: bool,
+    ) -> Mask:
+        """Raise `errors` and the squares to G's noise, and mark the problems that show it."""
+        is_noisy = np.empty(len(squares), np.bool_)
+        _allow_for_G(Z.parts, noise, sensitivity, precise, all_show, self._found, squares, is_noisy)
+        return is_noisy
+
+
+@kernel
+def _allow_for_G(
+    Z: Strided3,
+    noise: float,
+    sensitivity: float,
+    precise: bool,
+    all_show: bool,
+    found: Out2,
+    squares: Out1,
+    is_noisy: OutMask,
+) -> None:
+    for j in range(len(squares)):
+        size, exposure = found[0, j], found[1, j]
+        is_noisy[j] = all_show or noise * exposure > _CONVERGED
+        if precise and NOISE * size**2 > 100 * UNIT_ROUNDOFF * squares[j]:  # Unless z is zero.
+            for i in range(Z.shape[1]):
+                is_noisy[j] |= Z[0, i, j] != 0.0
+        if precise and is_noisy[j] and squares[j] < WORST_NOISE * size**2:
+            squares[j] = WORST_NOISE * size**2  # Never claim less.
+        if found[2, j] < noise * sensitivity:
+            found[2, j] = noise * sensitivity
 
 
 @kernel

@@ -153,7 +153,10 @@ class SparseCholesky:
 
         wanted = places[columns].astype(np.int64)
         count = threads.thread_count(len(self.values) / 2 * (len(wanted) // _COLUMNS_PER_THREAD))
-        pieces = threads.run(of_some, np.array_split(wanted, count), count)
+        shares = [
+            wanted[len(wanted) * i // count : len(wanted) * (i + 1) // count] for i in range(count)
+        ]
+        pieces = threads.run(of_some, shares, count)
         return stack(pieces, n, _NULL_SPACE)
 
     def columns(self, first: int = 0, some: slice = slice(None)) -> SparseDD:

@@ -28,7 +28,7 @@ from .._runtime.log import Log
 _START, _LENGTH, _WEIGHT, _DEGREE, _MARK, _NEXT, _PREVIOUS, _MEMBER, _HEIGHT = range(9)
 _GONE, _ELEMENT, _NONE = 0, -1, -1
 # The search's state.
-_ORDERED, _USED, _LEAST, _STAMP, _LEFT, _CREDIT, _SCANS, _PEELED, _IS_SHALLOW = range(9)
+_ORDERED, _USED, _LEAST, _STAMP, _LEFT, _CREDIT, _SCANS, _IS_SHALLOW = range(8)
 
 _TERMS_PER_SCAN = 10  # Multiply-adds of the factor that take as long as reading one list entry.
 _MOST_CREDIT = 3_000_000  # A millisecond of work may be lost before the search gives up.
@@ -48,26 +48,27 @@ def minimum_degree(G: SparseDD, patience: float, log: Log, *, shallow: bool = Fa
     """Order a symmetric matrix whose rows start with the diagonal. Dense columns come last."""
     n = G.height
     cells, nodes = np.empty(len(G.hi) * 5 // 4 + 4 * n, np.uint32), np.empty((n, 9), np.int64)
-    heads, state = np.full((2, n + 1), _NONE), np.zeros(9, np.int64)
+    heads, state = np.empty((2, n + 1), np.int64), np.zeros(8, np.int64)
     state[_IS_SHALLOW] = shallow
-    order, degrees = np.empty(n, np.uint32), np.full(n, n, np.uint32)
+    order, degrees = np.empty(n, np.uint32), np.empty(n, np.uint32)
     densest = int(max(10 * math.sqrt(n), 4 * len(G.hi) / n))
     _start(G.starts, G.columns, densest, cells, nodes, heads, state, order, degrees)
-    n_sparse = int(state[_ORDERED] + state[_LEFT])
-    most_scans = patience * (_SCANS_IN_ALL + _SCANS_PER_COLUMN * int(state[_LEFT]))
-    is_over = False
-    while state[_LEFT]:
-        if state[_USED] + n > len(cells):
+    n_peeled, left = state.item(_ORDERED), state.item(_LEFT)
+    n_sparse, most_scans = n_peeled + left, patience * (_SCANS_IN_ALL + _SCANS_PER_COLUMN * left)
+    is_over, scans = False, 0
+    while left:
+        if state.item(_USED) + n > len(cells):
             cells = np.concatenate([cells, np.empty(len(cells) // 2, np.uint32)])
-        scans, left = state[_SCANS], state[_LEFT]
         _search(cells, nodes, heads, state, order, degrees, 0 if is_over else _SCANS_PER_CALL)
         # Give up as soon as the pace shows that the budget will not reach half of what is left.
-        pace = (state[_SCANS] - scans) / max(left - state[_LEFT], 1)
-        is_over |= state[_SCANS] + pace * state[_LEFT] / 2 > most_scans
-        log.progress(f"ordered {state[_ORDERED] / n:.0%} of the columns")
+        pace = (state.item(_SCANS) - scans) / max(left - state.item(_LEFT), 1)
+        scans, left = state.item(_SCANS), state.item(_LEFT)
+        is_over |= scans + pace * left / 2 > most_scans
+        if left:
+            log.progress(f"ordered {(n_sparse - left) / n:.0%} of the columns")
     if shallow:
         _sort_trunk(G, order, degrees[:n_sparse])
-    return Ordering(order, degrees, int(state[_PEELED]))
+    return Ordering(order, degrees, n_peeled)
 
 
 def _sort_trunk(G: SparseDD, order: Indices, degrees: Indices) -> None:
@@ -112,6 +113,13 @@ def _merge(nodes: OutInts2, i: int, into: int) -> None:
     nodes[i, _WEIGHT] = _GONE
 
 
+@helper
+def _fetch_lists(cells: OutIndex, nodes: OutInts2, q: np.uint64, used: np.uint64) -> None:
+    last = used - np.uint64(1)
+    prefetch(nodes, (cells[min(q + np.uint64(2 * _AHEAD), last)], _START))
+    prefetch(cells, (nodes[cells[min(q + np.uint64(_AHEAD), last)], _START],))
+
+
 @kernel
 def _start(
     starts: InIndex,
@@ -125,58 +133,60 @@ def _start(
     degrees: OutIndex,
 ) -> None:
     """Place the dense columns, turn the peeled ones into elements, and list the rest by degree."""
-    n, used, ordered = len(nodes), 0, 0
-    left, is_sparse = n, np.empty(n, np.uint8)  # It fits a cache that `nodes` does not.
+    n, used, one, ordered, left = len(nodes), np.uint64(0), np.uint64(1), 0, len(nodes)
+    # These are the fields that neighbours read. They fit a cache that `nodes` does not.
+    weights, marks, lengths = np.empty(n, np.int8), np.empty(n, np.uint32), np.empty(n, np.uint32)
+    for i in range(n + 1):
+        heads[0, i] = heads[1, i] = _NONE
     for i in range(n - 1, -1, -1):
-        is_sparse[i] = starts[i + 1] - starts[i] <= densest
-        nodes[i, _WEIGHT], nodes[i, _MARK], nodes[i, _MEMBER], nodes[i, _HEIGHT] = 1, _NONE, i, 0
-        if not is_sparse[i]:
+        weights[i], marks[i], degrees[i] = starts[i + 1] - starts[i] <= densest, n, n
+        if weights[i] == _GONE:
             left -= 1
-            order[left], nodes[i, _WEIGHT] = i, _GONE
+            order[left] = i
     for i in range(n):
-        nodes[i, _START] = used
-        if nodes[i, _WEIGHT] != _GONE:
+        first = used
+        if weights[i] != _GONE:
             for p in range(np.uint64(starts[i] + 1), np.uint64(starts[i + 1])):
                 cells[used] = columns[p]
-                used += is_sparse[columns[p]]
-        nodes[i, _LENGTH] = nodes[i, _DEGREE] = used - nodes[i, _START]
+                used += np.uint64(weights[columns[p]])
+        lengths[i] = used - first
+        nodes[i, _START], nodes[i, _LENGTH], nodes[i, _DEGREE] = first, lengths[i], lengths[i]
+        nodes[i, _WEIGHT], nodes[i, _MEMBER] = weights[i], i
+        nodes[i, _MARK], nodes[i, _HEIGHT] = _NONE, 0
 
     for i in range(n):
-        degree, around = nodes[i, _LENGTH], 0
-        if nodes[i, _WEIGHT] != _GONE and 10 * degree <= densest:
+        degree, around = signed(lengths[i]), 0
+        if weights[i] != _GONE and 10 * degree <= densest:
             for q in range(nodes[i, _START], nodes[i, _START] + degree):
-                prefetch(nodes, (cells[min(q + 2 * _AHEAD, used - 1)], _LENGTH))
-                if nodes[cells[q], _WEIGHT] <= 0:  # A neighbour has been peeled.
+                if weights[cells[q]] <= 0:  # A neighbour has been peeled.
                     around = -1
                     break
-                around += nodes[cells[q], _LENGTH]
+                around += lengths[cells[q]]
             if around >= 2 * degree * degree:
                 order[ordered], degrees[ordered], nodes[i, _WEIGHT] = i, degree, _ELEMENT
-                ordered += 1
+                weights[i], ordered = _ELEMENT, ordered + 1
     left -= ordered
 
     for i in range(n - 1, -1, -1):
-        if nodes[i, _WEIGHT] > 0:
-            first = at = nodes[i, _START]
-            degree, nodes[i, _MARK] = 0, i
-            for q in range(first, first + nodes[i, _LENGTH]):
-                later = cells[min(q + _AHEAD, used - 1)]
-                prefetch(nodes, (cells[min(q + 2 * _AHEAD, used - 1)], _LENGTH))
-                prefetch(cells, (nodes[later, _START],))
+        if weights[i] > 0:
+            first = at = np.uint64(nodes[i, _START])
+            degree, marks[i] = 0, i
+            for q in range(first, first + lengths[i]):
                 j = cells[q]
-                reach, count = q, 1  # A variable reaches itself, and an element its variables.
-                if nodes[j, _WEIGHT] == _ELEMENT:
-                    reach, count = nodes[j, _START], nodes[j, _LENGTH]
-                    if count == 1:
-                        continue
-                for r in range(reach, reach + count if 10 * degree < 9 * left else reach):
-                    degree += nodes[cells[r], _MARK] != i
-                    nodes[cells[r], _MARK] = i
-                cells[at] = j
-                at += 1
+                if weights[j] == _ELEMENT and lengths[j] == 1:
+                    continue
+                if 10 * degree < 9 * left:
+                    reach, stop = q, q + one  # A variable reaches itself,
+                    if weights[j] == _ELEMENT:  # and an element its variables.
+                        _fetch_lists(cells, nodes, q, used)
+                        reach = np.uint64(nodes[j, _START])
+                        stop = reach + lengths[j]
+                    for r in range(reach, stop):
+                        degree, marks[cells[r]] = degree + (marks[cells[r]] != i), i
+                cells[at], at = j, at + one
             nodes[i, _LENGTH], nodes[i, _DEGREE] = at - first, degree
             _enlist(nodes, heads, i)
-    state[_ORDERED] = state[_PEELED] = ordered
+    state[_ORDERED] = ordered
     state[_USED], state[_STAMP], state[_LEFT], state[_CREDIT] = used, n, left, _MOST_CREDIT // 10
 
 
@@ -241,13 +251,12 @@ def _form_element(
     nodes[pivot, _START], nodes[pivot, _LENGTH] = first, at - first
     for q in range(first, at):
         i = cells[q]
-        for r in range(
-            np.uint64(nodes[i, _START]), np.uint64(nodes[i, _START] + nodes[i, _LENGTH])
-        ):
-            e = cells[r]
-            if nodes[e, _WEIGHT] == _ELEMENT:
-                mark = nodes[e, _MARK] if nodes[e, _MARK] >= stamp else stamp + nodes[e, _DEGREE]
-                nodes[e, _MARK] = mark - nodes[i, _WEIGHT]
+        start, weight = nodes[i, _START], nodes[i, _WEIGHT]
+        for r in range(np.uint64(start), np.uint64(start + nodes[i, _LENGTH])):
+            e = cells[r]  # No branch: whether it is an element is hard to predict.
+            mark, whole = nodes[e, _MARK], stamp + nodes[e, _DEGREE]
+            less = (mark if mark >= stamp else whole) - weight
+            nodes[e, _MARK] = less if nodes[e, _WEIGHT] == _ELEMENT else mark
     return scans
 
 
@@ -257,6 +266,7 @@ def _update_variables(
 ) -> int:
     """Prune the lists of the pivot's variables, bound their other degree, and hash the lists."""
     stamp, scans = state[_STAMP], 0
+    n_buckets = min(len(nodes), 8 * nodes[pivot, _LENGTH] + 1)  # More would only miss the cache.
     for q in range(nodes[pivot, _START], nodes[pivot, _START] + nodes[pivot, _LENGTH]):
         i = signed(cells[q])
         first = at = nodes[i, _START]
@@ -265,17 +275,16 @@ def _update_variables(
         for r in range(np.uint64(first), np.uint64(first + nodes[i, _LENGTH])):
             j = cells[r]
             weight, beyond = nodes[j, _WEIGHT], nodes[j, _MARK] - stamp
-            if weight != _GONE and beyond != 0:  # Otherwise the pivot covers it.
-                outside += beyond if weight == _ELEMENT else weight
-                cells[at], key = j, key + j
-                at += 1
+            is_kept = signed((weight != _GONE) & (beyond != 0))  # Otherwise the pivot covers it.
+            outside += (beyond if weight == _ELEMENT else weight) & -is_kept
+            cells[np.uint64(at)], key, at = j, key + (j & -is_kept), at + is_kept
         # With no other neighbours it goes with the pivot, unless it would bring a taller subtree.
         if at == first and nodes[i, _HEIGHT] <= nodes[pivot, _HEIGHT]:
             state[_LEFT] -= nodes[i, _WEIGHT]
             _merge(nodes, i, pivot)
         else:
             cells[at], nodes[i, _LENGTH] = pivot, at + 1 - first
-            nodes[i, _DEGREE], bucket = min(nodes[i, _DEGREE], outside), key % len(nodes)
+            nodes[i, _DEGREE], bucket = min(nodes[i, _DEGREE], outside), key % n_buckets
             nodes[i, _NEXT], nodes[i, _PREVIOUS], heads[1, bucket] = heads[1, bucket], bucket, i
     return scans
 

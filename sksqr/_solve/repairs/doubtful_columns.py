@@ -61,7 +61,8 @@ def _is_core_costly(found: Elimination) -> bool:
 
 def _rough_columns(null: NullSpace) -> Integers:
     """Return the columns of the vectors that give their free column only roughly."""
-    return null[null.is_unreproduced].vectors.columns.astype(np.int64)
+    rough = null[null.is_unreproduced] if len(null) else null
+    return rough.vectors.columns.astype(np.int64)
 
 
 def _after_pivoting(

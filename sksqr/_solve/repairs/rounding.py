@@ -46,7 +46,7 @@ def _could_show(null: NullSpace, factor: ExplicitFactor) -> bool:
     """
     if len(null) > 1 or null.shares.min(initial=1.0) * TOLERABLE_ROUGHNESS < 1:
         return True
-    worst = replace(null, residuals=np.full(len(null), null.tol))
+    worst = null.with_residuals(np.full(len(null), null.tol))
     if worst.is_unreproduced.any():
         return True
     return _bound_in_solution(worst, factor) > _INVISIBLE_IN_SOLUTION
@@ -64,14 +64,14 @@ def cleaned(
     # Entries that fit rounding errors would have low words. Without any the dependence is exact,
     # as among dummies, and the rows need not be read to measure it.
     if (np.abs(null.vectors.lo) <= NOISE_SHARE * np.abs(null.vectors.hi)).all():
-        return replace(null, residuals=np.zeros(len(null)))
+        return null.with_residuals(np.zeros(len(null)))
     if not isinstance(factor, ExplicitFactor):  # Only that has a bound on its vectors' errors.
         return null
     if is_complete and not _could_show(null, factor):
         return null
     if (sketch := problem.sketch) is not None:
-        null = replace(null, residuals=_residuals(null, sketch))
-    residuals = np.nan_to_num(null.residuals, nan=_LARGEST_UNMEASURED * null.tol)
+        null = null.with_residuals(_residuals(null, sketch))
+    residuals = np.where(np.isnan(null.residuals), _LARGEST_UNMEASURED * null.tol, null.residuals)
     if null.shares.min() > _MARGIN * residuals.max() * max(factor.bound.sensitivities.max(), 1.0):
         return null
 
@@ -83,12 +83,12 @@ def cleaned(
     # Noise goes without raising the residual much. Otherwise some of what went was needed:
     # see `test_entries_within_their_error_can_be_needed`.
     after = _residuals(trimmed, factor.gram.G.times(samples) if sketch is None else sketch)
-    is_harmed = after > np.clip(_MARGIN * residuals, _INVISIBLE, null.tol)
+    is_harmed = after > np.minimum(np.maximum(_MARGIN * residuals, _INVISIBLE), null.tol)
     if is_harmed.any():
         trimmed = null.above(doubts * ~is_harmed.repeat(N.lengths))
     if sketch is None:
         return trimmed
-    return replace(trimmed, residuals=np.where(is_harmed, residuals, after))
+    return trimmed.with_residuals(np.where(is_harmed, residuals, after))
 
 
 def _residuals(null: NullSpace, sketch: DD) -> Floats:
@@ -135,7 +135,7 @@ def _bound_in_solution(null: NullSpace, factor: ExplicitFactor) -> float:
 def _coefficient_units(gram: Gram[Any]) -> Floats:
     """Return what turns scaled coefficients into the caller's, up to a common factor."""
     exponents = gram.exponents.min(where=gram.norms > 0, initial=MAX_EXPONENT) - gram.exponents
-    return powers_of_two(exponents.clip(-_WIDEST_UNITS, 0))
+    return powers_of_two(np.minimum(np.maximum(exponents, -_WIDEST_UNITS), 0))
 
 
 def refined_if_needed(factor: ExplicitFactor, problem: Problem) -> NullSpace:
