@@ -352,7 +352,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
-        is_list = isinstance(self.alpha, list | tuple) or np.ndim(self.alpha) == 1
+        is_list = isinstance(self.alpha, list | tuple) or np.asarray(self.alpha).ndim == 1
         for alpha in self.alpha if is_list and len(self.alpha) else [self.alpha]:
             parameters.check_number("alpha", alpha)
         parameters.check_flag("fit_intercept", self.fit_intercept)
@@ -387,7 +387,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
                 "or one for each target."
             )
         options = Options(
-            alpha=float(alphas.min()),
+            alpha=min(alphas.tolist()),
             tol=self.tol,
             shift=self.shift,
             min_norm=self.solution == "min_norm",
@@ -396,7 +396,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
             names=vars(self).get("feature_names_in_"),
             log=log,
         )
-        return Request(options, np.full(n_targets, alphas), is_flat=y.ndim == 1)
+        return Request(options, alphas.repeat(n_targets // len(alphas)), is_flat=y.ndim == 1)
 
     def _standard_errors(self) -> tuple[Floats, Any]:
         return standard_errors(self._fit, self._outcome)

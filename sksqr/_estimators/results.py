@@ -89,7 +89,8 @@ def results(moments: AnyMoments, rows: Source | None, request: Request) -> dict[
         "_fit": found,
     }
     # Weights are precisions here, as in weighted least squares: each row is one observation.
-    df = np.nan if alphas.any() or found.tested_rank is None else moments.n_rows - found.tested_rank
+    rank = None if np.count_nonzero(alphas) else found.tested_rank
+    df = np.nan if rank is None else moments.n_rows - rank
     sigma = solution.residual_norms / df**0.5 if df > 0 else np.full(len(alphas), np.nan)
     attributes["_outcome"] = Outcome(coefficients, sigma, alphas, is_flat)
     if found.tested_rank is None:

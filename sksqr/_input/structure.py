@@ -1,6 +1,7 @@
 """Refuse a corrupt sparse matrix before any compiled code follows its indices."""
 
 import copy
+import functools
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,7 @@ def _check_indices(indices: NDArray[Any], size: int) -> None:
     _require(indices.dtype.kind == "i", "its indices are not of a signed integer type")
     if indices.size:
         # Read as unsigned, a negative index is a huge one, so a single scan finds both faults.
-        unsigned = indices.view(indices.dtype.str.replace("i", "u"))
+        unsigned = indices.view(_unsigned(indices.dtype))
         limit = min(size, 2 ** (8 * indices.itemsize - 1))
         count = threads.thread_count(len(unsigned))
         largest = (
@@ -61,6 +62,11 @@ def _check_indices(indices: NDArray[Any], size: int) -> None:
             else unsigned.max()
         )
         _require(int(largest) < limit, f"its indices do not all lie in [0, {size})")
+
+
+@functools.cache
+def _unsigned(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    return np.dtype(dtype.str.replace("i", "u"))
 
 
 def _require(holds: Any, fault: str) -> None:

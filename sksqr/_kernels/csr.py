@@ -66,7 +66,7 @@ class SparseDD:
                 require_entries(size + room, name)
             columns, hi, lo = np.empty(room, np.uint32), np.empty(room), np.empty(room)
             last = write(first, starts, columns, hi, lo)
-            used = int(starts[last])
+            used = starts.item(last)
             columns, hi, lo = columns[:used], hi[:used], lo[:used]
             if 2 * used <= room:
                 columns, hi, lo = columns.copy(), hi.copy(), lo.copy()
@@ -263,7 +263,7 @@ class SparseDD:
         require_entries(2 * len(self.hi) + n, "XᵀX")
         starts, cross = np.zeros(n + 1, np.uint32), DD.zeros(n, self.width - n)
         rearranging.count_mirrored(self.starts, self.columns, starts)
-        G, ends = SparseDD(starts, *room_for(0, starts[n])[1:], n), starts[:-1] + np.uint32(1)
+        G, ends = SparseDD(starts, *room_for(0, starts.item(n))[1:], n), starts[:-1] + 1
 
         def write(*rows: int) -> None:
             arguments = *self.arrays, scale, penalty, *rows, ends, *G.arrays, cross.parts
@@ -282,7 +282,7 @@ def room_for(
 
 
 def filled(starts: Indices, columns: Indices, hi: Floats, lo: Floats, width: int) -> SparseDD:
-    used = starts[-1]
+    used = starts.item(-1)
     return SparseDD(starts, columns[:used], hi[:used], lo[:used], width)
 
 

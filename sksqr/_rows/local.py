@@ -52,7 +52,7 @@ class LocalRows:
         self.log.say(f"reading {reader.n_rows:,} rows")
         exponents = np.zeros(reader.width, np.int64)
         G, (cross, squares, survey) = self._products(exponents)
-        if needs_scaling(sizes := self.entry_exponents(survey)):
+        if (sizes := self.safer_exponents(survey)) is not None:
             exponents = sizes
             G, (cross, squares, _) = self._products(exponents)
 
@@ -71,13 +71,17 @@ class LocalRows:
             **reader.statistics(),
         )
 
-    def entry_exponents(self, survey: Floats) -> Integers:
-        """Return exponents that bring each column's weighted entries below about 1."""
+    def safer_exponents(self, survey: Floats) -> Integers | None:
+        """Return exponents that bring each column's weighted entries below about 1.
+
+        Return None if the entries are safe as they are, so that the rows need no second pass.
+        """
         weights, largest = self.reader.weights, largest_entries(survey)
         largest[: self.reader.ones] = 1.0
-        heaviest = 1.0 if weights is None else weights.max(initial=0.0)
-        exponents: Integers = (exponents_of(largest) + math.frexp(heaviest)[1] // 2) * (largest > 0)
-        return clipped(exponents)
+        exponents = np.frexp(largest)[1]
+        if weights is not None:
+            exponents = exponents + math.frexp(weights.max(initial=0.0))[1] // 2 * (largest > 0)
+        return clipped(exponents.astype(np.int64)) if needs_scaling(exponents) else None
 
     def _products(self, exponents: Integers) -> tuple[DD, TargetSums]:
         """Return the design's Gram matrix as `_gram` does, the rest, and every column's survey."""

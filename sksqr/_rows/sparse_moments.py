@@ -14,7 +14,7 @@ from .._runtime import ahead, memory, threads
 from .._runtime.jit import Floats, Integers, Mask
 from .blocks import Block, SparseBlock
 from .local import LocalRows
-from .moments import Additive, Moments, check_no_underflow, needs_scaling, powers_of_two
+from .moments import Additive, Moments, check_no_underflow, powers_of_two
 from .reader import Reader, Span
 
 # Each block has a Gram matrix of its own, so larger ones mean fewer merges but more cache misses.
@@ -109,7 +109,7 @@ def sparse_moments(rows: LocalRows, longest: float = math.inf) -> SparseMoments:
         _require_room_for_rows(reader)
     rows.log.say(f"reading {reader.n_rows:,} rows")
     moments = _read(rows, np.zeros(reader.width, np.int64), longest)
-    if needs_scaling(exponents := rows.entry_exponents(moments.survey)):
+    if (exponents := rows.safer_exponents(moments.survey)) is not None:
         moments = _read(rows, exponents, longest)
     if reader.weights is not None:
         check_no_underflow(moments.squares().hi, moments.survey)

@@ -1,6 +1,5 @@
 """One sparse elimination of G, with its verdict on each column checked."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -50,7 +49,9 @@ class EliminatedFactor(ExplicitFactor):
         if self.gram.U.height or self.T.shape[1]:
             return super()._first_solution(B, to_least_norm)
         n, count = B.shape
-        both = self.solve(B.beside(DD.of(probes(n)[:, :_PROBES])))
+        sides = DD.zeros(n, count + _PROBES)
+        sides.parts[:, :, :count], sides.hi[:, count:] = B.parts, probes(n)[:, :_PROBES]
+        both = self.solve(sides)
         reach = column_norms(both.hi[:, count:].T) / max(self.amplification, 1.0)
         Z = basic = both[:, :count]
         if to_least_norm:  # The error is in proportion to the basic solution, which can be larger.
@@ -132,7 +133,7 @@ def eliminate(
 def _accuracy(L: SparseCholesky, kept: Mask, has_long_rows: bool) -> tuple[float, ErrorBound]:
     """Return the factor's `amplification` and its `bound`."""
     amplifications = L.amplifications()
-    root_of_trace = math.sqrt(np.square(amplifications).sum())  # That of G⁻¹.
+    root_of_trace = float(column_norms(amplifications[:, None])[0])  # That of G⁻¹.
     largest = float(amplifications.max(initial=0.0))
     noise = NOISE * (3 + len(amplifications) ** 0.5 / 30)  # The sums grow longer with n.
     rate = noise * largest * (root_of_trace if has_long_rows else 1.0)

@@ -44,7 +44,8 @@ def fit(
         solution = solve(factor, Problem(factor.gram, rows, targets), moments, options)
         options.log.say(f"solved in {solution.n_steps} steps, to {solution.error:.0e}")
         if solution.is_accepted:
-            return Fit.of(moments, options, factor), solution._replace(is_fallback=bool(tried))
+            solution = solution._replace(is_fallback=True) if tried else solution
+            return Fit.of(moments, options, factor), solution
         tried.append((Fit.of(moments, options, factor), solution))
     return min(tried, key=lambda pair: pair[1].residual_norms.sum())
 

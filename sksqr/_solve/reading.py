@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 
 from .._kernels import csr
+from .._kernels.norms import column_squares
 from .._rows import Chunked, Source
 from .._rows.gram import AnyMoments
 from .._rows.local import LocalRows
@@ -125,7 +126,7 @@ def _longest_in_sparse_gram(reader: Reader, alpha: float, may_iterate: bool) -> 
     if keeps_long:
         lengths = lengths * (lengths <= LONG_ROW)
     entries = float(lengths.sum()) * m / max(len(lengths), 1)
-    terms = float(np.square(lengths).sum()) * m / max(len(lengths), 1) / 2
+    terms = float(column_squares(lengths[:, None])[0]) * m / max(len(lengths), 1) / 2
     size = min(terms, n * n / 2)
     if may_iterate and not _is_worth_forming(m, n, entries, terms, alpha):
         return _NO_ROWS_IN_GRAM
@@ -134,9 +135,10 @@ def _longest_in_sparse_gram(reader: Reader, alpha: float, may_iterate: bool) -> 
     if not reader.is_sparse and entries > SPARSE_SHARE * m * n:
         return None
     # Nanoseconds, roughly.
-    per_term = 2.5 - 1.5 * _share_in_runs(reader)
-    as_sparse = per_term * terms + (25 + reader.width - n) * (entries + m) + 20 * size
+    as_sparse = 2.5 * terms + (25 + reader.width - n) * (entries + m) + 20 * size
     as_dense = min(1.6 * terms, 0.15 * m * n * n) + 25.0 * n * n
+    if as_sparse >= as_dense:
+        as_sparse -= 1.5 * terms * _share_in_runs(reader)
     return _ALL_ROWS_IN_GRAM if as_sparse < as_dense else None
 
 

@@ -107,7 +107,7 @@ class SparseCholesky:
 
     @property
     def is_kept(self) -> Mask:
-        is_kept: Mask = self.verdicts[self.structure.places] == KEPT
+        is_kept: Mask = self.verdicts.take(self.structure.places) == KEPT
         return is_kept
 
     def residuals(self, columns: Integers) -> Floats:

@@ -41,7 +41,6 @@ from .._kernels.lanes import (
     spread,
     store,
 )
-from .._runtime import threads
 from .._runtime.jit import (
     Floats,
     In1,
@@ -60,7 +59,7 @@ from .._runtime.jit import (
 )
 from .._runtime.log import Log
 from . import schedule
-from .structure import FIRST, ROWS, STRIP, UPDATES, VALUES, Structure
+from .structure import FIRST, ROWS, STRIP, UPDATES, VALUES, WIDEST, Structure
 
 OPEN, KEPT, DROPPED, DEFERRED = range(4)  # The verdicts on a column.
 INVERSE, INVERSE_LO, RESIDUAL, GROWTH = range(4)  # The fields of a pivot.
@@ -75,8 +74,6 @@ _ANCHOR = 3.0
 # and are no slower.
 _SHALLOW = 2
 _AHEAD = 8  # Entries are fetched this many turns early, and what locates them twice as many.
-# The pipeline's threads wait for each other, so they need this much more work to be worth waking.
-_TERMS_PER_WORK = 8
 _RUN = 8  # Terms between renormalisations.
 
 
@@ -109,13 +106,13 @@ def eliminate(
     log: Log,
 ) -> Eliminated:
     """Decide the OPEN columns: drop one if ‖X·v‖ ≤ limits[0]·‖D·v‖, and defer it at limits[1]."""
-    order, places, supernodes, _, rows, sources, offsets, work = structure
+    order, places, supernodes, _, rows, sources, offsets, _ = structure
     values, pivots = aligned(supernodes[-1, VALUES]), np.zeros((len(order), 4))
-    verdicts = verdicts[order]
+    verdicts = verdicts.take(order)
     problem = *G.arrays, norms, probes(len(order)), *limits
     layout = order, places, supernodes, rows, sources, offsets
-    sizes = supernodes[1:] - supernodes[:-1]
-    room = int((sizes[:, FIRST] * (sizes[:, ROWS] + 1)).max(initial=0))
+    # The largest supernode's entries, and a spare place for each of its columns.
+    room = int((supernodes[1:, VALUES] - supernodes[:-1, VALUES]).max(initial=0)) // 2 + WIDEST
     scratch: dict[int, tuple[Floats, Indices]] = {}
 
     def run(some: Integers, stages: Integers, first: int, last: int, is_final: bool) -> None:
@@ -124,7 +121,7 @@ def eliminate(
         task = some, stages, first, last, is_final
         _factor(*problem, *layout, *task, *scratch[thread], values, pivots, verdicts)
 
-    schedule.run(run, structure, threads.thread_count(float(work.sum()) / _TERMS_PER_WORK), log)
+    schedule.run(run, structure, log)
     return Eliminated(values, pivots, verdicts)
 
 

@@ -20,13 +20,16 @@ Step: TypeAlias = Callable[[Integers, Integers, int, int, bool], None]
 
 _LONGEST_PIECE = 2e8  # Multiply-adds; a twentieth of a second.
 _SHORTEST_PIECE = 1.5e6  # Less is not worth handing from thread to thread.
+# The pipeline's threads wait for each other, so they need this much more work to be worth waking.
+_TERMS_PER_WORK = 8
 _SUBTREES_PER_THREAD = 12
 _SECONDS_BETWEEN_CHECKS = 0.1
 
 
-def run(step: Step, structure: Structure, count: int, log: Log) -> None:
+def run(step: Step, structure: Structure, log: Log) -> None:
     work, size = structure.work, len(structure.work)
-    stages, total = np.zeros(size, np.int64), work.sum()
+    stages, total = np.zeros(size, np.int64), float(work.sum())
+    count = threads.thread_count(total / _TERMS_PER_WORK)
     if count == 1 and total <= _LONGEST_PIECE:
         step(np.arange(size), stages, 0, 1, True)
         return
