@@ -138,24 +138,13 @@ def _move_row(recent: Floats, r: np.uint64, total: Floats) -> None:
 
 
 @kernel
-def multiply(
-    starts: InIndex, columns: InIndex, values: In1, transposed: bool, V: In3, out: Out3
-) -> None:
-    """Write X·V to `out`, or add Xᵀ·V to it if `transposed`. Their widths are whole vectors."""
+def add_transposed_times(starts: InIndex, columns: InIndex, values: In1, V: In3, out: Out3) -> None:
+    """Add Xᵀ·V to `out`. Their widths are whole vectors."""
     for i in range(len(starts) - 1):
-        entries = range(np.uint64(starts[i]), np.uint64(starts[i + 1]))
         for c in range(0, V.shape[2], WIDTH):
-            if transposed:
-                v, v_lo = load(V, (0, i, c)), load(V, (1, i, c))
-                for p in entries:
-                    x, j = load_spread(values, (p,)), columns[p]
-                    hi, lo = add_product(load(out, (0, j, c)), load(out, (1, j, c)), x, v, x * v_lo)
-                    store(out, (0, j, c), hi)
-                    store(out, (1, j, c), lo)
-            else:
-                hi = lo = spread(0.0)
-                for p in entries:
-                    x, j = load_spread(values, (p,)), columns[p]
-                    hi, lo = add_product(hi, lo, x, load(V, (0, j, c)), x * load(V, (1, j, c)))
-                store(out, (0, i, c), hi)
-                store(out, (1, i, c), lo)
+            v, v_lo = load(V, (0, i, c)), load(V, (1, i, c))
+            for p in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+                x, j = load_spread(values, (p,)), columns[p]
+                hi, lo = add_product(load(out, (0, j, c)), load(out, (1, j, c)), x, v, x * v_lo)
+                store(out, (0, j, c), hi)
+                store(out, (1, j, c), lo)

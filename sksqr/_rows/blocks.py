@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from .._kernels import loading, plain, sparse, vector
+from .._kernels import gustavson, loading, plain, sparse, vector
+from .._kernels.csr import NONE
 from .._kernels.dd import DD
 from .._kernels.lanes import aligned, padded, zeros
 from .._kernels.product import Strips, accumulate, product
@@ -101,19 +102,19 @@ class SparseBlock:
             sparse.add_gram(*self._arrays, self._weights, *gram.recent, gram.total)
 
     def times(self, V: Operand) -> DD:
-        return DD(self._multiply(V.rows, transposed=False))[:, : V.V.shape[1]]
+        return DD(self._times(V.rows))[:, : V.V.shape[1]]
 
     def gram_times(self, V: Operand) -> DD:
         if V.V.shape[1] == 1:  # Padding one column to a vector slows a `QRFactor` solve by a fifth.
             out = np.zeros((self.width, 2))
             vector.gram_times(*self._arrays, self._weights, V.pairs, out)
             return DD(out.T[:, :, None])
-        products = weighted(self._multiply(V.rows, transposed=False), self.weights)
-        return DD(self._multiply(products, transposed=True))[:, : V.V.shape[1]]
+        products = weighted(self._times(V.rows), self.weights)
+        return DD(self._transposed_times(products))[:, : V.V.shape[1]]
 
     def transposed_times(self, W: Floats) -> DD:
         operand = Operand(DD(W) if len(W) == 2 else DD.of(W[0]))
-        return DD(self._multiply(operand.rows, transposed=True))[:, : W.shape[2]]
+        return DD(self._transposed_times(operand.rows))[:, : W.shape[2]]
 
     def plain_times(self, T: plain.Bands, out: Floats) -> float:
         return plain.multiply_sparse(*self._arrays, T.values, T.depths, out)
@@ -140,11 +141,16 @@ class SparseBlock:
     def _weights(self) -> Floats:
         return unit_weights(len(self.starts) - 1) if self.weights is None else self.weights
 
-    def _multiply(self, V: Floats, *, transposed: bool) -> Floats:
+    def _times(self, V: Floats) -> Floats:
         """V and the result have two parts, and are padded to whole vectors."""
-        shape = 2, self.width if transposed else len(self.starts) - 1, V.shape[2]
-        out = zeros(*shape) if transposed else aligned(*shape)
-        sparse.multiply(*self._arrays, transposed, V, out)
+        height = len(self.starts) - 1
+        out = aligned(2, height, V.shape[2])
+        gustavson.times_dense(*self._arrays, NONE, V, 0, height, out)
+        return out
+
+    def _transposed_times(self, W: Floats) -> Floats:
+        out = zeros(2, self.width, W.shape[2])
+        sparse.add_transposed_times(*self._arrays, W, out)
         return out
 
 

@@ -61,7 +61,7 @@ _ENTRIES_PER_CALL = 50_000_000  # A tenth of a second, after which Python looks 
 _COLUMNS_PER_THREAD = 32  # With fewer combinations, its own work space would cost too much.
 _AHEAD, _FETCHED_STRIPS = 16, 6  # The start of a supernode is fetched this many turns early.
 _FAR_AHEAD = 512  # Within a large supernode, L is fetched this many doubles early.
-_ROWS_PER_SUM = 64  # A sum's low word is left to grow, and its error grows with the terms.
+_ROWS_PER_SUM = 128  # A sum's low word is left to grow, and its error grows with the terms.
 _NULL_SPACE = "The null space of X"
 
 
@@ -202,9 +202,11 @@ def _forward(supernodes: Integers, rows: Indices, L: Floats, pivots: Floats, x: 
             at, before = entry(base, STRIP * width, strip), min(strip, width)
             sums = sums_lo = repeated(spread(0.0))
             for c in range(before):
+                if pivots[np.uint64(first + c), INVERSE] == 0.0:  # A skipped column is all zeros.
+                    continue
                 row = repeated(load(x, (first + c, 0, 0))), repeated(load(x, (first + c, 1, 0)))
-                sums, sums_lo = _less_four(sums, sums_lo, L, at + STRIP * c, row)
-            highs, lows = parted(sums), parted(sums_lo)
+                sums, sums_lo = _plus_four(sums, sums_lo, L, at + STRIP * c, row)
+            highs, lows = parted(-sums), parted(-sums_lo)
             for r in range(strip, min(strip + WIDTH, height)):
                 i, hi, lo = rows[np.uint64(top + r)], highs[r - strip], lows[r - strip]
                 for c in range(before, min(r, width)):
@@ -290,7 +292,7 @@ def _backward(
         below = min((width + WIDTH - 1) & -WIDTH, supernodes[s, HEIGHT])
         for run in range(below, supernodes[s, HEIGHT], _ROWS_PER_SUM):
             stop = min(run + _ROWS_PER_SUM, supernodes[s, HEIGHT])
-            _backward_from_below(rows, top, run, stop, L, base, x, first, width, sums)
+            _backward_from_below(rows, top, run, stop, L, base, pivots, x, first, width, sums)
         for r in range(below - 1, -1, -1):
             i, at = rows[np.uint64(top + r)], entry(base, STRIP * width, r)
             b, b_lo = load(x, (i, 0, 0)), load(x, (i, 1, 0))
@@ -319,6 +321,7 @@ def _backward_from_below(
     stop: int,
     L: Floats,
     base: int,
+    pivots: Floats,
     x: Floats,
     first: int,
     width: int,
@@ -339,14 +342,16 @@ def _backward_from_below(
             continue
         is_reached, at = True, entry(base, STRIP * width, r)
         for c in range(width):
+            if pivots[np.uint64(first + c), INVERSE] == 0.0:
+                continue
             hi, lo = load_joined(sums, (c, 0, 0)), load_joined(sums, (c, 1, 0))
-            hi, lo = _less_four(hi, lo, L, at + STRIP * c, b)
+            hi, lo = _plus_four(hi, lo, L, at + STRIP * c, b)
             store(sums, (c, 0, 0), hi)
             store(sums, (c, 1, 0), lo)
     for c in range(width if is_reached else 0):
         hi, lo = load(x, (first + c, 0, 0)), load(x, (first + c, 1, 0))
         for at in range(0, WIDTH * WIDTH, WIDTH):
-            hi, lo = add(hi, lo, load(sums, (c, 0, at)), load(sums, (c, 1, at)))
+            hi, lo = add(hi, lo, -load(sums, (c, 0, at)), -load(sums, (c, 1, at)))
         store(x, (first + c, 0, 0), hi)
         store(x, (first + c, 1, 0), lo)
         store(sums, (c, 0, 0), repeated(spread(0.0)))
@@ -362,10 +367,10 @@ def _less(hi: Value, lo: Value, L: Floats, at: int, x: Floats, i: int) -> Pair:
 
 
 @helper
-def _less_four(hi: Value, lo: Value, L: Floats, at: int, b: Pair) -> Pair:
-    """From each of four joined sums, subtract one of a strip's entries times its vector of b."""
+def _plus_four(hi: Value, lo: Value, L: Floats, at: int, b: Pair) -> Pair:
+    """To each of four joined sums, add one of a strip's entries times its vector of b."""
     prefetch(L, (at + _FAR_AHEAD,))
-    a, a_lo = -load_each_spread(L, (at,)), -load_each_spread(L, (at + WIDTH,))
+    a, a_lo = load_each_spread(L, (at,)), load_each_spread(L, (at + WIDTH,))
     return add_product_loosely(hi, lo, a, b[0], fma(a, b[1], a_lo * b[0]))
 
 
