@@ -265,8 +265,8 @@ class SparseDD:
         rearranging.count_mirrored(self.starts, self.columns, starts)
         G, ends = SparseDD(starts, *room_for(0, starts.item(n))[1:], n), starts[:-1] + 1
 
-        def write(*rows: int) -> None:
-            arguments = *self.arrays, scale, penalty, *rows, ends, *G.arrays, cross.parts
+        def write(first: int, last: int) -> None:
+            arguments = *self.arrays, scale, penalty, first, last, ends, *G.arrays, cross.parts
             rearranging.mirror(*arguments)
 
         G._by_runs(write, _WORK_PER_ENTRY * len(G.hi))

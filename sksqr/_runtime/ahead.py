@@ -22,7 +22,7 @@ BYTES_PER_PROCESS = 500e6  # Python with scikit-learn, and the compiler at its p
 # the first process catches up, only a quick one is compiled twice.
 LATER_KERNELS = (
     "sksqr._sparse.elimination._factor",
-    "sksqr._sparse.cholesky._solve",
+    "sksqr._sparse.substitution.solve",
     "sksqr._sparse.structure._fill",
     "sksqr._kernels.dd._dots",
     "sksqr._kernels.dd._entrywise",

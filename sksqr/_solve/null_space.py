@@ -139,10 +139,11 @@ class NullSpace:
         That comes of keeping columns that are nearly dependent themselves.
         """
         own = self.norms[self.free]
-        if not (is_rough := self._misses > REPRODUCED * self.tol * own).any():
-            return is_rough
-        largest = self.vectors.over_rows(np.maximum, self.shares, 0.0) * self.growths
-        return is_rough & (largest > NEAR_LARGEST * own)
+        is_rough: Mask = self._misses > REPRODUCED * self.tol * own
+        if is_rough.any():
+            largest = self.vectors.over_rows(np.maximum, self.shares, 0.0) * self.growths
+            is_rough &= largest > NEAR_LARGEST * own
+        return is_rough
 
     def above(self, least_shares: Floats | float) -> "NullSpace":
         """Keep the entries with more than these shares, and those in the free columns."""

@@ -38,10 +38,11 @@ from .._runtime.jit import (
     kernel,
     signed,
 )
-from .cholesky import SparseCholesky, _forward
+from .cholesky import SparseCholesky
 from .elimination import INVERSE, INVERSE_LO, entry
 from .schedule import pieces_of, split_tree
 from .structure import FIRST, HEIGHT, ROWS, STRIP, VALUES, WIDEST
+from .substitution import forward_through
 
 _LONGEST_CALL = 1e8  # Multiply-adds; less than a tenth of a second.
 _SHARED = 3e6  # A supernode with less work than this is not worth splitting among threads.
@@ -373,7 +374,7 @@ def _solve(
                     stack[front] = stack[k]
         total = nothing = spread(0.0), spread(0.0)
         for s in stack[front:]:
-            _forward(supernodes[s : s + 2], rows, L, pivots, x)
+            forward_through(supernodes[s : s + 2], rows, L, pivots, x)
             read += supernodes[s + 1, VALUES] - supernodes[s, VALUES]
             for k in range(supernodes[s, FIRST], supernodes[s + 1, FIRST]):
                 b, b_lo = _at(x, k)

@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._kernels.arithmetic import Value
 from .._kernels.csr import Indices, SparseDD
 from .._kernels.lanes import prefetch
 from .._runtime.jit import InIndex, OutIndex, OutInts1, OutInts2, helper, kernel, signed
@@ -114,7 +115,7 @@ def _merge(nodes: OutInts2, i: int, into: int) -> None:
 
 
 @helper
-def _fetch_lists(cells: OutIndex, nodes: OutInts2, q: np.uint64, used: np.uint64) -> None:
+def _fetch_lists(cells: OutIndex, nodes: OutInts2, q: Value, used: np.uint64) -> None:
     last = used - np.uint64(1)
     prefetch(nodes, (cells[min(q + np.uint64(2 * _AHEAD), last)], _START))
     prefetch(cells, (nodes[cells[min(q + np.uint64(_AHEAD), last)], _START],))
@@ -176,7 +177,7 @@ def _start(
                 if weights[j] == _ELEMENT and lengths[j] == 1:
                     continue
                 if 10 * degree < 9 * left:
-                    reach, stop = q, q + one  # A variable reaches itself,
+                    reach, stop = np.uint64(q), q + one  # A variable reaches itself,
                     if weights[j] == _ELEMENT:  # and an element its variables.
                         _fetch_lists(cells, nodes, q, used)
                         reach = np.uint64(nodes[j, _START])
