@@ -18,7 +18,7 @@ from numba import types
 
 from .._runtime import threads
 from .._runtime.jit import Floats, In1, In3, In4, Out3, Out4, Strided3, helper, kernel
-from .arithmetic import Pair, Value, add
+from .arithmetic import Pair, Value, add, renormalise
 from .lanes import aligned, padded, prefetch
 from .tiles import (
     RUN,
@@ -262,6 +262,8 @@ def _tile(
     for run in range(start, stop):
         hi, errors = anchored_run(A, (i, RUN * run), B, (j, RUN * run), (a_has_lo, b_has_lo), hi)
         lo = lo + errors
+        if a_has_lo or b_has_lo:  # Their terms make `lo` grow, and with it its rounding errors.
+            hi, lo = renormalise(hi, lo)
     return hi - anchors, lo
 
 
