@@ -56,7 +56,7 @@ def _warm_up(kernels: dict[str, jit.LazyKernel]) -> None:
                 f"{name} could not be stored in {kernel.cache_folder()}. If that disk is full, "
                 "set NUMBA_CACHE_DIR to a folder on another."
             )
-    log.say(f"all {len(kernels)} kernels are in the cache")
+    log.say(f"all {len(kernels)} kernels of {Path(__file__).parent} are in the cache")
 
 
 if __name__ == "__main__":

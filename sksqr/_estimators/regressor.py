@@ -29,6 +29,7 @@ from .results import Outcome, Pending, Request, results, standard_errors
 # Up to here a solve takes a few milliseconds, which is worth it for warnings at their batch.
 _MOST_COLUMNS_FOR_EAGER = 100
 _NEED_NO_PENALTY = ("coef_stderr_", "intercept_stderr_", "df_resid_", "residual_std_")
+_BY_SUMMARY = " Or get the errors of a few columns from sksqr.inference.summary(..., columns=...)."
 _SOLVERS = ("auto", "direct", "iterative", "shifted_cholesky")
 
 
@@ -67,7 +68,8 @@ class _Result(cached_property[Any]):
             outcome = state.get("_outcome")
             if self.name in _NEED_NO_PENALTY and outcome is not None and outcome.alphas.any():
                 raise AttributeError(f"{self.name} needs alpha=0. {_needs_direct('It also')}")
-            raise AttributeError(_needs_direct(self.name))
+            other_way = _BY_SUMMARY if self.name == "coef_stderr_" else ""
+            raise AttributeError(_needs_direct(self.name) + other_way)
         if self.compute is None or "_fit" not in state:
             raise AttributeError(f"{type(model).__name__!r} object has no attribute {self.name!r}")
         return state.setdefault(self.name, self.compute(model))

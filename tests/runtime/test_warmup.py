@@ -47,7 +47,9 @@ def test_after_the_warm_up_a_kernel_compiles_nothing(small, capsys):
     assert not compiled.buffer
     assert f"1/1 {SMALL}" in capsys.readouterr().out
     warmup._warm_up({SMALL: small})
-    assert "compiling" not in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "compiling" not in printed
+    assert str(Path(sksqr.__file__).parent) in printed
 
 
 def test_the_warm_up_fails_if_it_can_store_nothing(small, monkeypatch):
