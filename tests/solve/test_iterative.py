@@ -256,7 +256,7 @@ def test_what_needs_a_factor_says_so(rng, iterate):
     for name in ("rank_", "support_", "condition_", "coef_stderr_", "df_resid_", "partial_fit"):
         with pytest.raises(AttributeError, match=advice):
             getattr(model, name)
-    with pytest.raises(AttributeError, match="summary.*columns="):
+    with pytest.raises(AttributeError, match=r"summary.*columns="):
         _ = model.coef_stderr_
     with pytest.raises(ValueError, match=advice):
         model.predict(X, return_std=True)
