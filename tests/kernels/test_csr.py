@@ -133,3 +133,18 @@ def test_rows_that_are_kept_must_fit(monkeypatch, owner, name, value, cause):
     monkeypatch.setattr(owner, name, value)
     with pytest.raises(MemoryError, match=f"5.1e.05 non-zeros, .* in place of XᵀX, so it {cause}"):
         QRLeastSquares(alpha=1.0).fit(X, np.ones(5000))
+
+
+@pytest.mark.parametrize("shape", [(0, 3), (3, 0), (1, 1), (9, 14)])
+@pytest.mark.parametrize("view", [np.s_[:], np.s_[:, ::-1, ::2], np.s_[:, 1:, ::-1]])
+def test_compression_matches_scipy(rng, shape, view):
+    pattern = (rng.random(shape) < 0.5) & (rng.random((shape[0], 1)) < 0.7)
+    parts = with_pattern(rng, pattern).parts  # Half of its zeros are negative.
+    parts[0, -1:, -1:] = np.nan
+    parts.flags.writeable = False
+    for A in (DD(parts[view]), DD(parts[view]).T):
+        found, right = SparseDD.of(A), sparse.csr_array(A.hi)
+        assert (found.height, found.width) == A.shape
+        assert np.array_equal(found.starts, right.indptr)
+        assert np.array_equal(found.columns, right.indices)
+        assert np.array_equal([found.hi, found.lo], A.parts[:, A.hi != 0], equal_nan=True)
