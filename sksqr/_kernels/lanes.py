@@ -16,7 +16,6 @@ from llvmlite import ir  # Numba's own code generator, as its guide to extension
 from numba import extending, types
 from numba.core import cgutils
 
-from .._runtime import target
 from .._runtime.jit import Floats, helper
 
 WIDTH = 4
@@ -158,19 +157,13 @@ def lanes_of(typing: Any, values: Any) -> Any:
     return _LANES(values), lower
 
 
-def _join(builder: Any, vectors: Any) -> Any:
-    left, right = (
-        shuffle(builder, vectors[i], vectors[i + 1], [*range(2 * WIDTH)]) for i in (0, 2)
-    )
-    return shuffle(builder, left, right, [*range(WIDTH * WIDTH)])
-
-
 @intrinsic
 def joined(typing: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
     """Return four vectors as one."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _join(builder, args)
+        left, right = (shuffle(builder, args[i], args[i + 1], [*range(2 * WIDTH)]) for i in (0, 2))
+        return shuffle(builder, left, right, [*range(WIDTH * WIDTH)])
 
     return _JOINED(*[_LANES] * WIDTH), lower
 
@@ -250,13 +243,8 @@ def load_each_spread(typing: Any, array: Any, index: Any) -> Any:
     """Join the `spread` of each of the four doubles that `load` would return."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = address(context, builder, signature, args, _VECTOR)
-        if target.has_avx512():
-            four = builder.load(pointer, align=8)
-            return shuffle(builder, four, four, [i // WIDTH for i in range(WIDTH * WIDTH)])
-        first = builder.bitcast(pointer, _SINGLE.as_pointer())  # A load spreads for free.
-        values = [builder.load(cgutils.gep(builder, first, i), align=8) for i in range(WIDTH)]
-        return _join(builder, [shuffle(builder, value, value, [0] * WIDTH) for value in values])
+        four = builder.load(address(context, builder, signature, args, _VECTOR), align=8)
+        return shuffle(builder, four, four, [i // WIDTH for i in range(WIDTH * WIDTH)])
 
     return _JOINED(array, index), lower
 

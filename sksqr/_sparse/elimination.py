@@ -18,7 +18,6 @@ from .._kernels.arithmetic import (
     Value,
     add,
     add_product,
-    add_product_to_anchored,
     multiply,
     reciprocal,
     renormalise,
@@ -32,7 +31,6 @@ from .._kernels.lanes import (
     fma,
     gather,
     load,
-    load_each_spread,
     load_spread,
     parted,
     prefetch,
@@ -59,6 +57,7 @@ from .._runtime.jit import (
 )
 from .._runtime.log import Log
 from . import schedule
+from .strips import ANCHORED, plus_strip
 from .structure import FIRST, ROWS, STRIP, UPDATES, VALUES, WIDEST, Structure
 
 OPEN, KEPT, DROPPED, DEFERRED = range(4)  # The verdicts on a column.
@@ -275,12 +274,8 @@ def _subtract_many(
             while k < STRIP * depth:
                 end = min(k + STRIP * _RUN, STRIP * depth)
                 while k < end:
-                    a, a_lo = (
-                        load_each_spread(L, (own + k,)),
-                        load_each_spread(L, (own + k + WIDTH,)),
-                    )
-                    b, b_lo = repeated(load(L, (at + k,))), repeated(load(L, (at + k + WIDTH,)))
-                    hi, lo = add_product_to_anchored(hi, lo, a, a_lo, b, b_lo)
+                    b = repeated(load(L, (at + k,))), repeated(load(L, (at + k + WIDTH,)))
+                    hi, lo = plus_strip((hi, lo), L, own + k, b, ANCHORED)
                     k += STRIP
                 if k < STRIP * depth:
                     hi, lo = renormalise(hi, lo)

@@ -19,7 +19,6 @@ from .._kernels.lanes import (
     is_within,
     joined,
     load,
-    load_each_spread,
     load_joined,
     load_spread,
     parted,
@@ -46,6 +45,7 @@ from .._runtime.jit import (
     signed,
 )
 from .elimination import INVERSE, INVERSE_LO, entry
+from .strips import LOOSE, plus_strip
 from .structure import FIRST, HEIGHT, LOWEST, ROWS, STRIP, VALUES, WIDEST
 
 # Where a combination has an entry of 1, smaller ones than this are the arithmetic's own noise.
@@ -243,10 +243,9 @@ def _less(hi: Value, lo: Value, L: Floats, at: int, x: Floats, i: Value) -> Pair
 
 @helper
 def _plus_four(hi: Value, lo: Value, L: Floats, at: int, b: Pair) -> Pair:
-    """To each of four joined sums, add one of a strip's entries times its vector of b."""
+    """Add a strip's terms, and fetch a later strip."""
     prefetch(L, (at + _FAR_AHEAD,))
-    a, a_lo = load_each_spread(L, (at,)), load_each_spread(L, (at + WIDTH,))
-    return add_product_loosely(hi, lo, a, b[0], fma(a, b[1], a_lo * b[0]))
+    return plus_strip((hi, lo), L, at, b, LOOSE)
 
 
 @helper
