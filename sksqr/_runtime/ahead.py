@@ -18,15 +18,15 @@ from . import jit, memory, threads
 
 BYTES_PER_PROCESS = 500e6  # Python with scikit-learn, and the compiler at its peak.
 
-# The later half of what a fit by sparse elimination compiles. The slowest come first, so that if
-# the first process catches up, only a quick one is compiled twice.
+# The later half of what a fit by sparse elimination compiles. The slowest come first, and the rest
+# from the last one back, so that where the two processes meet only a quick one is compiled twice.
 LATER_KERNELS = (
     "sksqr._sparse.elimination._factor",
     "sksqr._sparse.substitution.solve",
-    "sksqr._sparse.structure._fill",
-    "sksqr._kernels.dd._dots",
+    "sksqr._solve.refinement._allow_for_G",
     "sksqr._kernels.dd._entrywise",
-    "sksqr._kernels.norms._add_squares",
+    "sksqr._kernels.dd._dots",
+    "sksqr._solve.refinement._judge",
 )
 
 # The package's own __init__ is passed over. It imports scikit-learn, which no kernel needs.

@@ -191,13 +191,13 @@ def _allow_for_G(
     is_noisy: OutMask,
 ) -> None:
     for j in range(len(squares)):
-        size, exposure = found[0, j], found[1, j]
+        square, exposure = found[0, j] * found[0, j], found[1, j]
         is_noisy[j] = all_show or noise * exposure > _CONVERGED
-        if precise and NOISE * size**2 > 100 * UNIT_ROUNDOFF * squares[j]:  # Unless z is zero.
+        if precise and NOISE * square > 100 * UNIT_ROUNDOFF * squares[j]:  # Unless z is zero.
             for i in range(Z.shape[1]):
                 is_noisy[j] |= Z[0, i, j] != 0.0
-        if precise and is_noisy[j] and squares[j] < WORST_NOISE * size**2:
-            squares[j] = WORST_NOISE * size**2  # Never claim less.
+        if precise and is_noisy[j] and squares[j] < WORST_NOISE * square:
+            squares[j] = WORST_NOISE * square  # Never claim less.
         if found[2, j] < noise * sensitivity:
             found[2, j] = noise * sensitivity
 

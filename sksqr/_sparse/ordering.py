@@ -215,9 +215,8 @@ def _search(
             scans += _update_variables(cells, nodes, heads, state, pivot)
             nodes[pivot, _HEIGHT] += state[_IS_SHALLOW] * (before - state[_LEFT])
             degree = _relist_variables(cells, nodes, heads, state, pivot)
-            saved = (
-                (before - state[_LEFT]) * min(state[_LEFT] ** 2 - degree**2, 2 * _MOST_CREDIT) // 2
-            )
+            left = state[_LEFT]
+            saved = (before - left) * min(left * left - degree * degree, 2 * _MOST_CREDIT) // 2
             state[_CREDIT] = min(state[_CREDIT] + saved - _TERMS_PER_SCAN * scans, _MOST_CREDIT)
             state[_SCANS] += scans
         for members in range(before - state[_LEFT] - 1, -1, -1):
