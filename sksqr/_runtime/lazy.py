@@ -16,8 +16,20 @@ class cached_property(Generic[Value]):
     def __init__(self, method: Callable[[Any], Value]) -> None:
         self.method, self.__doc__ = method, method.__doc__
 
+    def __set_name__(self, owner: Any, name: str) -> None:
+        if owner.__getstate__ is object.__getstate__:
+            owner.__getstate__ = _snapshot
+
     def __get__(self, instance: Any, owner: type | None = None) -> Value:
         if instance is None:
             return self  # type: ignore[return-value]
         value: Value = vars(instance).setdefault(self.method.__name__, self.method(instance))
         return value
+
+
+def _snapshot(instance: Any) -> dict[str, Any]:
+    """Give pickle a copy of the attributes, since it fails if another thread adds one meanwhile.
+
+    A Dask worker pickles a model for its peers while it uses it, and they would wait for ever.
+    """
+    return dict(vars(instance))
