@@ -102,8 +102,8 @@ def eliminate(
 ) -> Elimination:
     """Factor G without the excluded columns, and defer those below THRESHOLDS[level]."""
     gram = problem.gram
-    verdicts = np.zeros(gram.width, np.uint32)  # All are OPEN,
-    verdicts[excluded] = DROPPED  # but for these.
+    verdicts = np.full(gram.width, OPEN, np.uint32)
+    verdicts[excluded] = DROPPED
     limits = gram.tol, max(THRESHOLDS[level], GROWTH_MARGIN * gram.tol / 10**level)
     L = SparseCholesky.of(gram.G, gram.norms, analyse(gram.G, counts), verdicts, limits, log)
     dropped, deferred = L.having(DROPPED), L.having(DEFERRED)

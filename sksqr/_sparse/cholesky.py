@@ -6,11 +6,7 @@ import numpy as np
 
 from .._kernels.csr import BYTES_PER_ENTRY, Indices, SparseDD, stack
 from .._kernels.dd import DD
-from .._kernels.lanes import (
-    WIDTH,
-    aligned,
-    zeros,
-)
+from .._kernels.lanes import WIDTH, aligned, zeros
 from .._runtime import memory, threads
 from .._runtime.jit import (
     Floats,

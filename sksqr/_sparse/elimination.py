@@ -31,7 +31,6 @@ from .._kernels.lanes import (
     fma,
     gather,
     load,
-    load_spread,
     parted,
     prefetch,
     repeated,
@@ -57,7 +56,7 @@ from .._runtime.jit import (
 )
 from .._runtime.log import Log
 from . import schedule
-from .strips import ANCHORED, plus_strip
+from .strips import ANCHORED, plus_strip, spread_entry
 from .structure import FIRST, ROWS, STRIP, UPDATES, VALUES, WIDEST, Structure
 
 OPEN, KEPT, DROPPED, DEFERRED = range(4)  # The verdicts on a column.
@@ -311,8 +310,8 @@ def _subtract_one(
         for c in range(start, min(stop, r + WIDTH)):
             at = entry(base, stride, c) + STRIP * k
             places = _in_column(maps, height, spare + c, four)
-            a, (highs, lows) = load_spread(L, (at,)), gather(W, 0, places)
-            small = fma(a, b_lo, load_spread(L, (at + WIDTH,)) * b)
+            (a, a_lo), (highs, lows) = spread_entry(L, at), gather(W, 0, places)
+            small = fma(a, b_lo, a_lo * b)
             highs, lows = add_product(highs, lows, a, b, small)
             scatter(W, 0, places, highs, lows)
 

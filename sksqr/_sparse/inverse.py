@@ -41,6 +41,7 @@ from .._runtime.jit import (
 from .cholesky import SparseCholesky
 from .elimination import INVERSE, INVERSE_LO, entry
 from .schedule import pieces_of, split_tree
+from .strips import spread_entry
 from .structure import FIRST, HEIGHT, ROWS, STRIP, VALUES, WIDEST
 from .substitution import forward_through
 
@@ -389,5 +390,5 @@ def _solve(
 
 @helper
 def _term(hi: Value, lo: Value, L: Floats, at: int, b: Value, b_lo: Value) -> Pair:
-    a, a_lo = load_spread(L, (at,)), load_spread(L, (at + WIDTH,))
+    a, a_lo = spread_entry(L, at)
     return add_product_to_anchored(hi, lo, a, a_lo, b, b_lo)

@@ -21,15 +21,16 @@ def plus_strip(sums: Pair, L: Floats, at: int, b: Pair, is_anchored: np.bool_) -
         a = load_each_spread(L, (at,)), load_each_spread(L, (at + WIDTH,))
         return _plus(sums[0], sums[1], a, b[0], b[1], is_anchored)
     hi, lo, x, x_lo = parted(sums[0]), parted(sums[1]), parted(b[0]), parted(b[1])
-    h0, l0 = _plus(hi[0], lo[0], _spread_entry(L, at), x[0], x_lo[0], is_anchored)
-    h1, l1 = _plus(hi[1], lo[1], _spread_entry(L, at + 1), x[1], x_lo[1], is_anchored)
-    h2, l2 = _plus(hi[2], lo[2], _spread_entry(L, at + 2), x[2], x_lo[2], is_anchored)
-    h3, l3 = _plus(hi[3], lo[3], _spread_entry(L, at + 3), x[3], x_lo[3], is_anchored)
+    h0, l0 = _plus(hi[0], lo[0], spread_entry(L, at), x[0], x_lo[0], is_anchored)
+    h1, l1 = _plus(hi[1], lo[1], spread_entry(L, at + 1), x[1], x_lo[1], is_anchored)
+    h2, l2 = _plus(hi[2], lo[2], spread_entry(L, at + 2), x[2], x_lo[2], is_anchored)
+    h3, l3 = _plus(hi[3], lo[3], spread_entry(L, at + 3), x[3], x_lo[3], is_anchored)
     return joined(h0, h1, h2, h3), joined(l0, l1, l2, l3)
 
 
 @helper
-def _spread_entry(L: Floats, at: int) -> Pair:
+def spread_entry(L: Floats, at: int) -> Pair:
+    """Return an entry's high and low words, each in all four lanes."""
     return load_spread(L, (at,)), load_spread(L, (at + WIDTH,))
 
 

@@ -20,7 +20,6 @@ from .._kernels.lanes import (
     joined,
     load,
     load_joined,
-    load_spread,
     parted,
     prefetch,
     repeated,
@@ -45,7 +44,7 @@ from .._runtime.jit import (
     signed,
 )
 from .elimination import INVERSE, INVERSE_LO, entry
-from .strips import LOOSE, plus_strip
+from .strips import LOOSE, plus_strip, spread_entry
 from .structure import FIRST, HEIGHT, LOWEST, ROWS, STRIP, VALUES, WIDEST
 
 # Where a combination has an entry of 1, smaller ones than this are the arithmetic's own noise.
@@ -107,8 +106,8 @@ def _forward_lone(
     b, b_lo = -b, -b_lo
     for r in range(1, height):
         i, at = rows[np.uint64(top + r)], entry(base, STRIP, r)
-        a = load_spread(L, (at,))
-        small = fma(a, b_lo, load_spread(L, (at + WIDTH,)) * b)
+        a, a_lo = spread_entry(L, at)
+        small = fma(a, b_lo, a_lo * b)
         hi, lo = add_product(load(x, (i, 0, 0)), load(x, (i, 1, 0)), a, b, small)
         store(x, (i, 0, 0), hi)
         store(x, (i, 1, 0), lo)
@@ -183,10 +182,9 @@ def _backward(
             if floor and is_within(b, 0.0):
                 continue
             for c in range(min(r, width)):
-                a = -load_spread(L, (at + STRIP * c,))
-                small = fma(a, b_lo, -load_spread(L, (at + STRIP * c + WIDTH,)) * b)
+                a, a_lo = spread_entry(L, at + STRIP * c)
                 hi, lo = load(x, (first + c, 0, 0)), load(x, (first + c, 1, 0))
-                hi, lo = add_product(hi, lo, a, b, small)
+                hi, lo = add_product(hi, lo, -a, b, fma(-a, b_lo, -a_lo * b))
                 store(x, (first + c, 0, 0), hi)
                 store(x, (first + c, 1, 0), lo)
 
@@ -236,9 +234,8 @@ def _backward_from_below(
 @helper
 def _less(hi: Value, lo: Value, L: Floats, at: int, x: Floats, i: Value) -> Pair:
     """Subtract an entry of L times row i of x."""
-    a, b = -load_spread(L, (at,)), load(x, (i, 0, 0))
-    small = fma(a, load(x, (i, 1, 0)), -load_spread(L, (at + WIDTH,)) * b)
-    return add_product_loosely(hi, lo, a, b, small)
+    (a, a_lo), b = spread_entry(L, at), load(x, (i, 0, 0))
+    return add_product_loosely(hi, lo, -a, b, fma(-a, load(x, (i, 1, 0)), -a_lo * b))
 
 
 @helper
