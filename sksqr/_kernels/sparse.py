@@ -104,12 +104,20 @@ def _four(array: Value, at: Value) -> Value:
 @kernel
 def count_pairs(starts: InIndex, columns: InIndex, counts: OutIndex, width: int) -> None:
     """Add the upper triangle of XᵀX to the flat `counts`, for an X whose entries are all 1."""
+    one, stride = np.uint32(1), np.uint64(width)
     for i in range(len(starts) - 1):
-        stop = np.uint64(starts[i + 1])
-        for p in range(np.uint64(starts[i]), stop):
-            row = np.uint64(width) * columns[p]
-            for q in range(p, stop):
-                counts[row + columns[q]] += np.uint32(1)
+        p, stop = np.uint64(starts[i]), np.uint64(starts[i + 1])
+        while p < stop:  # Two of XᵀX's rows at once halve the loops, which are short.
+            row = stride * columns[p]
+            counts[row + columns[p]] += one
+            p += one
+            if p < stop:
+                next_row = stride * columns[p]
+                for q in range(p, stop):
+                    column = columns[q]
+                    counts[row + column] += one
+                    counts[next_row + column] += one
+                p += one
 
 
 @kernel
