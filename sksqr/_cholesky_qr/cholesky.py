@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from .._kernels.elimination import inverse_cholesky as inverse_cholesky
+from .._kernels.plain_cholesky import inverse_cholesky as inverse_cholesky
 from .._runtime.jit import Floats
 
 

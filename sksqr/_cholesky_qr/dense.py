@@ -11,6 +11,7 @@ from .._kernels.product import negligible
 from .._rows.gram import Gram, LinearMap
 from .._rows.moments import exponents_of, powers_of_two
 from .._runtime.jit import Floats, Integers
+from .._runtime.lazy import cached_property
 from .cholesky import inverse_cholesky
 
 
@@ -44,12 +45,16 @@ class DenseTriangles:
     gram: Gram[DD]
     columns: Integers
 
+    @cached_property
+    def _G(self) -> DD:
+        return self.gram.G.submatrix(self.columns, self.columns)
+
     def first_inverse(self, shifts: Floats) -> tuple[DD, Floats] | None:
         """With ones in front, the inverse also takes the means out."""
         gram, ones, n = self.gram, self.gram.ones, len(self.columns)
         features = self.columns[ones:]
-        Y_inverse = inverse_cholesky(centred(gram, features, features).hi, shifts[ones:])
-        if Y_inverse is None:
+        G = centred(gram, features, features) if ones else self._G
+        if (Y_inverse := inverse_cholesky(G.hi, shifts[ones:])) is None:
             return None
         T = DD.zeros(n, n)
         T.hi[ones:, ones:] = Y_inverse
@@ -59,12 +64,10 @@ class DenseTriangles:
         return T, T.hi
 
     def gram_of_product(self, T: DD, shortest: float) -> Floats:
-        gram, columns = self.gram, self.columns
-        G, slack = gram.G.submatrix(columns, columns), shortest * negligible(len(columns))
+        slack = shortest * negligible(len(self.columns))
         # Tᵀ magnifies the errors in G·T. Above its diagonal G·T is small, if T is nearly right.
-        growth = column_squares(T.hi, gram.norms[columns] ** 2).max(initial=1.0) ** 0.5
-        GT = G.T.times(T, upper=True, plain_below=slack / growth)  # Gᵀ is G, and packs faster.
-        return T.T.times(GT, upper=True, plain_below=slack).hi
+        growth = column_squares(T.hi, self.gram.norms[self.columns] ** 2).max(initial=1.0) ** 0.5
+        return self._G.congruent(T, slack / growth, slack).hi
 
     def mended(self, H: Floats, T: DD, hard: Integers, by_rows: LinearMap) -> Floats:
         GT = by_rows(embedded(T[:, hard], self.columns, self.gram.width))[self.columns]

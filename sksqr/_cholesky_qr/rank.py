@@ -11,8 +11,9 @@ import numpy as np
 
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.dd import DD
-from .._kernels.elimination import Sweep, plain_sweep, sweep
+from .._kernels.elimination import Sweep, sweep
 from .._kernels.norms import column_squares
+from .._kernels.plain_cholesky import plain_sweep
 from .._rows.gram import NOISE, WORST_NOISE, Gram
 from .._runtime.jit import Floats, Integers, Mask
 

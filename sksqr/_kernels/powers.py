@@ -3,7 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._runtime.jit import Floats
+from .._runtime.jit import Floats, Integers
+
+MAX_EXPONENT = 1022  # Both 2**e and 2**-e are normal doubles up to here.
 
 
 def ldexp(values: ArrayLike, exponents: ArrayLike) -> Floats:
@@ -16,10 +18,11 @@ def ldexp(values: ArrayLike, exponents: ArrayLike) -> Floats:
     return result
 
 
-def unscaled(values: Floats, exponents: ArrayLike, name: str) -> Floats:
+def unscaled(values: Floats, exponents: Integers, name: str) -> Floats:
     """Return values·2**exponents, or say that float64 cannot hold the result called `name`."""
-    with np.errstate(over="ignore"):
-        result = ldexp(values, exponents)
+    is_product = exponents.size < values.size // 100 and np.abs(exponents).max() <= MAX_EXPONENT
+    with np.errstate(over="ignore"):  # Without AVX-512, a product is ten times as fast as `ldexp`.
+        result = values * ldexp(1.0, exponents) if is_product else ldexp(values, exponents)
     if not np.isfinite(result).all():
         raise ValueError(f"{name} would overflow float64. Rescale the data.")
     return result

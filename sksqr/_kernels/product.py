@@ -17,7 +17,7 @@ import numpy as np
 from numba import types
 
 from .._runtime import threads
-from .._runtime.jit import Floats, In1, In3, In4, Out3, Out4, Strided3, helper, kernel
+from .._runtime.jit import Floats, In1, In3, In4, Out3, Out4, Strided3, helper, kernel, signed
 from .arithmetic import Pair, Value, add, renormalise
 from .lanes import aligned, padded, prefetch
 from .tiles import (
@@ -41,7 +41,8 @@ _ANCHOR = 2.01  # Times the bound. The error grows with it too.
 PANELS_AT_ONCE = 4  # This much of one strip stays in the first-level cache,
 _STRIPS_PER_TASK = 8  # and of this many in the second.
 _LEAST_TASK = 20_000  # Multiply-adds. A smaller task costs more to hand out than to do.
-_COST_OF_PACKING = 2  # For each entry, in multiply-adds.
+_COST_OF_PACKING = 8  # For each entry, in multiply-adds.
+_AHEAD = 16  # Doubles, or two cache lines.
 _NO, _YES = np.False_, np.True_  # Numba would compile a helper anew for each Python literal.
 # A panel's notes are its columns' norms, their greatest, and the extent of its non-zero runs.
 _PEAK, _START, _STOP = SIDE, SIDE + 1, SIDE + 2
@@ -86,10 +87,10 @@ def accumulate(
     """Add sign·AᵀB to C, or to zeros if `clear`. C has contiguous rows, and whole tiles.
 
     With `upper`, C is of no use below its diagonal, where zeros stay zeros. A panel whose terms
-    cannot sum to `plain_below` is summed in plain doubles, as are all if C has one part.
+    cannot sum to `plain_below` is summed in plain doubles.
     """
     strips = len(A.values)
-    count = threads.thread_count(A.width * A.depth * B.width * len(C) ** 2 / SIDE)
+    count = threads.thread_count(A.width * A.depth * B.width * 4 / SIDE)
     step = _STRIPS_PER_TASK if count == 1 else min(_STRIPS_PER_TASK, strips // (8 * count) + 2)
     step = max(step, _LEAST_TASK // max(SIDE * A.depth * B.width, 1))
 
@@ -135,12 +136,18 @@ def _pack(
                 for k in range(top, bottom, SIDE):
                     tile = _copy_tile(parts, is_transposed, values, strip, part, k)
                     if part == 0 and not is_zero(tile):
-                        squares, start, stop = fused(tile, tile, squares), min(start, k), k + RUN
-            store_column_norms(notes, (strip, panel, 0), squares)
-            note, peak = notes[strip, panel], 0.0
-            for c in range(SIDE):
-                peak = peak if note[c] <= peak else note[c]
-            note[_PEAK], note[_START], note[_STOP] = peak, start // RUN, stop // RUN
+                        squares, start, stop = fused(tile, tile, squares), min(start, k), k + SIDE
+            take_note(notes, strip, panel, squares, start, stop)
+
+
+@helper
+def take_note(notes: Floats, strip: int, panel: int, squares: Value, start: int, stop: int) -> None:
+    """Note a panel that is zero outside rows start…stop. `squares` sums to its columns' squares."""
+    store_column_norms(notes, (strip, panel, 0), squares)
+    note, peak = notes[strip, panel], 0.0
+    for c in range(SIDE):
+        peak = peak if note[c] <= peak else note[c]
+    note[_PEAK], note[_START], note[_STOP] = peak, start // RUN, (stop + RUN - 1) // RUN
 
 
 @helper
@@ -152,6 +159,8 @@ def _copy_tile(
     height, width = min(parts.shape[1] - top, SIDE), min(parts.shape[2] - left, SIDE)
     if height == width == SIDE and parts.strides[2] == 8:
         tile = load_tile(parts, (part, top, left))
+        for r in range(SIDE):  # A panel has more rows than the processor follows by itself.
+            prefetch(parts, (part, top + r, left + _AHEAD))
     else:
         store_tile(values, (strip, part, k, 0), filled(0.0))
         for r in range(height):
@@ -180,57 +189,78 @@ def _tiles(
     """Add the tiles of sign·AᵀB for A's strips first…last."""
     align_stack()
     zero, panels = filled(0.0), a_notes.shape[1]
-    for part in range(len(C) if clear else 0):
+    for part in range(2 if clear else 0):
         for i in range(first, last):
             for j in range(len(B)):
                 store_tile(C, (part, SIDE * i, SIDE * j), zero)
     for top in range(0, panels, PANELS_AT_ONCE):
+        bottom = min(top + PANELS_AT_ONCE, panels)
         for j in range(first if upper else 0, len(B)):
             for i in range(first, min(last, j + 1) if upper else last):
-                hi = lo = plain = zero
-                is_empty = True
-                for panel in range(top, min(top + PANELS_AT_ONCE, panels)):
-                    start = int(max(a_notes[i, panel, _START], b_notes[j, panel, _START]))
-                    stop = int(min(a_notes[i, panel, _STOP], b_notes[j, panel, _STOP]))
-                    if start >= stop:
-                        continue
-                    if is_empty:
-                        is_empty = False
-                        for part in range(len(C)):
-                            for r in range(SIDE):
-                                prefetch(C, (part, SIDE * i + r, SIDE * j + SIDE - 1))
-                    bound = a_notes[i, panel, _PEAK] * b_notes[j, panel, _PEAK]
-                    if len(C) == 1 or bound < plain_below:
-                        plain = plain + _plain_tile(A, i, B, j, start, stop)
-                        continue
-                    anchors = filled(_ANCHOR) * across(b_notes, (j, panel, 0), 0)
-                    anchors = anchors * down(a_notes, (i, panel, 0), 0)
-                    # Each call passes constants, and so gets an inner loop with no branch in it.
-                    if A.shape[1] == 1 and B.shape[1] == 1:
-                        highs, lows = _tile(A, i, B, j, start, stop, anchors, _NO, _NO)
-                    elif A.shape[1] == 1:
-                        highs, lows = _tile(A, i, B, j, start, stop, anchors, _NO, _YES)
-                    elif B.shape[1] == 1:
-                        highs, lows = _tile(A, i, B, j, start, stop, anchors, _YES, _NO)
-                    else:
-                        highs, lows = _tile(A, i, B, j, start, stop, anchors, _YES, _YES)
-                    hi, lo = add(hi, lo, highs, lows)
-                if is_empty:
-                    continue
-                signs, row, column = filled(sign), SIDE * i, SIDE * j
-                total = load_tile(C, (0, row, column))
-                if len(C) == 1:
-                    total = fused(signs, plain, total)
+                for panel in range(top, bottom):
+                    start, stop = _shared_runs(a_notes, i, b_notes, j, panel)
+                    if start < stop:
+                        break
                 else:
-                    rest = load_tile(C, (1, row, column))
-                    total, rest = add(total, rest, signs * hi, signs * (lo + plain))
-                    store_tile(C, (1, row, column), rest)
+                    continue
+                row, column = SIDE * i, SIDE * j
+                for part in range(2):
+                    for r in range(SIDE):
+                        prefetch(C, (part, row + r, column + SIDE - 1))
+                hi, lo = strip_product(A, a_notes, i, B, b_notes, j, panel, bottom, plain_below)
+                total, rest = load_tile(C, (0, row, column)), load_tile(C, (1, row, column))
+                total, rest = add(total, rest, filled(sign) * hi, filled(sign) * lo)
                 store_tile(C, (0, row, column), total)
+                store_tile(C, (1, row, column), rest)
                 if upper and i == j:
-                    for part in range(len(C)):
+                    for part in range(2):
                         for r in range(SIDE):
                             for c in range(r):
                                 C[part, row + r, column + c] = 0.0
+
+
+@helper
+def strip_product(
+    A: Floats,
+    a_notes: Floats,
+    i: int,
+    B: Floats,
+    b_notes: Floats,
+    j: int,
+    first: int,
+    last: int,
+    plain_below: float,
+) -> Pair:
+    """Return a tile of AᵀB, summed over the panels first…last."""
+    hi = lo = plain = filled(0.0)
+    for panel in range(np.uint64(first), np.uint64(last)):
+        start, stop = _shared_runs(a_notes, i, b_notes, j, signed(panel))
+        if start >= stop:
+            continue
+        if a_notes[i, panel, _PEAK] * b_notes[j, panel, _PEAK] < plain_below:
+            plain = plain + _plain_tile(A, i, B, j, start, stop)
+            continue
+        anchors = filled(_ANCHOR) * across(b_notes, (j, panel, 0), 0)
+        anchors = anchors * down(a_notes, (i, panel, 0), 0)
+        # Each call passes constants, and so gets an inner loop with no branch in it.
+        if A.shape[1] == 1 and B.shape[1] == 1:
+            highs, lows = _tile(A, i, B, j, start, stop, anchors, _NO, _NO)
+        elif A.shape[1] == 1:
+            highs, lows = _tile(A, i, B, j, start, stop, anchors, _NO, _YES)
+        elif B.shape[1] == 1:
+            highs, lows = _tile(A, i, B, j, start, stop, anchors, _YES, _NO)
+        else:
+            highs, lows = _tile(A, i, B, j, start, stop, anchors, _YES, _YES)
+        hi, lo = add(hi, lo, highs, lows)
+    return hi, lo + plain
+
+
+@helper
+def _shared_runs(a_notes: Floats, i: int, b_notes: Floats, j: int, panel: int) -> tuple[int, int]:
+    """Return the range of a panel's runs outside which one of two strips is zero."""
+    a, b, p = np.uint64(i), np.uint64(j), np.uint64(panel)
+    start = max(a_notes[a, p, _START], b_notes[b, p, _START])
+    return int(start), int(min(a_notes[a, p, _STOP], b_notes[b, p, _STOP]))
 
 
 @helper

@@ -10,10 +10,9 @@ from .._kernels import csr
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
 from .._kernels.loading import COUNT, GREATEST, LEAST
-from .._kernels.powers import ldexp
+from .._kernels.powers import MAX_EXPONENT, ldexp
 from .._runtime.jit import Floats, Integers, Mask
 
-MAX_EXPONENT = 1022  # Both 2**e and 2**-e are normal doubles up to here.
 # Entries between 2**-200 and 2**200 need no scaling: their squares' low words stay normal.
 _SAFE_EXPONENT = 200
 _LEAST_SQUARE = 2.0**-900  # Below this a squared norm's low word underflows.

@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 
 from .._cholesky_qr.dense import centred
 from .._kernels.dd import DD, as_slice
-from .._kernels.elimination import invert_upper
+from .._kernels.inversion import invert_upper
 from .._kernels.powers import ldexp, unscaled
+from .._kernels.product import Strips, product
 from .._rows.local import LocalRows
 from .._rows.moments import exponents_of
 from .._rows.reader import Matrix, Reader
@@ -47,12 +48,12 @@ class DenseBasis:
     def R(self) -> Floats:
         gram, support = self.gram, self.factor.kept[self.gram.ones :]
         kept, dropped = gram.ones + np.flatnonzero(support), gram.ones + np.flatnonzero(~support)
-        T, R = self._T.submatrix(kept, np.arange(len(kept))), np.empty((len(kept), len(support)))
+        T = Strips(self._T.submatrix(kept, np.arange(len(kept))).parts)
+        R = np.empty((len(kept), len(support)))
         R[:, as_slice(kept - gram.ones)] = invert_upper(T)
         if len(dropped):
-            R[:, ~support] = (
-                (T.T @ centred(gram, kept, dropped)).hi / self.scale / self.scale
-            )  # QᵀX
+            QtX = product(T, Strips(centred(gram, kept, dropped).parts))[0]
+            R[:, ~support] = QtX / self.scale / self.scale
         return unscaled(R, gram.exponents[gram.features], "R")
 
     def coefficients_on_X(self, on_Q: Floats) -> Floats:

@@ -4,12 +4,18 @@ import operator
 import os
 import subprocess
 import sys
+from fractions import Fraction
 
 import numpy as np
 import pytest
 
 from sksqr._kernels.dd import DD, column_dots
-from sksqr._kernels.elimination import inverse_cholesky, invert_upper, plain_sweep, sweep
+from sksqr._kernels.elimination import sweep
+from sksqr._kernels.inversion import invert_upper
+from sksqr._kernels.plain_cholesky import inverse_cholesky, plain_sweep
+from sksqr._kernels.powers import unscaled
+from sksqr._kernels.product import Strips
+from sksqr._runtime import threads
 
 from ..helpers import U
 from exact import fractions
@@ -57,7 +63,7 @@ def test_only_small_terms_are_summed_plainly(rng, n):
     assert not np.tril(C.parts, -1).any()
 
 
-@pytest.mark.parametrize("n", [0, 1, 33, 300])
+@pytest.mark.parametrize("n", [0, 1, 33, 128, 129, 300, 533])
 def test_plain_cholesky_matches_lapack(rng, n):
     X, shifts, B = rng.standard_normal((2 * n, n)), rng.random(n), rng.standard_normal((n, 3))
     G = X.T @ X + np.diag(shifts)
@@ -68,9 +74,34 @@ def test_plain_cholesky_matches_lapack(rng, n):
     np.testing.assert_allclose(plain_sweep(G, B, 0.0, 0).solved, right.T @ B, rtol=0, atol=2e-15)
 
 
-@pytest.mark.parametrize("last", [0.0, -1.0, np.nan, np.inf])
-def test_plain_cholesky_reports_breakdown(last):
-    assert inverse_cholesky(np.diag([*np.ones(70), last])) is None
+def band(rng, n):
+    return np.triu(np.tril(rng.random((n, n)), 2), 1) / 4
+
+
+def arrow(rng, n):
+    return np.triu(rng.random((n, n)), 1) * (np.arange(n) % 150 > 143) / n
+
+
+def blocks(rng, n):
+    group = np.arange(n) // 37
+    return np.triu(rng.random((n, n)), 1) * (group == group[:, None]) / 37
+
+
+@pytest.mark.parametrize("pattern", [band, arrow, blocks])
+def test_triangles_with_zeros_give_the_same_bits_on_any_threads(rng, monkeypatch, pattern):
+    R, results = np.eye(403) + pattern(rng, 403), []
+    for count in (1, 3):
+        monkeypatch.setattr(threads, "thread_count", lambda work, count=count: count)
+        results.append([inverse_cholesky(R.T @ R), invert_upper(Strips(R[None]))])
+    assert np.array_equal(*results)
+    for found in results[0]:
+        np.testing.assert_allclose(found, np.linalg.inv(R), rtol=0, atol=2e-15)
+
+
+@pytest.mark.parametrize("place", [0, 70, 128, 300])
+@pytest.mark.parametrize("pivot", [0.0, -1.0, np.nan, np.inf])
+def test_plain_cholesky_reports_breakdown(pivot, place):
+    assert inverse_cholesky(np.diag(np.insert(np.ones(300), place, pivot))) is None
 
 
 @pytest.mark.parametrize("setting", [{"NUMBA_CPU_NAME": "generic"}, {"NUMBA_ENABLE_AVX": "0"}])
@@ -81,6 +112,16 @@ def test_the_product_is_right_without_wide_vectors(setting):
         "assert np.array_equal((B @ B.T).parts.astype(np.int64).sum(axis=0), A @ A.T)"
     )
     subprocess.run([sys.executable, "-c", code], env=os.environ | setting, check=True)
+
+
+@pytest.mark.parametrize("height", [1, 500])
+@pytest.mark.parametrize(("size", "exponent"), [(1e-9, -1022), (1e99, -1100), (1e-99, 1100)])
+def test_unscaling_rounds_once(rng, height, size, exponent):
+    values = size * rng.random((height, 1))
+    right = (fractions(values) * Fraction(2) ** exponent).astype(float)
+    assert np.array_equal(unscaled(values, np.array([exponent]), "R"), right)
+    with pytest.raises(ValueError, match="R would overflow"):
+        unscaled(values + 4, np.array([1022]), "R")
 
 
 def test_product_with_no_terms_is_zero():
@@ -95,14 +136,28 @@ def test_column_dots_survive_cancellation(rng):
     np.testing.assert_allclose(column_dots(A, B), right, rtol=1e-15)
 
 
-@pytest.mark.parametrize("n", [1, 6, 70])
+@pytest.mark.parametrize("n", [1, 6, 70, 141])
 def test_triangular_inverse(rng, n):
     T = DD(np.triu(random_dd(rng, n, n).parts)) + DD.of(8 * np.eye(n))
-    R = invert_upper(T)
+    R = invert_upper(Strips(T.parts))
     columns = sorted({0, n // 2, n - 1})
     gap = (exactly(T) @ fractions(R[:, columns]) - fractions(np.eye(n)[:, columns])).astype(float)
     assert (np.abs(gap) <= U * (np.abs(T.hi) @ np.abs(R[:, columns]) + 1 / n)).all()
     assert not np.tril(R, -1).any()
+
+
+def test_triangular_inverse_survives_cancellation(rng):
+    """T⁻¹ has small whole entries, and T's are so large that they need both words."""
+    n = 75
+    R = np.eye(n) - np.eye(n, k=1) * rng.integers(1, 3, n) - np.eye(n, k=2)
+    whole = np.eye(n, dtype=int).astype(object)
+    for i in range(n - 2, -1, -1):
+        whole[i] -= R[i, i + 1 : i + 3].astype(int).astype(object) @ whole[i + 1 : i + 3]
+    hi = whole.astype(float)
+    lo = (fractions(hi) * -1 + whole).astype(float)
+    assert lo.any()
+    found = invert_upper(Strips(np.array([hi, lo])))
+    np.testing.assert_allclose(found, R, rtol=0, atol=40 * U**2 * hi.max())
 
 
 def test_plain_sweep_skips_dependent_columns_across_panels(rng):
