@@ -12,10 +12,12 @@ import numpy as np
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.dd import DD
 from .._kernels.elimination import Sweep, sweep
+from .._kernels.lanes import WIDTH
 from .._kernels.norms import column_squares
 from .._kernels.plain_cholesky import plain_sweep
 from .._rows.gram import NOISE, WORST_NOISE, Gram
 from .._runtime.jit import Floats, Integers, Mask
+from .._sparse.elimination import probes
 
 # Returns (S·A)ᵀ for a sketch of the rows, if there is one. It may take a pass over them.
 Sketcher: TypeAlias = Callable[[], DD | None]
@@ -54,9 +56,9 @@ def _kept_if_clear(G: DD, norms: Floats, tol: float) -> Mask | None:
     For a random r, R⁻ᵀ·D·r has about the inverses of the kept columns' ratios.
     """
     least, n = max(_CLEARLY_INDEPENDENT, _PROBE_MARGIN * tol), len(norms)
-    probes = np.cos(np.arange(1.0, n * _PROBES + 1) ** 2).reshape(n, _PROBES)  # No pattern.
+    randoms = probes(n * _PROBES // WIDTH).reshape(n, _PROBES)
     floor = (least * norms.min(initial=1.0)) ** 2
-    found = plain_sweep(G.hi, norms[:, None] * probes, floor, n // _COLUMNS_PER_SKIPPED)
+    found = plain_sweep(G.hi, norms[:, None] * randoms, floor, n // _COLUMNS_PER_SKIPPED)
     if found is None or not np.abs(found.solved).max(initial=0.0) < 1 / least:
         return None
     return found.kept if found.kept.all() or _are_exact(found.dropped, G, norms) else None

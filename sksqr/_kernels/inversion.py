@@ -1,7 +1,8 @@
 """The inverse of a dense upper triangle in double-double.
 
-Each column of M in Tᵀ·M = I is found by itself, from the top down. So a task keeps a few strips of
-M packed as `product` reads them, and every tile is the product of a strip of T and one of those.
+It is the transpose of the M in Tᵀ·M = I. Each column of M is found by itself, from the top down. So
+a task keeps a few strips of M packed as `product` reads them, and every tile is the product of a
+strip of T and one of those.
 """
 
 import numpy as np
@@ -46,25 +47,31 @@ def _invert(
     """Fill some `strips` of M from the `first` on, and their notes. M gets the high words."""
     align_stack()
     zero, squares = filled(0.0), np.zeros((len(strips), SIDE, SIDE))
-    reciprocals, highest = np.zeros((2, SIDE)), SIDE * first // PANEL
+    reciprocals, first_panel = np.zeros((2, SIDE)), SIDE * first // PANEL
+    low = U.shape[1] - 1  # The part that has the low words, and also their weight.
     for i in range(first, len(U)):
-        top, panel, low = SIDE * i, SIDE * i // PANEL, U.shape[1] - 1
+        top, panel = SIDE * i, SIDE * i // PANEL
         for r in range(SIDE):
             pivot, pivot_lo = U[i, 0, top + r, r], low * U[i, low, top + r, r]
             reciprocals[0, r], reciprocals[1, r] = (
                 reciprocal(pivot, pivot_lo) if top + r < n else (0.0, 0.0)
             )
         for j in range(min(len(strips), i - first + 1)):
-            for part in range(2 if top % RUN == 0 or i == first + j else 0):
+            is_diagonal = i == first + j
+            if is_diagonal or top % RUN == 0:  # A product reads whole runs, so clear each new one.
                 for k in range(top - top % RUN, top - top % RUN + RUN, SIDE):
-                    store_tile(strips, (j, part, k, 0), zero)  # A product reads whole runs.
-            hi, lo = strip_product(U, u_notes, i, strips, notes, j, highest, panel + 1, plain_below)
+                    store_tile(strips, (j, 0, k, 0), zero)
+                    store_tile(strips, (j, 1, k, 0), zero)
+            hi, lo = strip_product(
+                U, u_notes, i, strips, notes, j, first_panel, panel + 1, plain_below
+            )
             hi, lo = renormalise(hi, lo)
             store_tile(strips, (j, 0, top, 0), zero - hi)
             store_tile(strips, (j, 1, top, 0), zero - lo)
-            for r in range(SIDE if i == first + j else 0):
-                strips[j, 0, top + r, r] = 1.0
-            _finish_tile(U, i, strips, j, reciprocals)
+            if is_diagonal:
+                for r in range(SIDE):
+                    strips[j, 0, top + r, r] = 1.0
+            _finish_tile(U, low, i, strips, j, reciprocals)
             tile = load_tile(strips, (j, 0, top, 0))
             store_tile(M, (top, SIDE * (first + j)), tile)
             sums = fused(tile, tile, load_tile(squares, (j, 0, 0)) if top % PANEL else zero)
@@ -74,9 +81,9 @@ def _invert(
 
 
 @helper
-def _finish_tile(U: Floats, i: int, strips: Floats, j: int, reciprocals: Floats) -> None:
+def _finish_tile(U: Floats, low: int, i: int, strips: Floats, j: int, reciprocals: Floats) -> None:
     """Solve with the tile on the diagonal of U's strip i."""
-    top, low = SIDE * i, U.shape[1] - 1
+    top = SIDE * i
     for r in range(SIDE):
         for c in range(0, SIDE, WIDTH):
             hi, lo = load(strips, (j, 0, top + r, c)), load(strips, (j, 1, top + r, c))

@@ -1,8 +1,8 @@
 """Dense Cholesky factors in plain doubles: an inverse, and a sweep that can skip columns.
 
 Elimination turns [G | B] into [R | R⁻ᵀB]. Each finished tile is also copied into a strip, so that
-all that the rows above take from a later tile is the product of two strips. LAPACK's threads would
-go on spinning for a tenth of a second, on the cores that the kernels need.
+all that the rows above take from a later tile is the product of two strips. LAPACK is not used,
+since its threads would go on spinning for a tenth of a second, on the cores that the kernels need.
 """
 
 import itertools
@@ -19,7 +19,7 @@ from .lanes import WIDTH, aligned, fma, load, load_spread, padded, prefetch, spr
 from .tiles import SIDE, across, down, filled, fused, is_zero, load_tile, store_tile
 
 _TILES = 128 // SIDE  # Along each side of a task's block.
-_DEPTH = 256  # This much of two strips stays in the first-level cache.
+_DEPTH = 128  # Terms in one sum. More would be little faster, and its error grows with them.
 
 _Block: TypeAlias = tuple[int, int, int, int]  # Its ranges of rows and of columns, in tiles.
 
@@ -73,7 +73,7 @@ def _eliminate(
         _eliminate_block(M, strips, tops, factors, floor, *block)
 
     for last, blocks in _steps(height, width, is_triangular):
-        work = SIDE**3 * _TILES**2 * last * len(blocks) / 2
+        work = SIDE**3 * _TILES**2 * (last - _TILES) * len(blocks) / WIDTH
         threads.run(task, blocks, threads.thread_count(work))
         if (done := min(SIDE * last, n)) - np.count_nonzero(factors[:done]) > most_skipped:
             return None
@@ -120,16 +120,20 @@ def _eliminate_block(
                 row, sums, next_sums = SIDE * i, filled(0.0), filled(0.0)
                 for r in range(SIDE):
                     prefetch(M, (row + SIDE + r, SIDE * k))
+                # A block's strips are all written from one row on, so both hold zeros here.
                 start = max(top, tops[i], min(tops[j], tops[k]))
                 for above in range(start, min(top + _DEPTH, row), SIDE):
                     for r in range(SIDE):
                         multiples = down(strips, (i, above, 0), r)
                         sums = fused(multiples, across(strips, (j, above, 0), r), sums)
                         next_sums = fused(multiples, across(strips, (k, above, 0), r), next_sums)
-                next_sums = load_tile(M, (row, SIDE * k)) - next_sums
-                store_tile(M, (row, SIDE * j), load_tile(M, (row, SIDE * j)) - sums)
-                store_tile(M, (row, SIDE * k), next_sums)
-                for c in range(max(i, j), k + 1 if row < top + _DEPTH else 0):
+                # Load both before storing either, since j and k may be the same.
+                own, following = load_tile(M, (row, SIDE * j)), load_tile(M, (row, SIDE * k))
+                store_tile(M, (row, SIDE * j), own - sums)
+                store_tile(M, (row, SIDE * k), following - next_sums)
+                if row >= top + _DEPTH:  # More terms are to come.
+                    continue
+                for c in range(max(i, j), k + 1):
                     _finish_tile(M, factors, floor, row, SIDE * c)
                     tile = load_tile(M, (row, SIDE * c))
                     store_tile(strips, (c, row, 0), tile)

@@ -6,6 +6,8 @@ from numpy.typing import ArrayLike
 from .._runtime.jit import Floats, Integers
 
 MAX_EXPONENT = 1022  # Both 2**e and 2**-e are normal doubles up to here.
+# Without AVX-512 a product is ten times as fast as `ldexp`. This many entries repay making a power.
+_LEAST_SHARING = 100
 
 
 def ldexp(values: ArrayLike, exponents: ArrayLike) -> Floats:
@@ -20,8 +22,9 @@ def ldexp(values: ArrayLike, exponents: ArrayLike) -> Floats:
 
 def unscaled(values: Floats, exponents: Integers, name: str) -> Floats:
     """Return values·2**exponents, or say that float64 cannot hold the result called `name`."""
-    is_product = exponents.size < values.size // 100 and np.abs(exponents).max() <= MAX_EXPONENT
-    with np.errstate(over="ignore"):  # Without AVX-512, a product is ten times as fast as `ldexp`.
+    is_shared = _LEAST_SHARING * exponents.size < values.size
+    is_product = is_shared and np.abs(exponents).max() <= MAX_EXPONENT
+    with np.errstate(over="ignore"):
         result = values * ldexp(1.0, exponents) if is_product else ldexp(values, exponents)
     if not np.isfinite(result).all():
         raise ValueError(f"{name} would overflow float64. Rescale the data.")

@@ -41,6 +41,7 @@ _ANCHOR = 2.01  # Times the bound. The error grows with it too.
 PANELS_AT_ONCE = 4  # This much of one strip stays in the first-level cache,
 _STRIPS_PER_TASK = 8  # and of this many in the second.
 _LEAST_TASK = 20_000  # Multiply-adds. A smaller task costs more to hand out than to do.
+_STEPS_PER_TERM = 4  # Of an anchored sum. Each takes a whole row of a tile.
 _COST_OF_PACKING = 8  # For each entry, in multiply-adds.
 _AHEAD = 16  # Doubles, or two cache lines.
 _NO, _YES = np.False_, np.True_  # Numba would compile a helper anew for each Python literal.
@@ -84,13 +85,13 @@ def accumulate(
     plain_below: float = 0.0,
     clear: bool = False,
 ) -> None:
-    """Add sign·AᵀB to C, or to zeros if `clear`. C has contiguous rows, and whole tiles.
+    """Add sign·AᵀB to C, or to zeros if `clear`. C has two parts, contiguous rows and whole tiles.
 
     With `upper`, C is of no use below its diagonal, where zeros stay zeros. A panel whose terms
     cannot sum to `plain_below` is summed in plain doubles.
     """
     strips = len(A.values)
-    count = threads.thread_count(A.width * A.depth * B.width * 4 / SIDE)
+    count = threads.thread_count(A.width * A.depth * B.width * _STEPS_PER_TERM / SIDE)
     step = _STRIPS_PER_TASK if count == 1 else min(_STRIPS_PER_TASK, strips // (8 * count) + 2)
     step = max(step, _LEAST_TASK // max(SIDE * A.depth * B.width, 1))
 
@@ -142,7 +143,10 @@ def _pack(
 
 @helper
 def take_note(notes: Floats, strip: int, panel: int, squares: Value, start: int, stop: int) -> None:
-    """Note a panel that is zero outside rows start…stop. `squares` sums to its columns' squares."""
+    """Note a panel that is zero outside rows start…stop.
+
+    Each column of `squares` sums to that column's squared norm.
+    """
     store_column_norms(notes, (strip, panel, 0), squares)
     note, peak = notes[strip, panel], 0.0
     for c in range(SIDE):
