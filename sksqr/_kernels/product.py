@@ -39,7 +39,7 @@ from .tiles import (
 PANEL = 64  # Terms under one anchor. The error grows with their number.
 _ANCHOR = 2.01  # Times the bound. The error grows with it too.
 PANELS_AT_ONCE = 4  # This much of one strip stays in the first-level cache,
-_STRIPS_PER_TASK = 8  # and of this many in the second.
+_STRIPS_PER_TASK = 64 // SIDE  # and of this many in the second.
 _LEAST_TASK = 20_000  # Multiply-adds. A smaller task costs more to hand out than to do.
 _STEPS_PER_TERM = 4  # Of an anchored sum. Each takes a whole row of a tile.
 _COST_OF_PACKING = 8  # For each entry, in multiply-adds.
