@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from .._kernels.plain_cholesky import inverse_cholesky as inverse_cholesky
 from .._runtime.jit import Floats
 
 
