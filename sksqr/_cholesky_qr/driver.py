@@ -68,7 +68,7 @@ def shifted_cholesky_qr(
     Returns T in the Gram matrix's scaled units, the first pass's shift, and the number of passes.
     """
     s, T, shortest = _shifted_pass(triangles, rule, sizes)  # YᵀY = XᵀX + sI,  T = Y⁻¹
-    log.say(f"pass 1: shift {s:.3g}")
+    log.say("pass 1: shift {:.3g}", s)
     for n_passes in range(2, _MAX_PASSES + 1):
         H, distance = _next_gram(triangles, by_rows, T, shortest, n_passes, log)  # H = (XT)ᵀ(XT)
         T, shortest = _divide_by_factor(triangles, T, H)  # ZᵀZ = H,  T ← T·Z⁻¹
@@ -119,7 +119,7 @@ def _next_gram(
             log.say(f"pass {n_passes}: taking {len(hard)} hard columns from the rows")
             H = triangles.mended(H, T, hard, by_rows)
             distance = _distance(triangles, H)
-    log.say(f"pass {n_passes}: distance from orthonormal {distance:.2g}")
+    log.say("pass {}: distance from orthonormal {:.2g}", n_passes, distance)
     return H, distance
 
 

@@ -14,9 +14,10 @@ class Log:
         self._name = name
         self._start = self._last = time.perf_counter()
 
-    def say(self, text: str) -> None:
+    def say(self, text: str, *values: object) -> None:
+        """Print a line, with any `values` in its braces. A quiet fit then formats nothing."""
         if self.verbose:
-            self._last = time.perf_counter()
+            self._last, text = time.perf_counter(), text.format(*values) if values else text
             print(f"[{self._name} {self._last - self._start:7.2f} s] {text}", flush=True)
 
     def progress(self, text: str) -> None:

@@ -42,7 +42,7 @@ def fit(
             continue
         factor = with_null_vectors(factor, rows)
         solution = solve(factor, Problem(factor.gram, rows, targets), moments, options)
-        options.log.say(f"solved in {solution.n_steps} steps, to {solution.error:.0e}")
+        options.log.say("solved in {} steps, to {:.0e}", solution.n_steps, solution.error)
         if solution.is_accepted:
             solution = solution._replace(is_fallback=True) if tried else solution
             return Fit.of(moments, options, factor), solution

@@ -270,12 +270,12 @@ def test_what_would_not_fit_is_refused_before_any_arithmetic(rng, monkeypatch, c
 def test_long_passes_report_progress_and_can_be_interrupted(rng, monkeypatch):
     X, model, lines = one_hot(rng, 6000, [900, 400]), sparse_qr(verbose=1), []
     monkeypatch.setattr(log, "_SECONDS_BETWEEN_UPDATES", 0.0)
-    monkeypatch.setattr(log.Log, "say", lambda _, text: lines.append(text))
+    monkeypatch.setattr(log.Log, "say", lambda _, text, *values: lines.append(text))
     model.fit_transform(X)
     for stage in ("a Cholesky factor", "an inverse", "a Gram matrix", "a product", "Q"):
         assert any(line.endswith(f"% of {stage}") for line in lines)
 
-    def interrupt(_, text):
+    def interrupt(_, text, *values):
         if "% of an inverse" in text and "100%" not in text:
             raise KeyboardInterrupt
 
