@@ -1,11 +1,12 @@
 """Turn any ordinary X, y and sample_weight into what a `Reader` takes."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array
 
+from .._kernels.powers import is_finite
 from .._rows.finite import refuse_non_finite, remember_names
 from .._rows.reader import Matrix, Reader, as_doubles
 from .._runtime.jit import Floats
@@ -51,6 +52,9 @@ def _as_matrix(X: Any, min_rows: int, min_columns: int, name: str) -> Matrix:
 
 def check_vectors(values: Any, name: str) -> Floats:
     """Return a finite array of doubles, of any shape."""
+    is_ready = type(values) is np.ndarray and values.dtype == np.float64 and values.flags.carray
+    if is_ready and is_finite(values):
+        return cast(Floats, values)
     names, values = column_names(values), unwrap(values, name)
     array = np.asarray(as_csr(values).toarray() if sparse.issparse(values) else values)
     _check_kind(real_dtype(array), name)
@@ -58,7 +62,7 @@ def check_vectors(values: Any, name: str) -> Floats:
         doubles = as_doubles(array).reshape(array.shape)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold numbers: {error}") from error
-    if not np.isfinite(doubles).all():
+    if not is_finite(doubles):
         if names is not None:
             remember_names(doubles, names)
         refuse_non_finite(doubles, name, doubles)

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -32,9 +33,12 @@ _WORTH_SPLITTING = 50_000  # Entries. With fewer, looking for dense columns cost
 _WORK_PER_ENTRY = 4  # Of a product with one vector, in the multiply-adds of `threads.thread_count`.
 
 
-@dataclass(frozen=True)
+@dataclass
 class SparseDD:
-    """CSR with no duplicates. Rows need not be sorted. `lo` may be empty."""
+    """CSR with no duplicates. Rows need not be sorted. `lo` may be empty.
+
+    It is never changed, but a frozen class takes three times as long to make.
+    """
 
     starts: Indices
     columns: Indices
@@ -70,6 +74,8 @@ class SparseDD:
             columns, hi, lo = columns[:used], hi[:used], lo[:used]
             if 2 * used <= room:
                 columns, hi, lo = columns.copy(), hi.copy(), lo.copy()
+            if last - first == height:
+                return cls(starts, columns, hi, lo, width)
             pieces.append(cls(starts[first : last + 1].copy(), columns, hi, lo, width))
             first, size = last, size + used
         return stack(pieces, width, name)
@@ -184,7 +190,7 @@ class SparseDD:
             parts[:, :, :count] = V.parts
         out = np.empty((2, self.height, lanes))
         work = len(self.hi) * (_WORK_PER_ENTRY + lanes // 2)
-        self._by_runs(lambda first, last: multiply(*self.arrays, parts, first, last, out), work)
+        self._by_runs(partial(multiply, *self.arrays, parts, out), work)
         return DD(out if count == lanes else out[:, :, :count])
 
     def __add__(self, other: "SparseDD") -> "SparseDD":
@@ -264,12 +270,8 @@ class SparseDD:
         starts, cross = np.zeros(n + 1, np.uint32), DD.zeros(n, self.width - n)
         rearranging.count_mirrored(self.starts, self.columns, starts)
         G, ends = SparseDD(starts, *room_for(0, starts.item(n))[1:], n), starts[:-1] + 1
-
-        def write(first: int, last: int) -> None:
-            arguments = *self.arrays, scale, penalty, first, last, ends, *G.arrays, cross.parts
-            rearranging.mirror(*arguments)
-
-        G._by_runs(write, _WORK_PER_ENTRY * len(G.hi))
+        arguments = *self.arrays, scale, penalty, ends, *G.arrays, cross.parts
+        G._by_runs(partial(rearranging.mirror, *arguments), _WORK_PER_ENTRY * len(G.hi))
         return G, cross
 
 
@@ -293,6 +295,8 @@ def diagonal_matrix(values: Floats) -> SparseDD:
 
 def stack(matrices: Sequence[SparseDD], width: int, name: str = "A sparse matrix") -> SparseDD:
     """Put matrices one below another."""
+    if len(matrices) == 1:
+        return matrices[0]
     matrices = [A for A in matrices if A.height]
     if len(matrices) <= 1:
         return matrices[0] if matrices else SparseDD.empty(0, width)
@@ -318,6 +322,8 @@ def total(matrices: Sequence[SparseDD]) -> SparseDD:
 
 def require_entries(count: float, name: str) -> None:
     """Refuse a sparse matrix that memory, or 32-bit positions, could not hold twice over."""
+    if count <= MOST_ENTRIES and memory.has_room(2.0 * BYTES_PER_ENTRY * count):
+        return
     cause = f"{name} has about {count:.1e} non-zeros or more, so it"
     way_out = "Reduce the columns or the entries in each row."
     memory.require(2.0 * BYTES_PER_ENTRY * count, cause, way_out)

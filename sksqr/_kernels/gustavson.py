@@ -164,7 +164,7 @@ def row_sums(starts: InIndex, values: In1, sums: Out1) -> None:
 
 @kernel
 def times_dense(
-    starts: InIndex, columns: InIndex, hi: In1, lo: In1, V: In3, first: int, last: int, out: Out3
+    starts: InIndex, columns: InIndex, hi: In1, lo: In1, V: In3, out: Out3, first: int, last: int
 ) -> None:
     """Write some rows of the product with V, whose two parts are as wide as whole vectors."""
     for i in range(first, last):
@@ -184,7 +184,7 @@ def times_dense(
 
 @kernel
 def times_vector(
-    starts: InIndex, columns: InIndex, hi: In1, lo: In1, V: In3, first: int, last: int, out: Out3
+    starts: InIndex, columns: InIndex, hi: In1, lo: In1, V: In3, out: Out3, first: int, last: int
 ) -> None:
     """`times_dense` for one column, whose last axis is (hi, lo). A vector holds four entries."""
     for i in range(first, last):

@@ -19,7 +19,7 @@ from numba.core import cgutils
 from .._runtime.jit import Floats, helper
 
 WIDTH = 4
-_LEAST_ALIGNED = 2**10  # Smaller arrays are done with sooner than they could be aligned.
+_LEAST_ALIGNED = 2**12  # Smaller arrays are done with sooner than they could be aligned.
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _PAIR = ir.VectorType(ir.DoubleType(), 2)
@@ -38,8 +38,8 @@ def aligned(*shape: int) -> Floats:
     if size < _LEAST_ALIGNED:
         return np.empty(shape)
     memory = np.empty(size + 7)
-    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % 64 // 8
-    return memory[start : start + size].reshape(shape)
+    offset = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % 64
+    return np.ndarray(shape, np.float64, memory, offset)
 
 
 def zeros(*shape: int) -> Floats:

@@ -1,7 +1,8 @@
 """Kernels that copy a block of rows of [1, X, y] into the one form that the others read.
 
 On the way they scale rows and columns by powers of two, check that X is finite, and add to
-`survey` each column's least and greatest entry and its weighted count of non-zeros.
+`survey` each column's least and greatest entry and its weighted count of non-zeros. A pass that
+has no use for those gives NO_SURVEY.
 """
 
 import numpy as np
@@ -10,6 +11,7 @@ from .._runtime.jit import Floats, In1, In2, InIndex, Out1, Out2, OutIndex, help
 
 LOADED, NOT_FINITE, NOT_SORTED = range(3)
 LEAST, GREATEST, COUNT = range(3)  # The rows of a survey.
+NO_SURVEY = np.empty((3, 0))
 
 _LARGEST = float(np.finfo(np.float64).max)
 
@@ -68,12 +70,14 @@ def load_sparse(
             at += one
         for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             column, x = np.uint64(indices[p] + ones), data[p]
-            _note(survey, column, x, weight)
+            if survey.shape[1]:
+                _note(survey, column, x, weight)
             columns[at], values[at] = column, x * scale[column] * factor
             at += one
         for t in range(y.shape[1]):
             column, x = np.uint64(targets + t), y[i, t]
-            _note(survey, column, x, weight)
+            if survey.shape[1]:
+                _note(survey, column, x, weight)
             columns[at], values[at] = column, x * scale[column] * factor
             at += one
     starts[len(weights)] = at
@@ -104,7 +108,7 @@ def load_dense(
         for t in range(y.shape[1]):
             row[ones + X.shape[1] + t] = y[i, t]
         if weight != 0.0:
-            for j in range(len(row)):
+            for j in range(survey.shape[1]):
                 _note(survey, np.uint64(j), row[j], weight)
         count = 0
         for j in range(len(row)):

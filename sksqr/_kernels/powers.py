@@ -20,12 +20,16 @@ def ldexp(values: ArrayLike, exponents: ArrayLike) -> Floats:
     return result
 
 
+def is_finite(values: Floats) -> bool:
+    return bool(np.count_nonzero(np.isfinite(values)) == values.size)
+
+
 def unscaled(values: Floats, exponents: Integers, name: str) -> Floats:
     """Return values·2**exponents, or say that float64 cannot hold the result called `name`."""
     is_shared = _LEAST_SHARING * exponents.size < values.size
     is_product = is_shared and np.abs(exponents).max() <= MAX_EXPONENT
     with np.errstate(over="ignore"):
         result = values * ldexp(1.0, exponents) if is_product else ldexp(values, exponents)
-    if not np.isfinite(result).all():
+    if not is_finite(result):
         raise ValueError(f"{name} would overflow float64. Rescale the data.")
     return result

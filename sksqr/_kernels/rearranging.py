@@ -139,14 +139,14 @@ def mirror(
     lo: In1,
     scale: In1,
     penalty: In1,
-    first: int,
-    last: int,
     ends: OutIndex,
     new_starts: InIndex,
     new_columns: OutIndex,
     new_hi: Out1,
     new_lo: Out1,
     cross: Out3,
+    first: int,
+    last: int,
 ) -> None:
     """Scale an upper triangle's rows and columns, and write rows first…last of its leading block.
 

@@ -145,7 +145,7 @@ class SparseBlock:
         """V and the result have two parts, and are padded to whole vectors."""
         height = len(self.starts) - 1
         out = aligned(2, height, V.shape[2])
-        gustavson.times_dense(*self._arrays, NONE, V, 0, height, out)
+        gustavson.times_dense(*self._arrays, NONE, V, out, 0, height)
         return out
 
     def _transposed_times(self, W: Floats) -> Floats:

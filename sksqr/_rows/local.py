@@ -49,7 +49,7 @@ class LocalRows:
 
     def moments(self) -> Moments:
         reader = self.reader
-        self.log.say(f"reading {reader.n_rows:,} rows")
+        self.log.say("reading {:,} rows", reader.n_rows)
         exponents = np.zeros(reader.width, np.int64)
         G, (cross, squares, survey) = self._products(exponents)
         if (sizes := self.safer_exponents(survey)) is not None:
@@ -115,7 +115,13 @@ class LocalRows:
         spare = max(spare, 1) if count > 1 else 1
         rounds = reader.n_rows // (count * spare * _ROWS_PER_SPAN) + 1
         return reader.fold(
-            of_span, exponents, count, spans_per_thread=spare, rounds=rounds, log=self.log
+            of_span,
+            exponents,
+            count,
+            spans_per_thread=spare,
+            rounds=rounds,
+            surveys=True,
+            log=self.log,
         )
 
     def residuals(self, Z: DD, exponents: Integers, targets: Integers | None) -> Residuals:

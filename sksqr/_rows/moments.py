@@ -17,9 +17,13 @@ from .._runtime.jit import Floats, Integers, Mask
 _SAFE_EXPONENT = 200
 _LEAST_SQUARE = 2.0**-900  # Below this a squared norm's low word underflows.
 
+with np.errstate(over="ignore", under="ignore"):
+    _POWERS = ldexp(1.0, np.r_[0:4097, -4096:0])  # A negative index counts from the end.
+
 
 def powers_of_two(exponents: Integers) -> Floats:
-    return ldexp(1.0, exponents)
+    """Return 2**exponents, for exponents within ±4096. `ldexp` takes several times as long."""
+    return _POWERS[exponents]
 
 
 def exponents_of(values: Floats) -> Integers:

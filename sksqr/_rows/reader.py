@@ -136,9 +136,10 @@ class Reader:
         add: Callable[[Value, Value], Value] = operator.add,
         spans_per_thread: int = 1,
         rounds: int = 1,
+        surveys: bool = False,
         log: Log = SILENT,
     ) -> tuple[Value, Floats]:
-        """Return the sum of a function of each span, and the survey of the columns.
+        """Return the sum of a function of each span, and the survey of the columns if it `surveys`.
 
         Column j is divided by 2**exponents[j]. The sum is taken in the order of the rows, so a
         given number of threads always gives the same bits. Each of the `rounds` is added in before
@@ -147,9 +148,11 @@ class Reader:
         scale, advance = powers_of_two(-exponents[: self.width]), log.counter(self.n_rows)
 
         def read(rows: range) -> tuple[Value, Floats]:
-            span = Span(self, rows, scale, loading.empty_survey(self.width), advance)
-            return of_span(span), span.survey
+            survey = loading.empty_survey(self.width) if surveys else loading.NO_SURVEY
+            return of_span(Span(self, rows, scale, survey, advance)), survey
 
+        if n_threads == rounds == 1:
+            return read(range(self.n_rows))
         at_once = n_threads * spans_per_thread if n_threads > 1 else 1
         spans = self.spans(at_once * rounds)
         sums: list[tuple[Value, Floats]] = []
@@ -177,7 +180,13 @@ class Reader:
         repaid = self.entries // (n_threads * _ENTRIES_PER_COLUMN * max(self.width, 1))
         count = min(max(repaid, 1), _MAPPED_SPANS_PER_THREAD)
         return self.fold(
-            of_span, exponents, n_threads, add=lambda *_: None, spans_per_thread=count, log=log
+            of_span,
+            exponents,
+            n_threads,
+            add=lambda *_: None,
+            spans_per_thread=count,
+            surveys=True,
+            log=log,
         )[1]
 
     def spans(self, count: int) -> list[range]:
@@ -231,8 +240,9 @@ class Reader:
                 refuse_non_finite(X, self.name, self.X)
             return DenseBlock(starts, values, self.width, remaining)
 
-        first, last = self.X.indptr[rows.start], self.X.indptr[rows.stop]
-        indptr = self.X.indptr[rows.start : rows.stop + 1] - first
+        indptr = self.X.indptr[rows.start : rows.stop + 1]
+        first, last = indptr.item(0), indptr.item(-1)
+        indptr = indptr - first if first else indptr
         indices, data = self.X.indices[first:last], self.X.data[first:last]
         size = len(data) + len(weights) * (self.width - self.n_features)
         columns, values = np.empty(size, np.uint32), np.empty(size)

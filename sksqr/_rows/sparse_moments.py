@@ -107,7 +107,7 @@ def sparse_moments(rows: LocalRows, longest: float = math.inf) -> SparseMoments:
     reader = rows.reader
     if not longest:
         _require_room_for_rows(reader)
-    rows.log.say(f"reading {reader.n_rows:,} rows")
+    rows.log.say("reading {:,} rows", reader.n_rows)
     moments = _read(rows, np.zeros(reader.width, np.int64), longest)
     if (exponents := rows.safer_exponents(moments.survey)) is not None:
         moments = _read(rows, exponents, longest)
@@ -154,7 +154,9 @@ def _read(rows: LocalRows, exponents: Integers, longest: float) -> SparseMoments
         _WORK_PER_ENTRY * (reader.entries - _ENTRIES_PER_COLUMN * reader.width)
     )
     rounds = reader.entries // (count * size) + 1
-    pieces, survey = reader.fold(of_span, exponents, count, add=add, rounds=rounds, log=rows.log)
+    pieces, survey = reader.fold(
+        of_span, exponents, count, add=add, rounds=rounds, surveys=True, log=rows.log
+    )
     return SparseMoments(
         upper=csr.total(pieces.grams),
         long_rows=csr.stack(pieces.long_rows, reader.width),
@@ -166,7 +168,7 @@ def _read(rows: LocalRows, exponents: Integers, longest: float) -> SparseMoments
 
 def entries_of(block: Block) -> SparseDD:
     block = block if isinstance(block, SparseBlock) else block.converted()
-    size = block.starts[-1]
+    size = block.starts.item(-1)
     return SparseDD(block.starts, block.columns[:size], block.values[:size], NONE, block.width)
 
 

@@ -49,7 +49,7 @@ def by_cholesky_qr(moments: Moments, rows: Source | None, options: Options) -> D
     gram = dense_gram(moments, options.alpha, options.tol)
     problem, log = Problem(gram, rows), options.log
     kept = independent_columns(gram, lambda: problem.sketch)
-    log.say(f"keeping {len(kept) - gram.ones} of {moments.n_features} columns")
+    log.say("keeping {} of {} columns", len(kept) - gram.ones, moments.n_features)
     sizes = sizes_of(gram, moments, centred=gram.ones > 0)
     T, shift, n_passes = shifted_cholesky_qr(
         DenseTriangles(gram, kept), problem.times_by_rows, options.shift, sizes, log
@@ -92,10 +92,8 @@ def by_elimination(
 ) -> EliminatedFactor:
     """Factor a sparse G in the order that was counted."""
     problem = Problem(gram, rows)
-    options.log.say(
-        f"the sparse factor has {counts.entries:.1e} entries, and takes {counts.terms:.1e} "
-        "multiply-adds"
-    )
+    size = counts.entries, counts.terms
+    options.log.say("the sparse factor has {:.1e} entries, and takes {:.1e} multiply-adds", *size)
 
     def factor_without(excluded: Integers) -> EliminatedFactor:
         found = eliminate(problem, counts, excluded, options.log)

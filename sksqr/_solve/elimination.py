@@ -7,6 +7,7 @@ import numpy as np
 
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
+from .._kernels.norms import column_squares
 from .._rows.gram import NOISE
 from .._rows.reader import Matrix
 from .._runtime.jit import Floats, Integers, Mask
@@ -120,7 +121,7 @@ def eliminate(
         amplification=amplification,
         bound=bound,
     )
-    log.say(f"eliminated {factor.rank:,} of {gram.width:,} columns")
+    log.say("eliminated {:,} of {:,} columns", factor.rank, gram.width)
     if len(dropped):
         factor = replace(factor, null=_confirmed_null_vectors(factor, problem, L, dropped))
         if len(factor.null) < len(dropped):
@@ -133,7 +134,7 @@ def eliminate(
 def _accuracy(L: SparseCholesky, kept: Mask, has_long_rows: bool) -> tuple[float, ErrorBound]:
     """Return the factor's `amplification` and its `bound`."""
     amplifications = L.amplifications()
-    root_of_trace = float(column_norms(amplifications[:, None])[0])  # That of G⁻¹.
+    root_of_trace = column_squares(amplifications[:, None]).item() ** 0.5  # That of G⁻¹.
     largest = float(amplifications.max(initial=0.0))
     noise = NOISE * (3 + len(amplifications) ** 0.5 / 30)  # The sums grow longer with n.
     rate = noise * largest * (root_of_trace if has_long_rows else 1.0)

@@ -26,7 +26,7 @@ class Problem:
     targets: Integers | None = None
 
     def some(self, chosen: Mask) -> "Problem":
-        return self if self.targets is None else replace(self, targets=self.targets[chosen])
+        return self if self.targets is None else Problem(self.gram, self.rows, self.targets[chosen])
 
     @cached_property
     def cross(self) -> DD:
@@ -41,11 +41,13 @@ class Problem:
 
     def squares(self, Z: DD, gradient: DD | None) -> Floats:
         """Return the residuals' squared norms, from G. A gradient of None is orthogonal to Z."""
-        squares = DD.zeros(Z.shape[1]) if gradient is None else dots(Z.parts, gradient.parts)
-        if self.targets is not None:
+        if self.targets is None:
+            squares = DD.zeros(Z.shape[1])
+        else:
             own = DD(self.gram.targets.squares.parts.take(self.targets, axis=1))
-            explained = dots(Z.parts, self.cross.parts)
-            squares = own - explained if gradient is None else own - explained + squares
+            squares = own - dots(Z.parts, self.cross.parts)
+        if gradient is not None:
+            squares += dots(Z.parts, gradient.parts)
         return np.maximum(squares.hi, 0.0)
 
     @property
@@ -65,7 +67,7 @@ class Problem:
         assert self.rows is not None
         exponents = np.concatenate([self.gram.exponents, self.gram.targets.exponents])
         found = self.rows.residuals(Z, exponents, self.targets)
-        if not self.gram.penalty.any():
+        if not np.count_nonzero(self.gram.penalty):
             return found
         pull = Z * DD.of(self.gram.penalty[:, None])
         return found + Residuals(pull, column_dots(Z, pull))
@@ -82,7 +84,7 @@ class Problem:
         """The map V ↦ G·V by way of the rows, if they can be read again."""
         if self.rows is None:
             return None
-        return lambda V: replace(self, targets=None).by_rows(V).gradient
+        return lambda V: Problem(self.gram, self.rows).by_rows(V).gradient
 
 
 def later_problem(gram: Gram[Any], X: Matrix, B: Floats) -> Problem:

@@ -105,7 +105,7 @@ def eliminate(
 ) -> Eliminated:
     """Decide the OPEN columns: drop one if ‖X·v‖ ≤ limits[0]·‖D·v‖, and defer it at limits[1]."""
     order, places, supernodes, _, rows, sources, offsets, _ = structure
-    values, pivots = aligned(supernodes[-1, VALUES]), np.zeros((len(order), 4))
+    values, pivots = aligned(supernodes.item(-1, VALUES)), np.zeros((len(order), 4))
     verdicts = verdicts.take(order)
     problem = *G.arrays, norms, probes(len(order)), *limits
     layout = order, places, supernodes, rows, sources, offsets

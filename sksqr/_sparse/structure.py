@@ -68,7 +68,8 @@ class Structure(NamedTuple):
 
 
 def count(G: SparseDD, order: Indices, cut: int, most_entries: float, most_terms: float) -> Counts:
-    parent, below, totals = *np.zeros((2, len(order)), np.uint32), np.zeros(2)
+    n = len(order)
+    parent, below, totals = np.zeros(n, np.uint32), np.zeros(n, np.uint32), np.zeros(2)
     _count(G.starts, G.columns, order, cut, most_entries, most_terms, parent, below, totals)
     return Counts(order, cut, parent, below, *totals.tolist())
 
@@ -94,8 +95,8 @@ def count_affordable(G: SparseDD, order: Indices, most_terms: float = math.inf) 
 def analyse(G: SparseDD, counts: Counts) -> Structure:
     """Lay out the factor in a postorder of its tree, for the same fill and better locality."""
     n, cut = len(counts.order), counts.cut
-    order, places, supernode_of = np.empty((3, n), np.uint32)
-    above = np.empty(cut, np.uint32)  # For each supernode, its parent's column, or else n.
+    order, places, supernode_of = _indices(n), _indices(n), _indices(n)
+    above = _indices(cut)  # For each supernode, its parent's column, or else n.
     supernodes = np.empty((cut + 1, 6), np.int64)
     size = _partition(
         counts.order,
@@ -108,8 +109,8 @@ def analyse(G: SparseDD, counts: Counts) -> Structure:
         above,
         supernodes,
     )
-    supernodes = supernodes[: size + 1].copy()
-    rows, sources, offsets = np.empty((3, supernodes[size, ROWS]), np.uint32)
+    supernodes, n_rows = supernodes[: size + 1].copy(), supernodes.item(size, ROWS)
+    rows, sources, offsets = _indices(n_rows), _indices(n_rows), _indices(n_rows)
     work = np.zeros(size)
     _fill(
         G.starts,
@@ -125,12 +126,16 @@ def analyse(G: SparseDD, counts: Counts) -> Structure:
         above,
         np.empty(size, np.int64),
         np.zeros(size, np.uint64),
-        np.empty(size + 1, np.uint32),
+        _indices(size + 1),
     )
-    used = slice(supernodes[size, UPDATES])
+    used = slice(supernodes.item(size, UPDATES))
     return Structure(
         order, places, supernodes, supernode_of[:cut], rows, sources[used], offsets[used], work
     )
+
+
+def _indices(size: int) -> Indices:
+    return np.empty(size, np.uint32)
 
 
 @kernel
