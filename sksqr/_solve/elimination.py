@@ -1,5 +1,6 @@
 """One sparse elimination of G, with its verdict on each column checked."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -134,7 +135,7 @@ def eliminate(
 def _accuracy(L: SparseCholesky, kept: Mask, has_long_rows: bool) -> tuple[float, ErrorBound]:
     """Return the factor's `amplification` and its `bound`."""
     amplifications = L.amplifications()
-    root_of_trace = column_squares(amplifications[:, None]).item() ** 0.5  # That of G⁻¹.
+    root_of_trace = math.sqrt(column_squares(amplifications[:, None]).item())  # That of G⁻¹.
     largest = float(amplifications.max(initial=0.0))
     noise = NOISE * (3 + len(amplifications) ** 0.5 / 30)  # The sums grow longer with n.
     rate = noise * largest * (root_of_trace if has_long_rows else 1.0)
