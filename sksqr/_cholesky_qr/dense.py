@@ -7,10 +7,10 @@ import numpy as np
 from .._kernels.dd import DD, as_slice, less_outer
 from .._kernels.norms import column_squares
 from .._kernels.plain_cholesky import inverse_cholesky
-from .._kernels.powers import ldexp
+from .._kernels.powers import ldexp, powers_of_two
 from .._kernels.product import negligible
 from .._rows.gram import Gram, LinearMap
-from .._rows.moments import exponents_of, powers_of_two
+from .._rows.moments import exponents_of
 from .._runtime.jit import Floats, Integers
 from .._runtime.lazy import cached_property
 

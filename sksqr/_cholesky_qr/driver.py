@@ -6,9 +6,9 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from .._kernels.arithmetic import UNIT_ROUNDOFF
-from .._kernels.powers import ldexp
+from .._kernels.powers import ldexp, powers_of_two
 from .._rows.gram import NOISE, Gram, LinearMap
-from .._rows.moments import exponents_of, powers_of_two
+from .._rows.moments import exponents_of
 from .._runtime.jit import Floats, Integers
 from .._runtime.log import Log
 from .cholesky import CholeskyBreakdownError

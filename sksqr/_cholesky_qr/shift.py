@@ -11,8 +11,9 @@ from scipy.linalg import eigvalsh_tridiagonal
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.dd import DD
 from .._kernels.loading import COUNT, GREATEST, LEAST
+from .._kernels.powers import powers_of_two
 from .._rows.gram import Gram
-from .._rows.moments import Statistics, largest_entries, powers_of_two
+from .._rows.moments import Statistics, largest_entries
 from .._runtime.jit import Floats
 from .._sparse.elimination import probes
 from .dense import column_means

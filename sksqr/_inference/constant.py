@@ -8,8 +8,7 @@ import numpy as np
 
 from .._kernels.dd import DD
 from .._kernels.loading import COUNT, GREATEST, LEAST
-from .._kernels.powers import ldexp
-from .._rows.moments import powers_of_two
+from .._kernels.powers import ldexp, powers_of_two
 from .._runtime.jit import Floats, Integers
 from .._solve.columns import unit_vectors
 from .._solve.factor import Factor

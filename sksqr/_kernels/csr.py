@@ -74,8 +74,6 @@ class SparseDD:
             columns, hi, lo = columns[:used], hi[:used], lo[:used]
             if 2 * used <= room:
                 columns, hi, lo = columns.copy(), hi.copy(), lo.copy()
-            if last - first == height:
-                return cls(starts, columns, hi, lo, width)
             pieces.append(cls(starts[first : last + 1].copy(), columns, hi, lo, width))
             first, size = last, size + used
         return stack(pieces, width, name)
@@ -295,8 +293,6 @@ def diagonal_matrix(values: Floats) -> SparseDD:
 
 def stack(matrices: Sequence[SparseDD], width: int, name: str = "A sparse matrix") -> SparseDD:
     """Put matrices one below another."""
-    if len(matrices) == 1:
-        return matrices[0]
     matrices = [A for A in matrices if A.height]
     if len(matrices) <= 1:
         return matrices[0] if matrices else SparseDD.empty(0, width)

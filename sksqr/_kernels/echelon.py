@@ -28,7 +28,7 @@ from .._runtime.jit import (
 )
 from .._runtime.log import Log
 from .arithmetic import add_product, multiply, reciprocal
-from .csr import SparseDD, require_entries
+from .csr import SparseDD, filled, require_entries
 
 # Entries below this share of their row are the arithmetic's noise, after a solve has magnified it.
 NOISE_SHARE = 1e-22
@@ -82,9 +82,7 @@ def eliminated(given: Echelon, norms: Floats, tol: float, rule: PivotRule, log: 
             columns, hi, lo = _grown(columns, room), _grown(hi, room), _grown(lo, room)
         state = done, pivots, owners, errors, noises, x
         done = _eliminate(*(source + settings + state), starts, columns, hi, lo)
-    used = int(starts[-1])
-    rows = SparseDD(starts, columns[:used], hi[:used], lo[:used], A.width)
-    return Echelon(rows, pivots, errors)
+    return Echelon(filled(starts, columns, hi, lo, A.width), pivots, errors)
 
 
 def _grown(values: NDArray[Any], size: int) -> NDArray[Any]:

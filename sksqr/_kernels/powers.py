@@ -20,6 +20,15 @@ def ldexp(values: ArrayLike, exponents: ArrayLike) -> Floats:
     return result
 
 
+with np.errstate(over="ignore", under="ignore"):
+    _POWERS = ldexp(1.0, np.r_[0:4097, -4096:0])  # A negative index counts from the end.
+
+
+def powers_of_two(exponents: Integers) -> Floats:
+    """Return 2**exponents, for exponents within ±4096. `ldexp` takes several times as long."""
+    return _POWERS[exponents]
+
+
 def is_finite(values: Floats) -> bool:
     return bool(np.count_nonzero(np.isfinite(values)) == values.size)
 
@@ -29,7 +38,7 @@ def unscaled(values: Floats, exponents: Integers, name: str) -> Floats:
     is_shared = _LEAST_SHARING * exponents.size < values.size
     is_product = is_shared and np.abs(exponents).max() <= MAX_EXPONENT
     with np.errstate(over="ignore"):
-        result = values * ldexp(1.0, exponents) if is_product else ldexp(values, exponents)
+        result = values * powers_of_two(exponents) if is_product else ldexp(values, exponents)
     if not is_finite(result):
         raise ValueError(f"{name} would overflow float64. Rescale the data.")
     return result

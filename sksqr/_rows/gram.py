@@ -9,10 +9,10 @@ import numpy as np
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
 from .._kernels.norms import column_squares
-from .._kernels.powers import ldexp
+from .._kernels.powers import ldexp, powers_of_two
 from .._runtime.jit import Floats, Integers
 from .._runtime.lazy import cached_property
-from .moments import Moments, Statistics, exponents_of, powers_of_two
+from .moments import Moments, Statistics, exponents_of
 from .sparse_moments import SparseMoments
 
 Layout = TypeVar("Layout", DD, SparseDD)
@@ -120,11 +120,10 @@ def sparse_gram(
     moments = SparseMoments.of(moments)
     n, squares = moments.n_design, moments.squares()
     exponents = moments.normalising_exponents(squares.hi)
-    scale = powers_of_two(moments.exponents - exponents)
     if alpha:  # Elimination needs norms below 1, and one more power of two ensures that.
         exponents = _with_room_for(alpha, exponents, squares.hi, moments, 1)
-        scale = powers_of_two(np.where(squares.hi > 0, moments.exponents - exponents, 0))
     penalty = _penalty(alpha, exponents, moments)
+    scale = powers_of_two(np.where(squares.hi > 0, moments.exponents - exponents, 0))
     squares = squares.scaled(scale).scaled(scale)
     G, cross = moments.upper.mirrored(scale, penalty)
     U = SparseDD.empty(0, n)

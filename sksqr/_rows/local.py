@@ -11,6 +11,7 @@ from scipy import sparse
 
 from .._kernels.dd import DD, column_dots
 from .._kernels.lanes import aligned
+from .._kernels.powers import powers_of_two
 from .._kernels.product import mirror
 from .._runtime import threads
 from .._runtime.jit import Floats, Integers
@@ -24,7 +25,6 @@ from .moments import (
     exponents_of,
     largest_entries,
     needs_scaling,
-    powers_of_two,
 )
 from .reader import Matrix, Reader, Span, as_doubles, output_dtype
 from .routes import Multiplier, for_compensated, for_gram

@@ -10,20 +10,12 @@ from .._kernels import csr
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
 from .._kernels.loading import COUNT, GREATEST, LEAST
-from .._kernels.powers import MAX_EXPONENT, ldexp
+from .._kernels.powers import MAX_EXPONENT, powers_of_two
 from .._runtime.jit import Floats, Integers, Mask
 
 # Entries between 2**-200 and 2**200 need no scaling: their squares' low words stay normal.
 _SAFE_EXPONENT = 200
 _LEAST_SQUARE = 2.0**-900  # Below this a squared norm's low word underflows.
-
-with np.errstate(over="ignore", under="ignore"):
-    _POWERS = ldexp(1.0, np.r_[0:4097, -4096:0])  # A negative index counts from the end.
-
-
-def powers_of_two(exponents: Integers) -> Floats:
-    """Return 2**exponents, for exponents within ±4096. `ldexp` takes several times as long."""
-    return _POWERS[exponents]
 
 
 def exponents_of(values: Floats) -> Integers:

@@ -15,13 +15,14 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._kernels import loading
+from .._kernels.powers import powers_of_two
 from .._kernels.product import PANEL, PANELS_AT_ONCE
 from .._runtime import threads
 from .._runtime.jit import Floats, Integers
 from .._runtime.log import SILENT, Log
 from .blocks import Block, DenseBlock, SparseBlock, unit_weights
 from .finite import refuse_non_finite
-from .moments import exponents_of, merge_surveys, powers_of_two
+from .moments import exponents_of, merge_surveys
 
 Value = TypeVar("Value")
 Matrix: TypeAlias = Any  # A CSR matrix of valid structure, or a 2-D array, of any real dtype.

@@ -16,13 +16,14 @@ from .._kernels import csr, random_sums
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
 from .._kernels.lanes import zeros
+from .._kernels.powers import powers_of_two
 from .._kernels.random_sums import SUMS, TABLE
 from .._runtime import threads
 from .._runtime.jit import Floats, Integers
 from . import Chunked, Source
 from .blocks import Block, SparseBlock, unit_weights
 from .local import LocalRows
-from .moments import Statistics, needs_scaling, powers_of_two
+from .moments import Statistics, needs_scaling
 from .reader import Reader, Span
 from .sparse_moments import SparseMoments, entries_of
 

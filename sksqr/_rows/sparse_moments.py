@@ -10,11 +10,12 @@ from .._kernels import csr
 from .._kernels.csr import NONE, SparseDD
 from .._kernels.dd import DD
 from .._kernels.loading import COUNT
+from .._kernels.powers import powers_of_two
 from .._runtime import ahead, memory, threads
 from .._runtime.jit import Floats, Integers, Mask
 from .blocks import Block, SparseBlock
 from .local import LocalRows
-from .moments import Additive, Moments, check_no_underflow, powers_of_two
+from .moments import Additive, Moments, check_no_underflow
 from .reader import Reader, Span
 
 # Each block has a Gram matrix of its own, so larger ones mean fewer merges but more cache misses.
@@ -168,8 +169,7 @@ def _read(rows: LocalRows, exponents: Integers, longest: float) -> SparseMoments
 
 def entries_of(block: Block) -> SparseDD:
     block = block if isinstance(block, SparseBlock) else block.converted()
-    size = block.starts.item(-1)
-    return SparseDD(block.starts, block.columns[:size], block.values[:size], NONE, block.width)
+    return csr.filled(block.starts, block.columns, block.values, NONE, block.width)
 
 
 def _split(block: Block, longest: float) -> tuple[SparseDD, Floats, SparseDD]:

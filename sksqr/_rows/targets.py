@@ -8,10 +8,11 @@ import numpy as np
 
 from .._kernels.dd import DD, as_slice, dots
 from .._kernels.loading import empty_survey
+from .._kernels.powers import powers_of_two
 from .._runtime import threads
 from .._runtime.jit import Floats, Integers
 from .blocks import Block, DenseBlock, Operand, weighted
-from .moments import merge_surveys, powers_of_two
+from .moments import merge_surveys
 from .reader import Reader, Span
 from .routes import for_compensated
 

@@ -3,9 +3,8 @@
 import numpy as np
 
 from .._kernels.dd import DD
-from .._kernels.powers import ldexp
+from .._kernels.powers import ldexp, powers_of_two
 from .._rows.gram import LinearMap
-from .._rows.moments import powers_of_two
 from .._runtime.jit import Floats
 from .._sparse.elimination import probes
 from .centring import column_sums, without_ones

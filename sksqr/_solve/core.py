@@ -16,8 +16,9 @@ from .._cholesky_qr.rank import independent_columns
 from .._cholesky_qr.shift import Sizes, largest_eigenvalue
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
+from .._kernels.powers import powers_of_two
 from .._rows.gram import Gram
-from .._rows.moments import exponents_of, powers_of_two
+from .._rows.moments import exponents_of
 from .._runtime import memory
 from .._runtime.jit import Floats, Integers
 from .columns import unit_vectors

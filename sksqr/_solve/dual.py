@@ -13,8 +13,9 @@ from scipy.linalg import cho_factor, cho_solve
 
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
+from .._kernels.powers import powers_of_two
 from .._rows.gram import NOISE, Gram, LinearMap, Targets
-from .._rows.moments import exponents_of, powers_of_two
+from .._rows.moments import exponents_of
 from .._runtime.jit import Floats, Integers, Mask
 from .._sparse.definite import MOST_LONG_ROWS
 from .._sparse.elimination import probes

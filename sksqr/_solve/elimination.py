@@ -1,6 +1,5 @@
 """One sparse elimination of G, with its verdict on each column checked."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -8,7 +7,6 @@ import numpy as np
 
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
-from .._kernels.norms import column_squares
 from .._rows.gram import NOISE
 from .._rows.reader import Matrix
 from .._runtime.jit import Floats, Integers, Mask
@@ -135,7 +133,7 @@ def eliminate(
 def _accuracy(L: SparseCholesky, kept: Mask, has_long_rows: bool) -> tuple[float, ErrorBound]:
     """Return the factor's `amplification` and its `bound`."""
     amplifications = L.amplifications()
-    root_of_trace = math.sqrt(column_squares(amplifications[:, None]).item())  # That of G⁻¹.
+    root_of_trace = float(column_norms(amplifications[:, None])[0])  # That of G⁻¹.
     largest = float(amplifications.max(initial=0.0))
     noise = NOISE * (3 + len(amplifications) ** 0.5 / 30)  # The sums grow longer with n.
     rate = noise * largest * (root_of_trace if has_long_rows else 1.0)

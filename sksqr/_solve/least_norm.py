@@ -12,9 +12,9 @@ from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
 from .._kernels.echelon import PivotRule
 from .._kernels.norms import column_squares
-from .._kernels.powers import ldexp
+from .._kernels.powers import ldexp, powers_of_two
 from .._rows.gram import LinearMap
-from .._rows.moments import exponents_of, powers_of_two
+from .._rows.moments import exponents_of
 from .._runtime.jit import Floats, Integers
 from .._sparse.definite import MOST_LONG_ROWS, definite_inverse
 from .null_space import NullSpace

@@ -196,8 +196,8 @@ class _SparseDesign:
         steps = Steps(count, count)
         if options.alpha or gram.n_rows >= np.count_nonzero(gram.norms):
             ordering = self._quick_ordering if self.may_form_gram and not gram.U.height else None
-            return by_iteration(gram, self.moments, ordering, steps, rows, options)
+            return by_iteration(gram, self.moments, ordering, steps, options)
         # There are too many null vectors to find, as a preconditioner would need.
         if is_last:
             steps = Steps(min(count, int(_FREE_VISITS / entries)), _MOST_STEPS_IF_LAST)
-        return unpreconditioned(gram, steps, rows, options)
+        return unpreconditioned(gram, steps, options)

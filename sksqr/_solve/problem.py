@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from .._kernels.dd import DD, column_dots, dots
+from .._kernels.powers import powers_of_two
 from .._rows import Residuals, Source
 from .._rows.gram import Gram, LinearMap, Targets
 from .._rows.local import LocalRows
-from .._rows.moments import clipped, exponents_of, powers_of_two
+from .._rows.moments import clipped, exponents_of
 from .._rows.reader import Matrix, Reader
 from .._rows.sketch import sketch_of
 from .._runtime.jit import Floats, Integers, Mask

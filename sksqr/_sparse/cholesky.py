@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels.csr import BYTES_PER_ENTRY, Indices, SparseDD, stack
+from .._kernels.csr import BYTES_PER_ENTRY, Indices, SparseDD, filled, stack
 from .._kernels.dd import DD
 from .._kernels.lanes import WIDTH, aligned, zeros
 from .._runtime import memory, threads
@@ -140,8 +140,8 @@ class SparseCholesky:
         count = supernodes[-1, FIRST] - supernodes[0, FIRST]
         starts, columns = np.zeros(count + 1, np.uint32), np.empty(room, np.uint32)
         hi, lo = np.empty(room), np.empty(room)
-        used = _list(supernodes, rows, self.values, first, starts, columns, hi, lo)
-        return SparseDD(starts, columns[:used], hi[:used], lo[:used], len(self.verdicts) - first)
+        _list(supernodes, rows, self.values, first, starts, columns, hi, lo)
+        return filled(starts, columns, hi, lo, len(self.verdicts) - first)
 
 
 @kernel
@@ -154,7 +154,7 @@ def _list(
     columns: OutIndex,
     hi: Out1,
     lo: Out1,
-) -> int:
+) -> None:
     used = 0
     for s in range(len(supernodes) - 1):
         width = supernodes[s + 1, FIRST] - supernodes[s, FIRST]
@@ -166,4 +166,3 @@ def _list(
                     columns[used], hi[used], lo[used] = row, L[at], L[at + WIDTH]
                     used += 1
             starts[supernodes[s, FIRST] - supernodes[0, FIRST] + c + 1] = used
-    return used

@@ -8,7 +8,8 @@ import numpy as np
 
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD, dots
-from .._rows.moments import exponents_of, powers_of_two
+from .._kernels.powers import powers_of_two
+from .._rows.moments import exponents_of
 from .._runtime import memory
 from .._runtime.jit import Floats, Integers
 from .._runtime.lazy import cached_property

@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from sksqr._rows.moments import powers_of_two
+from sksqr._kernels.powers import powers_of_two
 
 
 @pytest.mark.parametrize("dtype", [np.int32, np.int64])

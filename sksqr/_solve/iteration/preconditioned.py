@@ -15,7 +15,6 @@ from ..._kernels import csr
 from ..._kernels.csr import SparseDD
 from ..._kernels.dd import DD
 from ..._kernels.loading import COUNT
-from ..._rows import Source
 from ..._rows.gram import Gram
 from ..._rows.moments import Statistics
 from ..._runtime import threads
@@ -54,7 +53,6 @@ def by_iteration(
     statistics: Statistics,
     ordering: Ordering | None,
     steps: Steps,
-    rows: Source | None,
     options: Options,
 ) -> Factor:
     """Precondition if the null vectors are few enough to find. Least norm then needs them all."""
@@ -67,7 +65,7 @@ def by_iteration(
         factor = _iterate(gram, np.square(gram.norms), is_covariate, steps, options)
     else:
         factor = _on_schur_complement(gram, ordering, cut, is_covariate, steps, options)
-    return factor or unpreconditioned(gram, steps, rows, options)
+    return factor or unpreconditioned(gram, steps, options)
 
 
 def _count_cheap_columns(ordering: Ordering, entries: int) -> int:

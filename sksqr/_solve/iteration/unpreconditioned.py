@@ -3,9 +3,8 @@
 import numpy as np
 
 from ..._kernels.csr import SparseDD
-from ..._rows import Source
+from ..._kernels.powers import powers_of_two
 from ..._rows.gram import Gram
-from ..._rows.moments import powers_of_two
 from ..._runtime.jit import Floats
 from ..factor import Factor
 from ..options import Options
@@ -13,9 +12,7 @@ from .factor import IterativeFactor
 from .krylov import KrylovIteration, Steps
 
 
-def unpreconditioned(
-    gram: Gram[SparseDD], steps: Steps, rows: Source | None, options: Options
-) -> Factor:
+def unpreconditioned(gram: Gram[SparseDD], steps: Steps, options: Options) -> Factor:
     """Iterate on X's columns in the caller's units, centred if there are ones."""
     krylov = KrylovIteration(gram, callers_units(gram), steps, options.log, centres=True)
     return IterativeFactor.of(gram, krylov, np.ones(gram.width, np.bool_))

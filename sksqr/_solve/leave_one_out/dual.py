@@ -19,10 +19,10 @@ from ..._cholesky_qr.cholesky import cholesky, inverted, solve_by_inverse
 from ..._kernels.arithmetic import UNIT_ROUNDOFF
 from ..._kernels.csr import SparseDD
 from ..._kernels.dd import DD
-from ..._kernels.powers import ldexp, unscaled
+from ..._kernels.powers import ldexp, powers_of_two, unscaled
 from ..._rows.gram import LEAST_TOL, NOISE, Gram, LinearMap
 from ..._rows.local import LocalRows
-from ..._rows.moments import Moments, exponents_of, powers_of_two
+from ..._rows.moments import Moments, exponents_of
 from ..._rows.reader import Reader
 from ..._rows.routes import Multiplier
 from ..._runtime import memory, threads

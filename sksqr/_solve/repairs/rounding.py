@@ -18,9 +18,8 @@ from ..._kernels.arithmetic import UNIT_ROUNDOFF
 from ..._kernels.csr import SparseDD
 from ..._kernels.dd import DD
 from ..._kernels.echelon import NOISE_SHARE
-from ..._kernels.powers import MAX_EXPONENT
+from ..._kernels.powers import MAX_EXPONENT, powers_of_two
 from ..._rows.gram import Gram
-from ..._rows.moments import powers_of_two
 from ..._runtime.jit import Floats
 from ..._sparse.elimination import probes
 from ..columns import column_norms
