@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
 
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.dd import DD
@@ -15,8 +14,8 @@ from .._kernels.powers import powers_of_two
 from .._rows.gram import Gram
 from .._rows.moments import Statistics, largest_entries
 from .._runtime.jit import Floats
-from .._sparse.elimination import probes
 from .dense import column_means
+from .lanczos import largest_eigenvalue
 
 RULES = ("min", "nnz", "column", "norm2", "frobenius")
 
@@ -24,9 +23,6 @@ Rule: TypeAlias = str | float
 
 # With the largest column norm between 2**-400 and 2**400, every rule's s is a normal double.
 _SAFE_EXPONENT = 400
-# Even where the largest eigenvalues crowd together, as on a mesh, these steps give five digits.
-_MOST_LANCZOS_STEPS = 400
-_STEPS_BETWEEN_TESTS = 10
 
 
 class Sizes(NamedTuple):
@@ -98,7 +94,7 @@ def sizes_of(gram: Gram[Any], statistics: Statistics, *, centred: bool = False) 
         k=k,
         c=math.ldexp(c, -unit),
         column_squares=(np.maximum(squares.hi, 0) * scale**2 * to_unit)[features],
-        norm_squared=lambda: largest_eigenvalue(times, gram.width) * to_unit,
+        norm_squared=lambda: largest_eigenvalue(times, np.ones(gram.width)) * to_unit,
         uncentred_bound=own_k * own_c * own_c,
         unit=unit,
     )
@@ -121,21 +117,3 @@ def _entry_sizes(statistics: Statistics, means: Floats | None) -> tuple[float, f
     least, greatest = np.fmin(survey[LEAST], zero), np.fmax(survey[GREATEST], zero)
     k = m * int(np.count_nonzero(least < greatest))
     return k, float(np.maximum(greatest - means, means - least).max())
-
-
-def largest_eigenvalue(times: Callable[[Floats], Floats], n: int) -> float:
-    """Find it for a semidefinite map by Lanczos's method, which approaches it from below."""
-    previous, v = np.zeros(n), probes(n)[:, 0] / np.linalg.norm(probes(n)[:, 0])
-    diagonal, beside, value = [], [0.0], 0.0
-    for step in range(1, _MOST_LANCZOS_STEPS + 1):
-        w = times(v) - beside[-1] * previous
-        diagonal.append(float(np.einsum("i,i", v, w)))
-        w -= diagonal[-1] * v
-        beside.append(math.sqrt(np.einsum("i,i", w, w)))
-        is_exhausted = beside[-1] <= UNIT_ROUNDOFF * max(*diagonal, 0.0)
-        if is_exhausted or step % _STEPS_BETWEEN_TESTS == 0:
-            before, value = value, float(eigvalsh_tridiagonal(diagonal, beside[1:-1])[-1])
-            if is_exhausted or value - before <= 10 * UNIT_ROUNDOFF * value:
-                break
-        previous, v = v, w / beside[-1]
-    return max(value, 0.0)

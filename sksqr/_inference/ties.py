@@ -35,7 +35,7 @@ def combinations(found: Dependencies, names: Sequence[str]) -> dict[str, dict[st
         counts = Counter(names)
         names = [f"{name}[{j}]" if counts[name] > 1 else name for j, name in enumerate(names)]
     null, exponents = found.null.freeing(found.dropped), found.exponents
-    N = null.vectors.T.T  # Sorted.
+    N = null.vectors.sorted()
     N = N.where((N.columns != null.free[N.rows]) & (N.hi != 0))
     units = exponents[null.free][N.rows] - exponents[N.columns]
     multiples = unscaled(-N.hi, units, "A multiple").tolist()

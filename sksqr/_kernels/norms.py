@@ -1,4 +1,4 @@
-"""Sums of squares in plain doubles, without BLAS, whose threads would go on spinning."""
+"""Inner products in plain doubles, without BLAS, whose threads would go on spinning."""
 
 import numpy as np
 
@@ -6,6 +6,10 @@ from .._runtime.jit import Floats, In1, Out1, Strided3, kernel
 from .lanes import WIDTH, fma, load, spread, store
 
 _ALL_ONES = np.empty(0)
+
+
+def dot(a: Floats, b: Floats) -> float:
+    return float(np.einsum("i,i", a, b))
 
 
 def column_squares(A: Floats, weights: Floats = _ALL_ONES) -> Floats:

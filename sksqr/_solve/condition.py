@@ -1,18 +1,18 @@
-"""The condition number of the kept columns, by the power method on G and on its inverse."""
+"""The condition number of the kept columns, by Lanczos's method on G and on its inverse."""
 
 import numpy as np
 
+from .._cholesky_qr.lanczos import largest_eigenvalue
 from .._kernels.dd import DD
 from .._kernels.powers import ldexp, powers_of_two
 from .._rows.gram import LinearMap
 from .._runtime.jit import Floats
-from .._sparse.elimination import probes
 from .centring import column_sums, without_ones
 from .columns import column_norms
 from .factor import Factor
 from .null_space import NullSpace
 
-_POWER_STEPS = 8  # These usually bring a 2-norm to within 20%.
+_STEPS = 8  # These usually bring a 2-norm to within 5%.
 
 
 def condition_number(factor: Factor, dropped: NullSpace) -> float:
@@ -37,24 +37,16 @@ def condition_number(factor: Factor, dropped: NullSpace) -> float:
         Z = factor.solve(B)
         return Z - dropped.vectors.T.times(Z[dropped.free])
 
-    large = _largest_eigenvalue(times, up, gram.norms)
-    small = _largest_eigenvalue(solve, down, np.hypot(column_norms(factor.T.hi.T), 1.0))
+    large = _scaled_norm(times, up, gram.norms)
+    small = _scaled_norm(solve, down, np.hypot(column_norms(factor.T.hi.T), 1.0))
     with np.errstate(over="ignore"):
         return max(1.0, float(ldexp(np.sqrt(large * small), np.ptp(exponents))))
 
 
-def _largest_eigenvalue(times: LinearMap, scale: Floats, sizes: Floats) -> float:
-    """Estimate it from below, for a semidefinite map with columns of about these sizes.
+def _scaled_norm(times: LinearMap, scale: Floats, sizes: Floats) -> float:
+    """Scale on both sides a map with columns of about these sizes, and estimate its 2-norm."""
 
-    The map is scaled on both sides.
-    """
-    # Start near the largest column, with a little of every other.
-    sizes = scale * sizes
-    v = (sizes / sizes.max() * probes(len(sizes))[:, 0])[:, None]
-    v[sizes.argmax()] = 2.0
-    value = float(column_norms(v)[0])
-    for _ in range(_POWER_STEPS):
-        v = scale[:, None] * times(DD.of(scale[:, None] * v / value)).hi
-        if not (value := float(column_norms(v)[0])):
-            break
-    return value
+    def scaled_times(v: Floats) -> Floats:
+        return scale * times(DD.of((scale * v)[:, None])).hi[:, 0]
+
+    return largest_eigenvalue(scaled_times, scale * sizes, _STEPS)

@@ -12,8 +12,9 @@ from scipy.linalg import lapack
 
 from .._cholesky_qr.dense import DenseTriangles
 from .._cholesky_qr.driver import shifted_cholesky_qr
+from .._cholesky_qr.lanczos import largest_eigenvalue
 from .._cholesky_qr.rank import independent_columns
-from .._cholesky_qr.shift import Sizes, largest_eigenvalue
+from .._cholesky_qr.shift import Sizes
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
 from .._kernels.powers import powers_of_two
@@ -93,4 +94,5 @@ def _sizes(schur: Gram[DD]) -> Sizes:
     """Take the core's columns to be full. No entry exceeds its column's norm."""
     S, m, n = schur.G.hi, schur.n_rows, schur.width
     squares = np.abs(S.diagonal())
-    return Sizes(m, m * n, squares.max() ** 0.5, squares, lambda: largest_eigenvalue(S.dot, n))
+    largest = squares.max() ** 0.5
+    return Sizes(m, m * n, largest, squares, lambda: largest_eigenvalue(S.dot, np.ones(n)))

@@ -28,7 +28,7 @@ def test_the_papers_matrices(family, i, layout, rng):
     model = ShiftedCholeskyQR().fit(layout(X))
     assert model.rank_ == 64
     assert model.shift_ == pytest.approx(shift_formulas(X)["min"], rel=1e-13, abs=0)
-    assert model.condition_ == pytest.approx(np.linalg.cond(X), rel=0.2)
+    assert model.condition_ == pytest.approx(np.linalg.cond(X), rel=0.1)
     assert 2 <= model.n_passes_ <= 5
     assert np.array_equal(model.R_, np.triu(model.R_))
     assert (model.R_.diagonal() > 0).all()
@@ -89,7 +89,16 @@ def test_t_is_packed_once_and_freed_with_its_fit(rng):
 
 def test_condition_is_found_behind_a_large_isolated_column(rng):
     X = block_diag(50.0, 1 + 0.2 * rng.standard_normal((1000, 60)))
-    assert ShiftedCholeskyQR().fit(X).condition_ == pytest.approx(np.linalg.cond(X), rel=0.25)
+    assert ShiftedCholeskyQR().fit(X).condition_ == pytest.approx(np.linalg.cond(X), rel=0.05)
+
+
+@pytest.mark.parametrize("n", [1, 2, 7, 8, 9, 30, 100])
+@pytest.mark.parametrize("least", [1.0, 0.5, 1e-9])
+def test_condition_is_close_and_from_below(rng, n, least):
+    U, V = (np.linalg.qr(rng.standard_normal((m, n)))[0] for m in (120, n))
+    values = np.geomspace(1, least, n)
+    found = ShiftedCholeskyQR().fit(U * values @ V).condition_
+    assert 0.95 < found * values[-1] < 1 + 1e-6
 
 
 def test_centring_does_not_cancel(rng, layout):

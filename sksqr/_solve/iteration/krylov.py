@@ -17,6 +17,7 @@ from ..._kernels.arithmetic import UNIT_ROUNDOFF
 from ..._kernels.csr import SparseDD
 from ..._kernels.dd import DD
 from ..._kernels.lanes import WIDTH, aligned, zeros
+from ..._kernels.norms import dot
 from ..._rows.gram import Gram
 from ..._runtime import threads
 from ..._runtime.jit import Floats
@@ -49,14 +50,14 @@ Run: TypeAlias = tuple[Floats, Status]  # A solution, and how the run went.
 def conjugate_gradients(b: Floats, steps: Steps, log: Log) -> Generator[Floats, Floats, Run]:
     """Solve G·x = b, for a semidefinite G with b in its range. Yield each v and be sent G·v."""
     x, residual = np.zeros(len(b)), b.copy()
-    direction, size = residual.copy(), _dot(residual, residual)
+    direction, size = residual.copy(), dot(residual, residual)
     first, least, n_steps, norm = size, size, 0, 0.0  # The last estimates ‖G‖ from below.
     most, has_limit = steps.most, False
     goal = max(_REDUCTION**2 * first, _LEAST_GRADIENT**2)
-    while size > max(goal, (_ROUNDING_MARGIN * UNIT_ROUNDOFF * norm) ** 2 * _dot(x, x)):
+    while size > max(goal, (_ROUNDING_MARGIN * UNIT_ROUNDOFF * norm) ** 2 * dot(x, x)):
         threads.checkpoint()
         image = yield direction
-        curvature = _dot(direction, image)
+        curvature = dot(direction, image)
         # After half of the steps it must keep the pace that reaches the goal with the last.
         is_behind = 2 * n_steps > most and least > first * _REDUCTION ** (4 * n_steps / most - 2)
         if is_behind or n_steps == most or not curvature > 0:
@@ -64,7 +65,7 @@ def conjugate_gradients(b: Floats, steps: Steps, log: Log) -> Generator[Floats, 
         x += size / curvature * direction
         residual -= size / curvature * image
         norm = max(norm, curvature / size)
-        previous, size = size, _dot(residual, residual)
+        previous, size = size, dot(residual, residual)
         direction *= size / previous
         direction += residual
         least, n_steps = min(least, size), n_steps + 1
@@ -134,7 +135,7 @@ class KrylovIteration:
         for v, direction in zip(V.T, directions, strict=False):
             np.multiply(self.scale, direction, out=v)
             if sums is not None:
-                v[0] = -_dot(sums, v) / sums[0]
+                v[0] = -dot(sums, v) / sums[0]
         images = list(self._gram_times(V).T[: len(directions)])
         if sums is not None:
             images = [image - image[0] / sums[0] * sums for image in images]
@@ -157,7 +158,3 @@ class KrylovIteration:
             if of_U is not None:
                 GV += of_U
         return GV
-
-
-def _dot(a: Floats, b: Floats) -> float:
-    return float(np.einsum("i,i", a, b))
