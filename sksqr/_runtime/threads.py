@@ -13,6 +13,8 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from .cores import Placement
+
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
@@ -55,6 +57,7 @@ class _Crew:
         self.jobs = queue.SimpleQueue[Callable[[], object]]()
         self.wanted: dict[object, int] = {}  # By each caller that is at work.
         self.threads: list[threading.Thread] = []
+        self.placement = Placement()
 
     def offer(self, job: Callable[[], None], count: int) -> None:
         self.wanted[job] = count
@@ -62,12 +65,16 @@ class _Crew:
             if (thread := _start(self._serve)) is None:
                 break
             self.threads.append(thread)
+        self.placement.make_way()
         for _ in range(min(count, len(self.threads))):
             self.jobs.put(functools.partial(copy_context().run, job))
 
     def _serve(self) -> None:
         while True:
-            self.jobs.get()()
+            with self.placement.asleep():
+                job = self.jobs.get()
+            job()
+            del job  # It holds its caller's arrays.
 
 
 _crew = _Crew()

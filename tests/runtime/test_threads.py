@@ -1,10 +1,14 @@
+import os
 import threading
 import time
+import weakref
+from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
-from sksqr._runtime import threads
+from sksqr._runtime import cores, threads
 
 
 @pytest.mark.parametrize("user_api", [None, "blas", "openmp"])
@@ -80,3 +84,65 @@ def test_the_caller_does_the_work_if_no_thread_can_start(monkeypatch):
     monkeypatch.setattr(threading.Thread, "start", refuse)
     assert threads.run(abs, [-1, -2, -3], 3) == [1, 2, 3]
     assert threads.interruptibly(lambda: 4) == 4
+
+
+def on_two_threads(function):
+    together = threading.Barrier(2, timeout=30)
+
+    def task(_):
+        together.wait()
+        return function()
+
+    return threads.run(task, range(2), 2)
+
+
+def eventually(condition):
+    return any(condition() or time.sleep(0.01) for _ in range(3000))
+
+
+def test_a_sleeping_thread_holds_nothing_of_its_last_job():
+    array = np.ones(3)
+    assert on_two_threads(array.sum) == [3, 3]
+    watched = weakref.ref(array)
+    del array
+    assert eventually(lambda: watched() is None)
+
+
+ALLOWED = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
+needs_cores = pytest.mark.skipif(len(ALLOWED) < 2, reason="needs two cores to choose from")
+
+
+@needs_cores
+def test_a_thread_is_kept_off_the_callers_core_only_while_it_sleeps(monkeypatch):
+    monkeypatch.setattr(threads, "_crew", crew := threads._Crew())
+    monkeypatch.setattr(cores, "_current_core", lambda: min(ALLOWED))
+    threads.run(abs, range(2), 2)
+
+    def is_kept_off():
+        crew.placement.make_way()
+        return os.sched_getaffinity(crew.threads[0].native_id) == ALLOWED - {min(ALLOWED)}
+
+    assert eventually(is_kept_off)
+    assert on_two_threads(lambda: os.sched_getaffinity(0)) == [ALLOWED] * 2
+
+
+@needs_cores
+def test_threads_keep_to_the_cores_of_a_pinned_caller():
+    def pinned(core):
+        os.sched_setaffinity(0, {core})
+        return on_two_threads(lambda: os.sched_getaffinity(0))
+
+    with ThreadPoolExecutor(1) as pool:
+        for core in min(ALLOWED), max(ALLOWED):
+            assert pool.submit(pinned, core).result() == [{core}] * 2
+    assert on_two_threads(lambda: os.sched_getaffinity(0)) == [ALLOWED] * 2
+
+
+@pytest.mark.parametrize("name", ["sched_getaffinity", "sched_setaffinity"])
+def test_threads_work_where_the_system_refuses_to_place_them(monkeypatch, name):
+    def refuse(*_):
+        raise PermissionError
+
+    monkeypatch.setattr(os, name, refuse, raising=False)
+    for _ in range(3):
+        assert len(set(on_two_threads(threading.get_ident))) == 2
