@@ -8,7 +8,10 @@ import contextlib
 import ctypes
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from typing import TypeAlias
+
+Cores: TypeAlias = set[int]  # Empty if the system does not say.
 
 
 def _core_finder() -> Callable[[], int] | None:
@@ -21,29 +24,39 @@ def _core_finder() -> Callable[[], int] | None:
 _current_core = _core_finder()
 
 
+def of_caller() -> tuple[Cores, Cores]:
+    """Return the cores that this thread may use, and those where its helpers should wake."""
+    if _current_core is not None:
+        with contextlib.suppress(OSError):
+            allowed = os.sched_getaffinity(0)
+            return allowed, allowed - {_current_core()} or allowed
+    return set(), set()
+
+
 class Placement:
-    """Confines threads only while they sleep. Pinned at work, they would slow a busy machine."""
+    """The cores of one helper. It is confined only asleep: pinned, it would slow a busy machine."""
 
     def __init__(self) -> None:
-        self._unplaced: set[int] = set()  # The sleeping threads that may wake anywhere.
-        self._allowed: set[int] = set()  # The latest caller's cores.
+        self._starter = threading.get_native_id()
+        self._sleeper: int | None = None  # The helper's thread, while it sleeps.
+        self._cores: Cores = set()
 
-    def make_way(self) -> None:
-        """Keep the sleeping threads off this one's core, if the system permits."""
-        if _current_core is None:
-            return
-        with contextlib.suppress(OSError, KeyError):  # Another caller may take the last thread.
-            self._allowed = allowed = os.sched_getaffinity(0)
-            others = allowed - {_current_core()} or allowed
-            while self._unplaced:
-                os.sched_setaffinity(self._unplaced.pop(), others)
+    def fall_asleep(self) -> None:
+        self._sleeper = threading.get_native_id()
 
-    @contextlib.contextmanager
-    def asleep(self) -> Iterator[None]:
-        """Wait for work within this. The thread may then use all of its caller's cores."""
-        self._unplaced.add(own := threading.get_native_id())
-        yield
-        self._unplaced.discard(own)
-        if self._allowed:
+    def confine(self, cores: Cores) -> None:
+        """Let the helper wake only on these cores. Any thread may call this."""
+        if cores != self._cores:
+            self._move(self._sleeper, cores)
+
+    def wake(self, cores: Cores) -> None:
+        """Let the helper work on these cores. It calls this itself."""
+        sleeper, self._sleeper = self._sleeper, None
+        self._move(sleeper, cores)
+
+    def _move(self, thread: int | None, cores: Cores) -> None:
+        # Under gevent a helper has no thread of its own, and must leave its starter's alone.
+        if cores and thread is not None and thread != self._starter:
             with contextlib.suppress(OSError):
-                os.sched_setaffinity(0, self._allowed)
+                os.sched_setaffinity(thread, cores)
+                self._cores = cores

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from .cores import Placement
+from . import cores
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -54,25 +54,27 @@ class _Crew:
     """
 
     def __init__(self) -> None:
-        self.jobs = queue.SimpleQueue[Callable[[], object]]()
+        self.jobs = queue.SimpleQueue[tuple[Callable[[], object], cores.Cores]]()
         self.wanted: dict[object, int] = {}  # By each caller that is at work.
-        self.threads: list[threading.Thread] = []
-        self.placement = Placement()
+        self.helpers: list[cores.Placement] = []
 
     def offer(self, job: Callable[[], None], count: int) -> None:
         self.wanted[job] = count
-        while len(self.threads) < min(sum(self.wanted.copy().values()), _MOST_THREADS):
-            if (thread := _start(self._serve)) is None:
+        while len(self.helpers) < min(sum(self.wanted.copy().values()), _MOST_THREADS):
+            if _start(functools.partial(self._serve, helper := cores.Placement())) is None:
                 break
-            self.threads.append(thread)
-        self.placement.make_way()
-        for _ in range(min(count, len(self.threads))):
-            self.jobs.put(functools.partial(copy_context().run, job))
+            self.helpers.append(helper)
+        allowed, others = cores.of_caller()
+        for helper in self.helpers:
+            helper.confine(others)
+        for _ in range(min(count, len(self.helpers))):
+            self.jobs.put((functools.partial(copy_context().run, job), allowed))
 
-    def _serve(self) -> None:
+    def _serve(self, placement: cores.Placement) -> None:
         while True:
-            with self.placement.asleep():
-                job = self.jobs.get()
+            placement.fall_asleep()
+            job, allowed = self.jobs.get()
+            placement.wake(allowed)
             job()
             del job  # It holds its caller's arrays.
 

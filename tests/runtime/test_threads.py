@@ -114,16 +114,32 @@ needs_cores = pytest.mark.skipif(len(ALLOWED) < 2, reason="needs two cores to ch
 
 @needs_cores
 def test_a_thread_is_kept_off_the_callers_core_only_while_it_sleeps(monkeypatch):
-    monkeypatch.setattr(threads, "_crew", crew := threads._Crew())
-    monkeypatch.setattr(cores, "_current_core", lambda: min(ALLOWED))
-    threads.run(abs, range(2), 2)
+    monkeypatch.setattr(threads, "_crew", threads._Crew())
+    together = threading.Barrier(3, timeout=30)
 
-    def is_kept_off():
-        crew.placement.make_way()
-        return os.sched_getaffinity(crew.threads[0].native_id) == ALLOWED - {min(ALLOWED)}
+    def task(_):
+        together.wait()
+        return threading.get_native_id()
 
-    assert eventually(is_kept_off)
+    helpers = set(threads.run(task, range(3), 3)) - {threading.get_native_id()}
+
+    def are_kept_off(core):
+        monkeypatch.setattr(cores, "_current_core", lambda: core)
+        threads._crew.offer(print, 0)
+        return [os.sched_getaffinity(helper) for helper in helpers] == [ALLOWED - {core}] * 2
+
+    assert eventually(lambda: are_kept_off(min(ALLOWED)))
+    assert eventually(lambda: are_kept_off(max(ALLOWED)))
     assert on_two_threads(lambda: os.sched_getaffinity(0)) == [ALLOWED] * 2
+
+
+@needs_cores
+def test_a_helper_that_shares_its_starters_thread_leaves_it_alone():
+    placement = cores.Placement()  # As a greenlet would be.
+    placement.fall_asleep()
+    placement.confine({min(ALLOWED)})
+    placement.wake({min(ALLOWED)})
+    assert os.sched_getaffinity(0) == ALLOWED
 
 
 @needs_cores
