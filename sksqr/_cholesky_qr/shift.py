@@ -67,6 +67,8 @@ def sizes_of(gram: Gram[Any], statistics: Statistics, *, centred: bool = False) 
     """Return the sizes of X without the penalty. Only a dense Gram matrix can be `centred`."""
     features = gram.features
     exponents, is_filled = gram.exponents[features], gram.norms[features] > 0
+    if centred:  # A constant column would leave its rounding.
+        is_filled &= np.less(*_ranges(statistics))
     largest = int(exponents[is_filled].max()) if np.count_nonzero(is_filled) else 0
     unit = largest if abs(largest) > _SAFE_EXPONENT else 0
     scale = np.zeros(gram.width)  # To the caller's units, over 2**largest.
@@ -88,7 +90,7 @@ def sizes_of(gram: Gram[Any], statistics: Statistics, *, centred: bool = False) 
 
     own_k, own_c = _entry_sizes(statistics, None)
     k, c = _entry_sizes(statistics, column_means(gram)) if centred else (own_k, own_c)
-    own_c = math.ldexp(own_c, -unit)
+    own_c *= math.ldexp(1.0, -unit)  # It may be a constant column's, and overflow.
     return Sizes(
         m=statistics.total_weight,
         k=k,
@@ -109,11 +111,16 @@ def _diagonal(gram: Gram[Any]) -> DD:
 
 def _entry_sizes(statistics: Statistics, means: Floats | None) -> tuple[float, float]:
     """Return k and c for X less these means. A centred column is full, unless it was constant."""
-    survey, m = statistics.survey[:, statistics.features], statistics.total_weight
     if means is None:
+        survey = statistics.survey[:, statistics.features]
         return float(survey[COUNT].sum()), float(largest_entries(survey).max())
-    # A sparse column's zeros are not in the survey.
-    zero = np.where(survey[COUNT] < m * (1 - math.sqrt(UNIT_ROUNDOFF)), 0.0, np.nan)
-    least, greatest = np.fmin(survey[LEAST], zero), np.fmax(survey[GREATEST], zero)
-    k = m * int(np.count_nonzero(least < greatest))
+    least, greatest = _ranges(statistics)
+    k = statistics.total_weight * int(np.count_nonzero(least < greatest))
     return k, float(np.maximum(greatest - means, means - least).max())
+
+
+def _ranges(statistics: Statistics) -> tuple[Floats, Floats]:
+    """Return each column's least and greatest entry. The survey leaves out sparse zeros."""
+    survey, m = statistics.survey[:, statistics.features], statistics.total_weight
+    zero = np.where(survey[COUNT] < m * (1 - math.sqrt(UNIT_ROUNDOFF)), 0.0, np.nan)
+    return np.fmin(survey[LEAST], zero), np.fmax(survey[GREATEST], zero)

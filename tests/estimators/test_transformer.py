@@ -13,7 +13,7 @@ from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.pipeline import make_pipeline
 from threadpoolctl import threadpool_limits
 
-from sksqr import ShiftedCholeskyQR
+from sksqr import QRLeastSquares, ShiftedCholeskyQR
 from sksqr._rows import routes
 from sksqr.datasets import make_dense_svd
 
@@ -110,6 +110,16 @@ def test_centring_does_not_cancel(rng, layout):
     assert np.array_equal(model.mean_, 1e12 + small.mean(axis=0))
     assert orthogonality(np.column_stack([Q, np.full(64, 1 / 8)])) < 2e-15
     assert relative_error(Q @ model.R_, small - small.mean(axis=0)) < 1e-15
+
+
+@pytest.mark.parametrize("rule", ["min", "nnz", "column", "norm2", "frobenius"])
+@pytest.mark.parametrize("constant", [0.1, -1e20, 1e100, 1e200])
+def test_a_centred_constant_adds_nothing_to_the_shift(rng, layout, rule, constant):
+    X = np.column_stack([rng.standard_normal((30, 4)), np.zeros(30)])
+    expected = shift_formulas(X - X.mean(axis=0))[rule]
+    X[:, 4] = constant
+    for model in ShiftedCholeskyQR(with_mean=True, shift=rule), QRLeastSquares(shift=rule):
+        assert model.fit(layout(X), X[:, 0]).shift_ == pytest.approx(expected, rel=1e-12, abs=0)
 
 
 @pytest.mark.parametrize("with_mean", [False, True])
