@@ -11,9 +11,9 @@ from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.dd import DD
 from .._kernels.loading import COUNT, GREATEST, LEAST
 from .._kernels.powers import powers_of_two
-from .._rows.gram import Gram
+from .._rows.gram import WORST_NOISE, Gram
 from .._rows.moments import Statistics, largest_entries
-from .._runtime.jit import Floats
+from .._runtime.jit import Floats, Mask
 from .dense import column_means
 from .lanczos import largest_eigenvalue
 
@@ -67,19 +67,19 @@ def sizes_of(gram: Gram[Any], statistics: Statistics, *, centred: bool = False) 
     """Return the sizes of X without the penalty. Only a dense Gram matrix can be `centred`."""
     features = gram.features
     exponents, is_filled = gram.exponents[features], gram.norms[features] > 0
-    if centred:  # A constant column would leave its rounding.
-        is_filled &= np.less(*_ranges(statistics))
+    squares = _diagonal(gram)
+    if np.count_nonzero(gram.penalty):
+        squares -= DD.of(gram.penalty)
+    if centred:
+        noise = WORST_NOISE * squares.hi  # All that is left of a constant column.
+        squares -= gram.G[0] * gram.means[0]
+        is_filled &= (squares.hi > noise)[features]
+
     largest = int(exponents[is_filled].max()) if np.count_nonzero(is_filled) else 0
     unit = largest if abs(largest) > _SAFE_EXPONENT else 0
     scale = np.zeros(gram.width)  # To the caller's units, over 2**largest.
     scale[features] = is_filled * powers_of_two(is_filled * (exponents - largest))
     to_unit = math.ldexp(1.0, 2 * (largest - unit))
-
-    squares = _diagonal(gram)
-    if centred:
-        squares -= gram.G[0] * gram.means[0]
-    if np.count_nonzero(gram.penalty):
-        squares -= DD.of(gram.penalty)
 
     def times(v: Floats) -> Floats:
         V = DD.of((scale * v)[:, None])
@@ -88,8 +88,9 @@ def sizes_of(gram: Gram[Any], statistics: Statistics, *, centred: bool = False) 
             GV -= gram.means.T * GV[:1]
         return scale * GV.hi[:, 0]
 
-    own_k, own_c = _entry_sizes(statistics, None)
-    k, c = _entry_sizes(statistics, column_means(gram)) if centred else (own_k, own_c)
+    survey = statistics.survey[:, statistics.features]
+    own_k, own_c = float(survey[COUNT].sum()), float(largest_entries(survey).max())
+    k, c = _centred_sizes(statistics, column_means(gram), is_filled) if centred else (own_k, own_c)
     own_c *= math.ldexp(1.0, -unit)  # It may be a constant column's, and overflow.
     return Sizes(
         m=statistics.total_weight,
@@ -109,18 +110,11 @@ def _diagonal(gram: Gram[Any]) -> DD:
     return diagonal + gram.U.gram(full_rows=0).diagonal() if gram.U.height else diagonal
 
 
-def _entry_sizes(statistics: Statistics, means: Floats | None) -> tuple[float, float]:
+def _centred_sizes(statistics: Statistics, means: Floats, varies: Mask) -> tuple[float, float]:
     """Return k and c for X less these means. A centred column is full, unless it was constant."""
-    if means is None:
-        survey = statistics.survey[:, statistics.features]
-        return float(survey[COUNT].sum()), float(largest_entries(survey).max())
-    least, greatest = _ranges(statistics)
-    k = statistics.total_weight * int(np.count_nonzero(least < greatest))
-    return k, float(np.maximum(greatest - means, means - least).max())
-
-
-def _ranges(statistics: Statistics) -> tuple[Floats, Floats]:
-    """Return each column's least and greatest entry. The survey leaves out sparse zeros."""
-    survey, m = statistics.survey[:, statistics.features], statistics.total_weight
-    zero = np.where(survey[COUNT] < m * (1 - math.sqrt(UNIT_ROUNDOFF)), 0.0, np.nan)
-    return np.fmin(survey[LEAST], zero), np.fmax(survey[GREATEST], zero)
+    survey = statistics.survey[:, statistics.features]
+    # A sparse column's zeros are not in the survey.
+    zero = np.where(statistics.is_full[statistics.features], np.nan, 0.0)
+    least, greatest = np.fmin(survey[LEAST], zero), np.fmax(survey[GREATEST], zero)
+    k = statistics.total_weight * int(np.count_nonzero(varies))
+    return k, float(np.maximum(greatest - means, means - least).max(where=varies, initial=0.0))

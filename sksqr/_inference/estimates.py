@@ -7,7 +7,7 @@ import numpy as np
 from .._estimators.regressor import QRLeastSquares
 from .._estimators.results import Outcome
 from .._kernels.dd import DD
-from .._kernels.loading import COUNT, GREATEST, LEAST
+from .._kernels.loading import GREATEST, LEAST
 from .._kernels.powers import ldexp
 from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.lazy import cached_property
@@ -15,7 +15,6 @@ from .._solve.fit import Fit
 from .._solve.implicit import USE_DIRECT
 from .._solve.problem import Problem
 
-_SUM_ERROR = 1e-13  # Of a plain sum of weights, taken in another order.
 _CONSTANT = 1e-28  # A target with no more than this share of its squares about its mean.
 # Of y and of the terms of A·coef. It covers a y that was summed from hundreds of terms, and the
 # Gram matrix's noise in a residual sum of squares.
@@ -95,9 +94,7 @@ class Estimates:
     def constants(self) -> Integers:
         """The columns of [1, X] that are the same number, not 0, in every row."""
         moments = self.moments
-        survey = moments.survey[:, moments.features]
-        is_full = survey[COUNT] > moments.total_weight - moments.least_weight / 2
-        is_full |= np.isclose(survey[COUNT], moments.total_weight, _SUM_ERROR, 0)
+        survey, is_full = moments.survey[:, moments.features], moments.is_full[moments.features]
         own = np.flatnonzero((survey[LEAST] == survey[GREATEST]) & is_full) + moments.ones
         return np.append(np.arange(moments.ones), own)
 

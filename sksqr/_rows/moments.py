@@ -16,6 +16,7 @@ from .._runtime.jit import Floats, Integers, Mask
 # Entries between 2**-200 and 2**200 need no scaling: their squares' low words stay normal.
 _SAFE_EXPONENT = 200
 _LEAST_SQUARE = 2.0**-900  # Below this a squared norm's low word underflows.
+_SUM_ERROR = 1e-13  # Of a plain sum of weights, taken in another order.
 
 
 def exponents_of(values: Floats) -> Integers:
@@ -80,6 +81,13 @@ class Statistics:
     @property
     def n_targets(self) -> int:
         return len(self.exponents) - self.n_design
+
+    @property
+    def is_full(self) -> Mask:
+        """Whether the survey found each column non-zero in every row."""
+        missing = self.total_weight - self.survey[COUNT]
+        is_full: Mask = missing < max(self.least_weight / 2, _SUM_ERROR * self.total_weight)
+        return is_full
 
     def statistics(self, **changes: Any) -> dict[str, Any]:
         """Return this class's fields, with some of them changed."""

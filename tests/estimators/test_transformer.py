@@ -122,6 +122,24 @@ def test_a_centred_constant_adds_nothing_to_the_shift(rng, layout, rule, constan
         assert model.fit(layout(X), X[:, 0]).shift_ == pytest.approx(expected, rel=1e-12, abs=0)
 
 
+def test_tiny_columns_beside_a_huge_one_that_varies_in_its_last_bit(rng):
+    tiny = 1e-200 * rng.standard_normal((30, 3))
+    X = np.column_stack([tiny, np.where(tiny[:, 0] > 0, 1e300, np.nextafter(1e300, 0))])
+    Q = ShiftedCholeskyQR(with_mean=True).fit_transform(X)
+    assert Q.shape == (30, 3)
+    assert orthogonality(Q) < 2e-15
+
+
+@pytest.mark.parametrize(("rule", "weight"), [("min", 1e-9), ("column", 1e-9), ("column", 1e-15)])
+def test_a_zero_in_a_light_row_still_counts_in_the_shift(layout, rule, weight):
+    X, weights = np.ones((30, 1)), np.ones(30)
+    X[0], weights[0] = 0.0, weight
+    model = ShiftedCholeskyQR(with_mean=True, shift=rule).fit(layout(X), sample_weight=weights)
+    m = 29 + weight
+    expected = 11 * (m + 2) * 2.0**-53 * 29 * weight / m
+    assert model.shift_ == pytest.approx(expected, rel=1e-10, abs=0)
+
+
 @pytest.mark.parametrize("with_mean", [False, True])
 @pytest.mark.parametrize("whiten", [False, True])
 def test_round_trips(rng, layout, with_mean, whiten):
