@@ -34,10 +34,6 @@ _WHOLE_IN_HALF = 2048  # float16 holds every whole number up to this.
 _MAPPED_SPANS_PER_THREAD = 32
 _ENTRIES_PER_COLUMN = 100  # But each span surveys every column, which this many entries repay.
 
-# glibc keeps freed memory only up to twice the largest array freed so far, counting those of under
-# 32 MB. Until one has been, each block and each triangle would fault its pages in anew.
-np.empty(2**22 - 2**10)
-
 
 def input_bits(X: Matrix) -> int:
     """Return the size of the floats that X's entries were rounded to. Integers count as doubles."""

@@ -11,7 +11,7 @@ from .._kernels.csr import NONE, SparseDD
 from .._kernels.dd import DD
 from .._kernels.loading import COUNT
 from .._kernels.powers import powers_of_two
-from .._runtime import ahead, memory, threads
+from .._runtime import memory, threads
 from .._runtime.jit import Floats, Integers, Mask
 from .blocks import Block, SparseBlock
 from .local import LocalRows
@@ -104,7 +104,6 @@ def sparse_moments(rows: LocalRows, longest: float = math.inf) -> SparseMoments:
 
     The rows are read once, or twice if their squares would overflow or underflow unscaled.
     """
-    ahead.start_compiling()
     reader = rows.reader
     if not longest:
         _require_room_for_rows(reader)
