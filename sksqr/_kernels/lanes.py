@@ -54,11 +54,14 @@ def zeros(*shape: int) -> Floats:
 class _LanesType(types.Type):  # type: ignore[misc]
     """The type of a vector in a kernel."""
 
+    def __init__(self, count: int) -> None:
+        self.vector = ir.VectorType(ir.DoubleType(), count)
+        super().__init__(f"sksqr.Lanes{count}")
 
-_LANES, _JOINED = _LanesType("sksqr.Lanes"), _LanesType("sksqr.JoinedLanes")
-_MODELS = {_LANES: _VECTOR, _JOINED: ir.VectorType(ir.DoubleType(), WIDTH * WIDTH)}
+
+_LANES, _JOINED = _LanesType(WIDTH), _LanesType(WIDTH * WIDTH)
 extending.register_model(_LanesType)(
-    lambda manager, kind: extending.models.PrimitiveModel(manager, kind, _MODELS[kind])
+    lambda manager, kind: extending.models.PrimitiveModel(manager, kind, kind.vector)
 )
 
 
@@ -67,10 +70,10 @@ def _define_operator(operation: Callable[..., Any], instruction: str, arity: int
         return getattr(builder, instruction)(*args)
 
     def unary(a: Any) -> Any:
-        return a if a in _MODELS else None
+        return a if isinstance(a, _LanesType) else None
 
     def binary(a: Any, b: Any) -> Any:
-        return a if a == b and a in _MODELS else None
+        return a if a == b and isinstance(a, _LanesType) else None
 
     extending.type_callable(operation)(lambda context: unary if arity == 1 else binary)
     extending.lower_builtin(operation, *[_LanesType] * arity)(lower)
@@ -98,6 +101,22 @@ def call(builder: Any, name: str, *args: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, *declared), args)
 
 
+def pointing_at(context: Any, builder: Any, pointer: Any, kind: Any) -> Any:
+    """Cast a pointer, to reach a double or a vector of them.
+
+    llvmlite is moving from typed pointers to opaque ones, and the two do not mix. So the pointer's
+    type is Numba's choice, and every load and offset names the type that it works on.
+    """
+    pointee = _LanesType(kind.count) if isinstance(kind, ir.VectorType) else types.float64
+    return builder.bitcast(pointer, context.get_value_type(types.CPointer(pointee)))
+
+
+def read(builder: Any, pointer: Any, kind: Any, ahead: int = 0) -> Any:
+    """Load a double or a vector, from a pointer or from `ahead` such values later."""
+    place = builder.gep(pointer, [_INT32(ahead)], source_etype=kind) if ahead else pointer
+    return builder.load(place, align=8, typ=kind)
+
+
 def address(
     context: Any, builder: Any, signature: Any, args: Any, vector: Any, is_checked: bool = True
 ) -> Any:
@@ -120,7 +139,7 @@ def address(
             index,
             boundscheck=is_checked and context.enable_boundscheck,
         )
-    return builder.bitcast(pointer, vector.as_pointer())
+    return pointing_at(context, builder, pointer, vector)
 
 
 @intrinsic
@@ -222,7 +241,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     """Return the four doubles of a C-contiguous array that start at an index tuple."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(address(context, builder, signature, args, _VECTOR), align=8)
+        return read(builder, address(context, builder, signature, args, _VECTOR), _VECTOR)
 
     return _LANES(array, index), lower
 
@@ -232,7 +251,7 @@ def load_spread(typing: Any, array: Any, index: Any) -> Any:
     """Return spread(array[index]), without Numba's check for a negative index."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value = builder.load(address(context, builder, signature, args, _SINGLE), align=8)
+        value = read(builder, address(context, builder, signature, args, _SINGLE), _SINGLE)
         return shuffle(builder, value, value, [0] * WIDTH)
 
     return _LANES(array, index), lower
@@ -243,7 +262,7 @@ def load_each_spread(typing: Any, array: Any, index: Any) -> Any:
     """Join the `spread` of each of the four doubles that `load` would return."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        four = builder.load(address(context, builder, signature, args, _VECTOR), align=8)
+        four = read(builder, address(context, builder, signature, args, _VECTOR), _VECTOR)
         return shuffle(builder, four, four, [i // WIDTH for i in range(WIDTH * WIDTH)])
 
     return _JOINED(array, index), lower
@@ -254,7 +273,8 @@ def load_joined(typing: Any, array: Any, index: Any) -> Any:
     """Return four vectors that follow each other, joined."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(address(context, builder, signature, args, _MODELS[_JOINED]), align=8)
+        kind = _JOINED.vector
+        return read(builder, address(context, builder, signature, args, kind), kind)
 
     return _JOINED(array, index), lower
 
@@ -275,7 +295,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
         place = address(context, builder, signature, args, _SINGLE, is_checked=False)
-        pointer = builder.bitcast(place, ir.IntType(8).as_pointer())
+        pointer = builder.bitcast(place, context.get_value_type(types.voidptr))
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, *[_INT32] * 3])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [pointer, _INT32(0), _INT32(3), _INT32(1)])  # Read, keep, data.
@@ -309,7 +329,8 @@ def _pair_addresses(context: Any, builder: Any, signature: Any, args: Any) -> li
         # Numba would multiply by the length of the last axis, which it does not know to be 2.
         array = context.make_array(array_type)(context, builder, args[0])
         place = builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), column)
-        pointers.append(builder.gep(builder.bitcast(array.data, _PAIR.as_pointer()), [place]))
+        first = pointing_at(context, builder, array.data, _PAIR)
+        pointers.append(builder.gep(first, [place], source_etype=_PAIR))
     return pointers
 
 
@@ -319,7 +340,7 @@ def gather(typing: Any, array: Any, rows: Any, columns: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pairs = [
-            builder.load(p, align=8) for p in _pair_addresses(context, builder, signature, args)
+            read(builder, p, _PAIR) for p in _pair_addresses(context, builder, signature, args)
         ]
         even = shuffle(builder, pairs[0], pairs[2], [0, 1, 2, 3])
         odd = shuffle(builder, pairs[1], pairs[3], [0, 1, 2, 3])

@@ -14,13 +14,14 @@ from numba import extending, types
 from numba.core import cgutils
 
 from .._runtime import target
-from .lanes import address, call, intrinsic, shuffle
+from .lanes import address, call, intrinsic, pointing_at, read, shuffle
 
 SIDE = 8 if target.has_avx512() else 4
 RUN = 8  # Terms whose rounding errors are summed apart. That sum's own error grows as their square.
 _ROW_IS_ONE_REGISTER = target.has_vectors("avx", "avx2")
 
-_ROW = ir.VectorType(ir.DoubleType(), SIDE)
+_DOUBLE = ir.DoubleType()
+_ROW = ir.VectorType(_DOUBLE, SIDE)
 _SQUARE = ir.ArrayType(_ROW, SIDE)
 
 
@@ -83,7 +84,9 @@ def filled(typing: Any, value: Any) -> Any:
 
 def _ahead(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """Point args[2] rows past array[index]. The constant stride lets a loop unroll well."""
-    return builder.gep(address(context, builder, signature, args, _ROW), [args[2]])
+    return builder.gep(
+        address(context, builder, signature, args, _ROW), [args[2]], source_etype=_ROW
+    )
 
 
 @intrinsic
@@ -91,7 +94,7 @@ def across(typing: Any, array: Any, index: Any, ahead: Any) -> Any:
     """Return the tile whose every row is the doubles from array[index], or `ahead`·SIDE later."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        row = builder.load(_ahead(context, builder, signature, args), align=8)
+        row = read(builder, _ahead(context, builder, signature, args), _ROW)
         return cgutils.pack_array(builder, [row] * SIDE)
 
     return _TILE(array, index, types.intp), lower
@@ -103,8 +106,8 @@ def down(typing: Any, array: Any, index: Any, ahead: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointer = _ahead(context, builder, signature, args)
-        first = builder.bitcast(pointer, ir.DoubleType().as_pointer())
-        values = [builder.load(cgutils.gep(builder, first, row)) for row in range(SIDE)]
+        first = pointing_at(context, builder, pointer, _DOUBLE)
+        values = [read(builder, first, _DOUBLE, row) for row in range(SIDE)]
         return cgutils.pack_array(builder, [_spread(builder, value) for value in values])
 
     return _TILE(array, index, types.intp), lower
@@ -134,15 +137,14 @@ def anchored_run(
             [first_entry(operand, part) for part in (cgutils.false_bit, flags[operand])]
             for operand in range(2)
         )
-        a_hi, a_lo = (builder.bitcast(part, ir.DoubleType().as_pointer()) for part in a_parts)
+        a_hi, a_lo = (pointing_at(context, builder, part, _DOUBLE) for part in a_parts)
         a_parts = [a_hi, _disguised(builder, a_hi), a_lo]
         highs, errors = list(cgutils.unpack_tuple(builder, args[5], SIDE)), [None] * SIDE
         for k in range(RUN):
-            b, b_lo = (builder.load(cgutils.gep(builder, part, k), align=8) for part in b_parts)
+            b, b_lo = (read(builder, part, _ROW, k) for part in b_parts)
             for r in range(SIDE):
                 a, again, a_lo = (
-                    _spread(builder, builder.load(cgutils.gep(builder, part, SIDE * k + r)))
-                    for part in a_parts
+                    _spread(builder, read(builder, part, _DOUBLE, SIDE * k + r)) for part in a_parts
                 )
                 total = _fma(builder, a, b, highs[r])
                 taken = builder.fsub(highs[r], total)  # This is exact, by Sterbenz's lemma.
@@ -247,7 +249,7 @@ def load_tile(typing: Any, array: Any, index: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointers = _row_addresses(context, builder, signature, args)
-        return cgutils.pack_array(builder, [builder.load(p, align=8) for p in pointers])
+        return cgutils.pack_array(builder, [read(builder, p, _ROW) for p in pointers])
 
     return _TILE(array, index), lower
 
