@@ -13,9 +13,9 @@ from scipy.sparse import csr_array
 from .._runtime import memory, threads
 from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.lazy import cached_property
-from . import dense_columns, gustavson, loading, rearranging
+from . import gustavson, loading, rearranging
 from .dd import DD
-from .lanes import WIDTH, padded, zeros
+from .lanes import padded
 
 Indices: TypeAlias = NDArray[np.uint32]
 # Writes rows from the one given into (starts, columns, hi, lo), and returns the first one left.
@@ -25,11 +25,6 @@ BYTES_PER_ENTRY = 20
 NONE = np.empty(0)  # For the low words of plain doubles, and for weights of 1.
 _NOWHERE = np.empty(0, np.uint32)
 MOST_ENTRIES = 2**30 - 1  # Their positions, and a mirror image's, fit 32 bits.
-# A column is dense if it has entries in this share of a sample of the rows. From there on a lane in
-# every row's vectors costs less than Gustavson's visits to the rows that have it.
-_DENSE_SHARE, _SAMPLED_ROWS = 0.25, 64
-_SAMPLE = np.random.default_rng(0).random(_SAMPLED_ROWS)
-_WORTH_SPLITTING = 50_000  # Entries. With fewer, looking for dense columns costs what it saves.
 _WORK_PER_ENTRY = 4  # Of a product with one vector, in the multiply-adds of `threads.thread_count`.
 
 
@@ -208,39 +203,8 @@ class SparseDD:
         Each row starts with its diagonal, and after `full_rows` rows has nothing else.
         """
         full_rows = self.width if full_rows is None else full_rows
-        if not len(dense := self._dense_columns()):
-            return self._gustavson_gram(weights, full_rows)
-        others, of_dense = self._split_gram(dense, weights, full_rows)
-        return others._gustavson_gram(weights, full_rows) + of_dense
-
-    def _gustavson_gram(self, weights: Floats, full_rows: int) -> "SparseDD":
         pattern = self._transposed()
         return self._after((pattern.starts, pattern.columns, weights, NONE), full_rows, "XᵀX")
-
-    def _dense_columns(self) -> Indices:
-        """Return the columns that many rows have, unless their products would outweigh A."""
-        if len(self.hi) < max(_WORTH_SPLITTING, WIDTH * self.width):
-            return _NOWHERE
-        rows = (_SAMPLE * self.height).astype(np.int64)
-        columns, counts = np.unique(self.take(rows).columns, return_counts=True)
-        dense = columns[counts > _DENSE_SHARE * _SAMPLED_ROWS]
-        return dense if padded(len(dense)) * self.width <= len(self.hi) else _NOWHERE
-
-    def _split_gram(
-        self, dense: Indices, weights: Floats, full_rows: int
-    ) -> tuple["SparseDD", "SparseDD"]:
-        """Return A without some columns, and the entries of `gram` that involve those."""
-        notes = np.zeros((self.width, 3), np.int64)
-        notes[:, dense_columns.PLACE] = dense_columns.SPARSE
-        notes[dense, dense_columns.PLACE] = np.arange(len(dense))
-        shape = self.width, 2, padded(len(dense))
-        recent, total = zeros(*shape), np.zeros(shape)  # Few columns ever touch the second.
-        others = room_for(self.height, len(self.hi), has_lo=len(self.lo) > 0)
-        given = *self.arrays, weights, full_rows
-        dense_columns.split(*given, notes, recent, total, *others)
-        upper = room_for(self.width, self.width * len(dense))
-        dense_columns.upper_triangle(dense, full_rows, notes, recent, total, *upper)
-        return filled(*others, self.width), filled(*upper, self.width)
 
     def _after(
         self, left: tuple[Indices, Indices, Floats, Floats], full_rows: int, name: str

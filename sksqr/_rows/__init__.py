@@ -29,12 +29,7 @@ class Residuals:
         return self.gradient.parts.nbytes
 
 
-class Rereadable(Protocol):
-    def gram_times(self, V: DD, exponents: Integers) -> DD:
-        """Return Aᵀ·diag(weights)·(A·V), for A = [1, X] with column j over 2**exponents[j]."""
-
-
-class Source(Rereadable, Protocol):
+class Source(Protocol):
     def moments(self) -> Moments:
         """Read the rows once."""
 

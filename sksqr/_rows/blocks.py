@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from .._kernels import gustavson, loading, plain, sparse, vector
+from .._kernels import gustavson, loading, plain, sparse
 from .._kernels.csr import NONE
 from .._kernels.dd import DD
 from .._kernels.lanes import aligned, padded, zeros
@@ -74,10 +74,6 @@ class Operand:
         return Strips(self.V.parts)
 
     @cached_property
-    def pairs(self) -> Floats:
-        return np.ascontiguousarray(self.V.parts[:, :, 0].T)
-
-    @cached_property
     def rows(self) -> Floats:
         height, width = self.V.shape
         if width == padded(width):
@@ -105,10 +101,6 @@ class SparseBlock:
         return DD(self._times(V.rows))[:, : V.V.shape[1]]
 
     def gram_times(self, V: Operand) -> DD:
-        if V.V.shape[1] == 1:  # Padding one column to a vector slows a `QRFactor` solve by a fifth.
-            out = np.zeros((self.width, 2))
-            vector.gram_times(*self._arrays, self._weights, V.pairs, out)
-            return DD(out.T[:, :, None])
         products = weighted(self._times(V.rows), self.weights)
         return DD(self._transposed_times(products))[:, : V.V.shape[1]]
 

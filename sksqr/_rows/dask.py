@@ -197,11 +197,6 @@ class DaskRows:
     def moments(self) -> Moments:
         return self.sum(LocalRows.moments)
 
-    def gram_times(self, V: DD, exponents: Integers) -> DD:
-        return self.sum(
-            functools.partial(LocalRows.gram_times, V=V, exponents=exponents), is_light=False
-        )
-
     def residuals(self, Z: DD, exponents: Integers, targets: Integers | None) -> Residuals:
         of_chunk = functools.partial(LocalRows.residuals, Z=Z, exponents=exponents, targets=targets)
         return self.sum(of_chunk, is_light=False)

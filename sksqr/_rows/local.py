@@ -140,8 +140,8 @@ class LocalRows:
         return Residuals(GV[:n], np.abs(column_dots(V, GV)))
 
     def gram_times(self, V: DD, exponents: Integers) -> DD:
-        reader = self.reader if V.shape[0] == self.reader.width else self.reader.without_targets()
-        return self._gram_times(reader, V, exponents)
+        """Return Aᵀ·diag(weights)·(A·V), for A = [1, X] with column j over 2**exponents[j]."""
+        return self._gram_times(self.reader.without_targets(), V, exponents)
 
     def _gram_times(self, reader: Reader, V: DD, exponents: Integers) -> DD:
         operand, outputs = Operand(V), V.shape[1]

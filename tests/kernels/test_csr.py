@@ -27,17 +27,15 @@ def with_pattern(rng, pattern):
     return DD(random_dd(rng, *pattern.shape).parts * pattern)
 
 
-@pytest.mark.parametrize(("n_dense", "n_targets"), [(0, 5), (1, 0), (6, 0), (6, 15), (67, 5)])
+@pytest.mark.parametrize(("n_dense", "n_targets"), [(0, 5), (1, 0), (6, 0), (6, 15)])
 @pytest.mark.parametrize("is_plain", [False, True])
-def test_gram_matrix_with_dense_columns_anywhere(rng, monkeypatch, n_dense, n_targets, is_plain):
-    monkeypatch.setattr(csr, "_WORTH_SPLITTING", 0)
+def test_gram_matrix_with_dense_columns_anywhere(rng, n_dense, n_targets, is_plain):
     m, n = 200, 30 + n_dense
     shares = rng.permutation(np.r_[0, np.full(29, 0.05), rng.uniform(0.6, 1, n_dense)])
     pattern = rng.random((m, n)) < shares
     A, w = with_pattern(rng, pattern), np.ones(m) if is_plain else rng.random(m)
     A = DD.of(A.hi) if is_plain else A
     rows = replace(SparseDD.of(A), lo=NONE) if is_plain else SparseDD.of(A)
-    assert len(rows._dense_columns()) == n_dense
     G = rows.gram(NONE if is_plain else w, n - n_targets)
 
     is_wanted = np.triu(pattern.T @ pattern)
@@ -46,7 +44,7 @@ def test_gram_matrix_with_dense_columns_anywhere(rng, monkeypatch, n_dense, n_ta
     norms = np.sqrt(right.diagonal().astype(float))
     assert (error(G.dense(), right) <= NOISE * np.outer(norms, norms)).all()
     assert np.array_equal(G.diagonal().hi, G.dense().hi.diagonal())
-    assert n_dense > 64 or len(G.hi) == is_wanted.sum()
+    assert len(G.hi) == is_wanted.sum()
 
 
 def test_long_sums_with_dense_columns_do_not_drift():
