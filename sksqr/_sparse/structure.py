@@ -92,6 +92,13 @@ def count_affordable(G: SparseDD, order: Indices, most_terms: float = math.inf) 
     return counts
 
 
+def postorder(parent: Indices) -> tuple[Indices, Indices]:
+    """Return each node's number in a postorder of the tree, and the size of its subtree."""
+    numbers, sizes = _indices(len(parent)), np.ones(len(parent), np.uint32)
+    _postorder(parent, numbers, sizes)
+    return numbers, sizes
+
+
 def analyse(G: SparseDD, counts: Counts) -> Structure:
     """Lay out the factor in a postorder of its tree, for the same fill and better locality."""
     n, cut = len(counts.order), counts.cut
@@ -102,6 +109,7 @@ def analyse(G: SparseDD, counts: Counts) -> Structure:
         counts.order,
         counts.parent,
         counts.below,
+        *postorder(counts.parent),
         cut,
         order,
         places,
@@ -173,10 +181,27 @@ def _count(
 
 
 @kernel
+def _postorder(parent: InIndex, numbers: OutIndex, sizes: OutIndex) -> None:
+    n = len(parent)
+    for j in range(n):
+        if parent[j] != j:
+            sizes[parent[j]] += sizes[j]
+    # From the top down, each subtree takes the last numbers that are still free under its parent.
+    free = np.empty(n + 1, np.uint32)
+    free[n] = n
+    for j in range(n - 1, -1, -1):
+        above = n if parent[j] == j else signed(parent[j])
+        numbers[j] = free[j] = free[above] - 1
+        free[above] -= sizes[j]
+
+
+@kernel
 def _partition(
     old_order: InIndex,
     parent: InIndex,
     below: InIndex,
+    numbers: InIndex,
+    sizes: InIndex,
     cut: int,
     order: OutIndex,
     places: OutIndex,
@@ -184,22 +209,11 @@ def _partition(
     above: OutIndex,
     supernodes: OutInts2,
 ) -> int:
-    """Number the tree in postorder and group its chains into supernodes. Return their number."""
+    """Renumber the tree and group its chains into supernodes. Return their number."""
     n = len(order)
-    sizes, ends, was = np.empty(n, np.uint32), np.empty(n, np.uint32), np.empty(n, np.uint32)
+    was = np.empty(n, np.uint32)
     for j in range(n):
-        sizes[j] = 1
-    for j in range(n):
-        if parent[j] != j:
-            sizes[parent[j]] += sizes[j]
-    free = n  # From the top down, each subtree takes the last places left under its parent.
-    for j in range(n - 1, -1, -1):
-        if parent[j] == j:
-            ends[j], free = free - 1, free - sizes[j]
-        else:
-            ends[j] = ends[parent[j]] - 1
-            ends[parent[j]] -= sizes[j]
-        was[ends[j]], order[ends[j]], places[old_order[j]] = j, old_order[j], ends[j]
+        was[numbers[j]], order[numbers[j]], places[old_order[j]] = j, old_order[j], numbers[j]
 
     size = first = rows = values = 0
     while first < cut:

@@ -15,6 +15,7 @@ from .._kernels.lanes import zeros
 from .._kernels.runs import ALIGNMENT, CHAIN_END, LENGTH, PARENT, START
 from .._runtime.jit import Floats, InIndex, Integers, Mask, OutIndex, OutInts2, kernel
 from .._runtime.lazy import cached_property
+from .structure import postorder
 
 
 @dataclass(frozen=True)
@@ -28,10 +29,14 @@ class Tree:
     @classmethod
     def of(cls, G: SparseDD, order: Integers | Indices) -> Self:
         """Return the tree for eliminating these columns of a symmetric G, in this order."""
-        order = order.astype(np.uint32)
-        parents = np.empty(len(order), np.uint32)
-        _find_parents(G.starts, G.columns, order, parents)
-        return cls.from_parents(order, parents, G.width)
+        order, n = order.astype(np.uint32), len(order)
+        places, parent = np.full(G.width, n, np.uint32), np.arange(n, dtype=np.uint32)
+        places[order] = np.arange(n)
+        _find_parents(G.starts, G.columns, order, places, parent, parent.copy())
+        numbers, _ = postorder(parent)
+        parents = np.where(parent == np.arange(n), np.uint32(n), numbers[parent])
+        was = numbers.argsort()
+        return cls.from_parents(order[was], parents[was], G.width)
 
     @classmethod
     def from_parents(cls, order: Indices, parents: Indices, width: int) -> Self:
@@ -92,33 +97,28 @@ class Tree:
 
 
 @kernel
-def _find_parents(starts: InIndex, columns: InIndex, order: OutIndex, parents: OutIndex) -> None:
-    """Find the tree by Liu's method, and renumber it and `order` in postorder."""
-    n = len(order)
-    places = np.empty(len(starts), np.uint32)
-    old_order, old_parents = np.empty(n, np.uint32), np.empty(n, np.uint32)
-    ancestors, sizes = np.empty(n, np.uint32), np.empty(n + 1, np.uint32)
-    for column in range(len(places)):
-        places[column] = n
-    for i in range(n):
-        places[order[i]], old_order[i], sizes[i] = i, order[i], 1
-        old_parents[i] = ancestors[i] = n
+def _find_parents(
+    starts: InIndex,
+    columns: InIndex,
+    order: InIndex,
+    places: InIndex,
+    parent: OutIndex,
+    ancestor: OutIndex,
+) -> None:
+    """Find the tree by Liu's method. Each node comes as a root, its own parent and ancestor.
+
+    `structure.count` finds the tree too, but it visits every entry of L. This takes about the time
+    of reading G, so that a triangle too large for memory is measured and refused at once.
+    """
+    for i in range(len(order)):
         for p in range(np.uint64(starts[order[i]]), np.uint64(starts[order[i] + 1])):
             j = places[columns[p]]
             while j < i:  # Climb to the root of j's tree so far, and shorten the way for next time.
-                above, ancestors[j] = ancestors[j], i
-                if above == n:
-                    old_parents[j] = i
-                    sizes[i] += sizes[j]
+                above, ancestor[j] = ancestor[j], i
+                if above == j:
+                    parent[j] = i
+                    break
                 j = above
-
-    # From the top down, each subtree takes the last numbers that are still free under its parent.
-    numbers, free = np.empty(n + 1, np.uint32), np.empty(n + 1, np.uint32)
-    numbers[n] = free[n] = n
-    for j in range(n - 1, -1, -1):
-        numbers[j] = free[j] = free[old_parents[j]] - 1
-        free[old_parents[j]] -= sizes[j]
-        order[numbers[j]], parents[numbers[j]] = old_order[j], numbers[old_parents[j]]
 
 
 @kernel
