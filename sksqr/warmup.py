@@ -8,12 +8,14 @@ import importlib
 import multiprocessing
 import pkgutil
 import sys
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from ._runtime import jit, memory, threads
-from ._runtime.ahead import BYTES_PER_PROCESS
 from ._runtime.log import Log
+
+_BYTES_PER_PROCESS = 500e6  # Python with scikit-learn, and the compiler at its peak.
 
 
 def _all_kernels() -> dict[str, jit.LazyKernel]:
@@ -28,18 +30,20 @@ def _all_kernels() -> dict[str, jit.LazyKernel]:
 
 
 def _compile(names: list[str], log: Log) -> None:
-    """Compile in processes, because Numba compiles one function at a time in each."""
-    room = memory.available() / BYTES_PER_PROCESS
+    room = memory.available() / _BYTES_PER_PROCESS
     count = max(1, int(min(threads.thread_count(sys.maxsize), len(names), room)))
     log.say(f"compiling {len(names)} kernels in {count} process{'es' if count > 1 else ''}")
-    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
-    try:
-        jobs = {pool.submit(jit.load_kernel, name): name for name in names}
-        for done, job in enumerate(as_completed(jobs), 1):
-            job.result()
-            log.say(f"{done}/{len(names)} {jobs[job]}")
-    finally:
-        pool.shutdown(cancel_futures=True)
+    # The count is within joblib's, which is 1 on a system without the semaphores that a pool needs,
+    # and at most the 61 processes that Windows can wait for.
+    compiled = map(jit.load_kernel, names) if count == 1 else _in_processes(names, count)
+    for done, name in enumerate(compiled, 1):
+        log.say(f"{done}/{len(names)} {name}")
+
+
+def _in_processes(names: list[str], count: int) -> Iterator[str]:
+    """Yield each name once it is compiled. Numba compiles one function at a time in a process."""
+    with ProcessPoolExecutor(count, multiprocessing.get_context("spawn")) as pool:
+        yield from pool.map(jit.load_kernel, names)
 
 
 def _warm_up(kernels: dict[str, jit.LazyKernel]) -> None:

@@ -2,41 +2,73 @@
 
 Numba notices a change to a kernel's own file, but not to what it inlines from others, and it runs
 whatever bytes it finds. It names its files after the function, so a kernel is compiled under a
-name that holds a digest of all that goes into it. A checksum beside the files vouches for them.
-Each Python, Numba and processor has names of its own, so that they can share one folder.
+name that holds one digest of all the kernels' sources. A checksum beside the files vouches for
+them. Each Python, Numba and processor has names of its own, so that they can share one folder.
 """
 
 import contextlib
 import hashlib
-import inspect
 import os
+import re
 import shutil
 import sys
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
+from types import CodeType, FunctionType
 from typing import Any
 
 import numba
-import numpy as np
 
 from . import target
 
 _DIGITS = 12  # Of a digest. Windows limits the length of a path.
+_COMPILED_CODE = re.compile(rb"\n(@kernel|@helper|@intrinsic|import numba|from numba)\b")
+_CONSTANT = re.compile(rb"\b[A-Z][A-Z\d_]+\b")  # A public one, which other files may import.
+_ASSIGNED = re.compile(rb"\n(\w[\w, ]*)[:=]")  # The names that a line of a module assigns to.
+
+
+def _read_sources(package: Path) -> dict[Path, bytes]:
+    """Return the files with compiled code, and in turn those that define constants which they name.
+
+    The whole package would serve too, but every edit to it would then recompile every kernel.
+    """
+    texts = {path: path.read_bytes() for path in sorted(package.rglob("[!.]*.py"))}
+    defined = {
+        path: set(_CONSTANT.findall(b" ".join(_ASSIGNED.findall(text))))
+        for path, text in texts.items()
+    }
+    sources: dict[Path, bytes] = {}
+    found = [path for path, text in texts.items() if _COMPILED_CODE.search(text)]
+    while found:
+        sources |= {path: texts.pop(path) for path in found}
+        named = set(_CONSTANT.findall(b" ".join(sources[path] for path in found)))
+        found = [path for path in texts if defined[path] & named]
+    return sources
+
+
+# They are read on import, since the package may be upgraded while a process runs its old code.
+_SOURCES = _read_sources(Path(__file__).parents[1])
 
 
 def renamed(function: Callable[..., Any], settings: object) -> FunctionType:
-    """Return a copy of a kernel, named `kernel.digest of the settings.digest of the code`."""
-    assert isinstance(function, FunctionType)
-    copy = FunctionType(
-        function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
-    )
+    """Return a copy of a kernel, named `kernel.digest of the settings.digest of the sources`.
+
+    Raise KeyError if its source is not on disk, since nothing could then tell when it changes.
+    """
+    path = Path(function.__globals__["__file__"])
+    source, code = _SOURCES[path], function.__code__
+    if sys.flags.optimize:
+        # Numba also keys its cache on the bytecode, which `python -OO` changes.
+        module = compile(source, path, "exec", optimize=0)
+        codes = {item.co_name: item for item in module.co_consts if isinstance(item, CodeType)}
+        code = codes[code.co_name]
+    copy = FunctionType(code, function.__globals__, None, function.__defaults__)
     compiler = sys.implementation.cache_tag, getattr(sys, "abiflags", ""), numba.__version__
     machine = sys.platform, target.name(), target.features()
     switches = repr((compiler, machine, numba.config.BOUNDSCHECK, numba.config.OPT, settings))
-    code = _ingredients(function, function.__module__.partition(".")[0], (), set())
-    copy.__qualname__ = f"{function.__name__}.{_digest([switches.encode()])}.{_digest(code)}"
+    digests = _digest([switches.encode()]), _digest(_SOURCES.values())
+    copy.__qualname__ = ".".join([function.__name__, *digests])
     return copy
 
 
@@ -82,46 +114,6 @@ def _checksum_file(folder: Path, function: FunctionType) -> Path:
 
 def _checksum(folder: Path, function: FunctionType) -> bytes:
     return _digest(map(_read, sorted(folder.glob(f"{_stem(function)}-*.nb[ic]")))).encode()
-
-
-def _ingredients(
-    value: Any, package: str, names: tuple[str, ...], seen: set[object]
-) -> Iterator[bytes]:
-    """Yield what a global gives to a kernel whose code uses `names`, and all that it inlines."""
-    value = inspect.unwrap(value) if callable(value) else value  # Helpers and intrinsics.
-    if isinstance(value, np.ndarray):
-        yield repr((value.dtype, value.shape)).encode() + value.tobytes()
-    elif isinstance(value, int | float | str | np.generic):
-        yield repr(value).encode()
-    elif isinstance(value, tuple):
-        for item in value:
-            yield from _ingredients(item, package, names, seen)
-    elif not _is_in(package, value) or (value, names) in seen:
-        return
-    elif isinstance(value, ModuleType):
-        seen.add((value, names))
-        yield from _ingredients(tuple(map(vars(value).get, names)), package, names, seen)
-    else:
-        seen.add((value, names))
-        yield _read(Path(value.__code__.co_filename))
-        # The file may have been upgraded since it was imported, so what runs counts too.
-        for code in _nested(value.__code__):
-            yield code.co_code
-            used = (code.co_consts, value.__defaults__, *map(value.__globals__.get, code.co_names))
-            yield from _ingredients(used, package, code.co_names, seen)
-
-
-def _is_in(package: str, value: Any) -> bool:
-    if isinstance(value, FunctionType):
-        return value.__module__.partition(".")[0] == package
-    return isinstance(value, ModuleType) and value.__name__.partition(".")[0] == package
-
-
-def _nested(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _nested(constant)
 
 
 def _digest(parts: Iterable[bytes]) -> str:

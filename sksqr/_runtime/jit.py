@@ -2,18 +2,18 @@
 
 import contextlib
 import functools
-import gc
 import importlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, ParamSpec, TypeAlias, TypeVar, cast, get_type_hints
 
 import numba
 import numpy as np
 from numba import types
+from numba.core import event
 from numpy.typing import NDArray
 
-from . import threads
+from . import log, threads
 from .cache import is_sound, renamed, verified
 
 P = ParamSpec("P")
@@ -66,10 +66,20 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        result: R = (lazy.compiled or lazy.load())(*args, **kwargs)
+        result: R = (lazy.compiled or lazy.load_aloud())(*args, **kwargs)
         return result
 
     return call
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    """Hears from Numba when it starts to compile, which it does only if the cache has failed it."""
+
+    def on_start(self, _: object) -> None:
+        log.announce_compiling()
+
+    def on_end(self, _: object) -> None:
+        pass
 
 
 class LazyKernel:
@@ -82,9 +92,13 @@ class LazyKernel:
     def load(self) -> Any:
         with threads.NO_FORK:
             if self.compiled is None:
-                with _without_collection():
-                    self.compiled = compile_kernel(self.function)
+                self.compiled = compile_kernel(self.function)
         return self.compiled
+
+    def load_aloud(self) -> Any:
+        """Load the kernel for a caller who waits, and who should be told if it is compiled."""
+        with threads.NO_FORK, event.install_listener("numba:compile", _Announcer()):
+            return self.load()
 
     def cache_folder(self) -> Path | None:
         """Return the folder that Numba caches this kernel in, if any is writable."""
@@ -101,22 +115,11 @@ class LazyKernel:
 KERNELS: dict[str, LazyKernel] = {}  # Those of the modules imported so far, by their full names.
 
 
-def load_kernel(name: str) -> None:
-    """Compile a kernel into the cache, in a process that may not have imported it yet."""
+def load_kernel(name: str) -> str:
+    """Compile a kernel, which this process may not have imported yet, and return its name."""
     importlib.import_module(name.rpartition(".")[0])
     KERNELS[name].load()
-
-
-@contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
-    """Put off the search for cycles. The compiler's many objects would set it off over and over."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
+    return name
 
 
 def require_compiler() -> None:

@@ -1,7 +1,10 @@
-"""What `verbose` prints."""
+"""What `verbose` prints, and the notice that a first fit is compiling."""
 
+import contextlib
+import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 
 _SECONDS_BETWEEN_UPDATES = 1.0
 
@@ -13,6 +16,15 @@ class Log:
         self.verbose = verbose
         self._name = name
         self._start = self._last = time.perf_counter()
+
+    @contextlib.contextmanager
+    def as_current(self) -> Iterator["Log"]:
+        """Take the notice of compiling, which comes from code that is handed no log."""
+        token = _current.set(self)
+        try:
+            yield self
+        finally:
+            _current.reset(token)
 
     def say(self, text: str, *values: object) -> None:
         """Print a line, with any `values` in its braces. A quiet fit then formats nothing."""
@@ -38,3 +50,22 @@ class Log:
 
 
 SILENT = Log()
+
+_COMPILING = "compiling kernels for first use, which takes some seconds"
+_current: ContextVar[Log] = ContextVar("log", default=SILENT)
+_has_announced = False
+
+
+def announce_compiling() -> None:
+    """Explain the wait, once in a process: under `verbose`, or else on a terminal."""
+    global _has_announced
+    if _has_announced:
+        return
+    if (log := _current.get()).verbose:
+        _has_announced = True
+        log.say(_COMPILING)
+        return
+    with contextlib.suppress(AttributeError, ValueError, OSError):  # No stderr, or a closed one.
+        if sys.stderr.isatty():
+            _has_announced = True
+            print(f"sksqr: {_COMPILING}", file=sys.stderr, flush=True)

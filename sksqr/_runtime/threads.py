@@ -1,4 +1,4 @@
-"""Run serial kernels side by side, on as many threads as threadpoolctl allows."""
+"""Run serial kernels side by side, on as many threads as the process is allowed."""
 
 import collections
 import contextlib
@@ -7,20 +7,18 @@ import os
 import queue
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
+import joblib
 from threadpoolctl import ThreadpoolController
-
-from . import cores
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 # Waking a thread takes as long as about this many multiply-adds, so less is not worth one.
 _WORK_PER_THREAD = 1_000_000
-_MOST_THREADS = 1024  # For all concurrent callers together.
 
 # A fork waits for this lock. It is held while Numba compiles and while the loaded libraries are
 # searched, since both take locks of their own that nobody would release in the child.
@@ -31,71 +29,45 @@ _errors: ContextVar[Sequence[BaseException]] = ContextVar("errors", default=()) 
 
 
 @functools.cache
-def _pools() -> list[Any]:
+def _libraries() -> list[Any]:
     """Find the BLAS and OpenMP libraries. The search takes milliseconds, so it is done once."""
     with NO_FORK:
         return list(ThreadpoolController().lib_controllers)
+
+
+@functools.cache
+def _cores() -> int:
+    """Count the cores that the process may use. BLAS knows nothing of a container's CPU quota."""
+    return int(joblib.cpu_count())
 
 
 def thread_count(work: float) -> int:
     """Return the number of threads for `work` multiply-adds: the tightest limit in force."""
     if work < 2 * _WORK_PER_THREAD or _serial.get():
         return 1
-    limits = [pool.num_threads for pool in _pools()]
-    allowed = min(filter(None, limits), default=0) or os.cpu_count() or 1
-    return int(min(allowed, work // _WORK_PER_THREAD))
+    limits = filter(None, [library.num_threads for library in _libraries()])
+    return int(min(_cores(), work // _WORK_PER_THREAD, *limits))
 
 
-class _Crew:
-    """Threads that are made on demand and kept, because starting one can take a millisecond.
-
-    They are daemons, because `ThreadPoolExecutor` takes no more work once the main thread has
-    ended. A job is only an offer of work: the caller does whatever nobody else has begun.
-    """
-
-    def __init__(self) -> None:
-        self.jobs = queue.SimpleQueue[tuple[Callable[[], object], cores.Cores]]()
-        self.wanted: dict[object, int] = {}  # By each caller that is at work.
-        self.helpers: list[cores.Placement] = []
-
-    def offer(self, job: Callable[[], None], count: int) -> None:
-        self.wanted[job] = count
-        while len(self.helpers) < min(sum(self.wanted.copy().values()), _MOST_THREADS):
-            if _start(functools.partial(self._serve, helper := cores.Placement())) is None:
-                break
-            self.helpers.append(helper)
-        allowed, others = cores.of_caller()
-        for helper in self.helpers:
-            helper.confine(others)
-        for _ in range(min(count, len(self.helpers))):
-            self.jobs.put((functools.partial(copy_context().run, job), allowed))
-
-    def _serve(self, placement: cores.Placement) -> None:
-        while True:
-            placement.fall_asleep()
-            job, allowed = self.jobs.get()
-            placement.wake(allowed)
-            job()
-            del job  # It holds its caller's arrays.
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    """Return the threads that all callers share. They start on demand, and are kept."""
+    return ThreadPoolExecutor(_cores(), "sksqr")
 
 
-_crew = _Crew()
-
-
-def _start(function: Callable[[], None]) -> threading.Thread | None:
-    """Start a thread, unless Python is shutting down or the system allows no more."""
-    thread = threading.Thread(target=function, name="sksqr", daemon=True)
+def _offer(job: Callable[[], None], count: int) -> None:
+    """Ask some threads to help. They may come late or never, and the caller then does the work."""
     try:
-        thread.start()
-    except RuntimeError:
-        return None
-    return thread
+        for _ in range(count):
+            _pool().submit(copy_context().run, job)
+    except RuntimeError:  # Python is shutting down, or the system allows no more threads.
+        _pool.cache_clear()  # The job would stay in this pool's queue, with the caller's arrays.
 
 
 def _reset_after_fork() -> None:
-    """Forget the parent's other threads, which do not exist in the child."""
-    global _crew
-    _crew = _Crew()
+    """Forget the parent's threads, which do not exist in the child. It may get other cores, too."""
+    _pool.cache_clear()
+    _cores.cache_clear()
     NO_FORK.release()
 
 
@@ -148,7 +120,7 @@ def run(function: Callable[[Task], Result], tasks: Sequence[Task], threads: int)
         finished.put(None)
 
     try:
-        _crew.offer(assist, min(threads, len(tasks)) - 1)
+        _offer(assist, min(threads, len(tasks)) - 1)
         copy_context().run(work)
         while len(results) < len(tasks) and not errors:
             finished.get()
@@ -157,8 +129,6 @@ def run(function: Callable[[Task], Result], tasks: Sequence[Task], threads: int)
     except BaseException:
         errors.append(CancelledError())
         raise
-    finally:
-        _crew.wanted.pop(assist, None)
     if errors:
         raise errors[0]
     return [results[i] for i in range(len(tasks))]
@@ -177,4 +147,9 @@ def interruptibly(function: Callable[[], Result]) -> Result:
         except BaseException as error:
             future.set_exception(error)
 
-    return future.result() if _start(call) else function()
+    try:
+        # Python would wait for one of the pool's threads before it exits, but not for a daemon.
+        threading.Thread(target=call, name="sksqr", daemon=True).start()
+    except RuntimeError:  # As in `_offer`.
+        call()
+    return future.result()

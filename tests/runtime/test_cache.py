@@ -1,23 +1,30 @@
 """The compile cache, on a small package whose kernels inline from other files."""
 
 import importlib
+import inspect
+import os
 import sys
+from pathlib import Path
+from types import CodeType
 
 import numba
 import numpy as np
 import pytest
 
-from sksqr._kernels import product
+from sksqr import warmup
 from sksqr._runtime import cache, jit
+
+from ..helpers import run_python
 
 SOURCES = {
     "__init__": "",
-    "constants": "OFFSET = 1.0",
+    "units": "NONE, UNIT = 0, 1.0",
+    "constants": "from . import units\nOFFSET: float = 1.0 * units.UNIT",
     "inner": "@helper\ndef scale(x): return 2.0 * x",
     "outer": "from . import inner\n@helper\ndef twice(x): return inner.scale(inner.scale(x))",
     "main": "from .constants import OFFSET\nfrom .outer import twice\n"
-    "def entry(x: In1, i: int) -> float: return twice(x[i]) + OFFSET",
-    "unrelated": "def entry(x: In1, i: int) -> float: return x[i]",
+    "@kernel\ndef entry(x: In1, i: int) -> float: return twice(x[i]) + OFFSET",
+    "unrelated": "OTHER = 1.0",
 }
 
 
@@ -30,20 +37,21 @@ class Toy:
 
     def write(self, name, source):
         (self.folder / f"{name}.py").write_text(
-            f"from sksqr._runtime.jit import In1, helper\n{source}\n"
+            f"from sksqr._runtime.jit import In1, helper, kernel\n{source}\n"
         )
 
     def forget(self):
         for name in [name for name in sys.modules if name.partition(".")[0] == "toy"]:
             del sys.modules[name]
 
-    def load(self, name="main"):
+    def load(self):
         self.forget()
-        return importlib.import_module(f"toy.{name}").entry
+        cache._SOURCES = cache._read_sources(self.folder)
+        return importlib.import_module("toy.main").entry.__wrapped__
 
-    def run(self, name="main"):
+    def run(self):
         """Return the result as a new process would get it, and whether the cache gave it."""
-        compiled = jit.compile_kernel(self.load(name))
+        compiled = jit.compile_kernel(self.load())
         return compiled(np.ones(1), 0), bool(compiled.stats.cache_hits)
 
 
@@ -52,18 +60,28 @@ def toy(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    monkeypatch.setattr(cache, "_SOURCES", {})
+    monkeypatch.setattr(jit, "KERNELS", {})
     yield (package := Toy(tmp_path))
     package.forget()
 
 
 @pytest.mark.parametrize(
-    ("name", "old", "new", "right"), [("inner", "2.0", "3.0", 10), ("constants", "1.0", "2.0", 6)]
+    ("name", "old", "right"),
+    [("inner", "2.0", 10), ("constants", "1.0", 7), ("units", "1.0", 7), ("unrelated", "1.0", 5)],
 )
-def test_an_edit_recompiles_only_the_kernels_that_inline_it(toy, name, old, new, right):
-    assert [toy.run(), toy.run(), toy.run("unrelated")] == [(5, False), (5, True), (1, False)]
-    toy.write(name, SOURCES[name].replace(old, new))
-    assert [toy.run(), toy.run(), toy.run("unrelated")] == [(right, 0), (right, 1), (1, True)]
+def test_an_edit_recompiles_a_kernel_that_inlines_it(toy, name, old, right):
+    assert [toy.run(), toy.run()] == [(5, False), (5, True)]
+    toy.write(name, SOURCES[name].replace(old, "3.0"))
+    assert [toy.run(), toy.run()] == [(right, name == "unrelated"), (right, True)]
     assert len(list(toy.folder.rglob("main.*.nbc"))) == 1
+
+
+def test_a_kernel_without_its_source_runs_but_is_not_cached(toy):
+    entry = toy.load()
+    cache._SOURCES = {}
+    assert jit.compile_kernel(entry)(np.ones(1), 0) == 5
+    assert not list(toy.folder.rglob("*.nbc"))
 
 
 def test_a_process_that_outlives_an_upgrade_does_not_cache_old_code_as_new(toy):
@@ -121,10 +139,32 @@ def test_a_read_only_package_lends_its_kernels(toy, monkeypatch, tmp_path, is_wr
     assert toy.run() == (5, not is_writable)
 
 
-def test_the_real_kernels_depend_on_the_arithmetic_and_the_intrinsics(monkeypatch):
-    read = set()
-    monkeypatch.setattr(cache, "_read", lambda path: read.add(path.name) or b"")
-    for value in vars(product).values():
-        if getattr(value, "__module__", None) == product.__name__ and hasattr(value, "__wrapped__"):
-            cache.renamed(value.__wrapped__, None)
-    assert read >= {"product.py", "arithmetic.py", "lanes.py"}
+def names_in(code):
+    nested = (names_in(item) for item in code.co_consts if isinstance(item, CodeType))
+    return set(code.co_names).union(*nested)
+
+
+def test_the_digest_finds_all_that_the_real_kernels_inline():
+    """It knows compiled code by its decorators, and a constant by its capitals."""
+    waiting, seen = [kernel.function for kernel in warmup._all_kernels().values()], set()
+    while waiting:
+        seen.add(function := waiting.pop())
+        assert Path(function.__globals__["__file__"]) in cache._SOURCES
+        for name in names_in(function.__code__) & function.__globals__.keys():
+            value = function.__globals__[name]
+            if isinstance(value, int | float | tuple | np.generic | np.ndarray):
+                assert cache._CONSTANT.fullmatch(name.lstrip("_").encode())
+            elif inspect.isfunction(inner := inspect.unwrap(value)) and inner not in seen:
+                waiting += [inner] * inner.__module__.startswith("sksqr.")
+    assert {"product", "arithmetic", "lanes"} <= {f.__module__.split(".")[-1] for f in seen}
+
+
+def test_python_without_docstrings_shares_the_cache(tmp_path):
+    code = """
+        from sksqr._runtime import jit
+        name = jit.load_kernel("sksqr._kernels.gustavson.row_sums")
+        print(len(jit.KERNELS[name].compiled.stats.cache_hits), end="")
+    """
+    settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    hits = [run_python(code, env=settings | {"PYTHONOPTIMIZE": level}) for level in "020"]
+    assert hits == ["0", "1", "1"]

@@ -127,10 +127,12 @@ def test_joblib_workers_share_the_cores():
 @on_linux
 def test_after_fork():
     printed = run_python("""
-        import multiprocessing, numpy as np, sksqr
+        import multiprocessing, threading, numpy as np, sksqr
         X = np.random.default_rng(0).random((20_000, 70))
 
         def fit(_):
+            together = threading.Barrier(2, timeout=60)  # The child needs threads of its own.
+            sksqr._runtime.threads.run(lambda _: together.wait(), range(2), 2)
             return sksqr.ShiftedCholeskyQR().fit(X).R_
 
         right = fit(None)
@@ -195,6 +197,21 @@ def test_no_fit_sets_a_thread_limit(monkeypatch):
     ShiftedCholeskyQR().fit_transform(X)
     QRLeastSquares().fit(X, np.arange(20_000))
     assert changes == []
+
+
+def test_a_first_fit_starts_no_process_and_leaves_the_collector_and_the_cores_alone():
+    printed = run_python("""
+        import gc, os, sys, numpy as np, sksqr
+        from scipy import sparse
+
+        STARTS = "subprocess.Popen", "os.fork", "os.posix_spawn", "os.spawn", "os.system"
+        sys.addaudithook(lambda name, arguments: name in STARTS and print(name, arguments))
+        gc.disable = gc.freeze = os.sched_setaffinity = lambda *_: print("a setting")
+        X = sparse.vstack([sparse.eye_array(3000)] * 100, "csr")
+        print(sksqr.QRLeastSquares(fit_intercept=False).fit(X, np.ones(300_000)).rank_)
+        gc.disable = gc.freeze = lambda: None  # Other libraries call these at exit.
+    """)
+    assert printed == "3000\n"
 
 
 def test_without_the_compiler_the_error_says_why():

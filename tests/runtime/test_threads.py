@@ -1,14 +1,27 @@
-import os
+import functools
 import threading
 import time
 import weakref
-from concurrent.futures import ThreadPoolExecutor
 
+import joblib
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
-from sksqr._runtime import cores, threads
+from sksqr._runtime import threads
+
+
+@pytest.fixture(autouse=True)
+def four_cores(monkeypatch):
+    """Start as a new process would on a machine with four cores."""
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 4)
+    for name in "_cores", "_pool":
+        monkeypatch.setattr(threads, name, functools.cache(getattr(threads, name).__wrapped__))
+
+
+def test_a_cpu_quota_caps_the_threads():
+    with threadpool_limits(8):
+        assert threads.thread_count(1e12) == 4
 
 
 @pytest.mark.parametrize("user_api", [None, "blas", "openmp"])
@@ -70,20 +83,20 @@ def test_the_cause_is_raised_and_not_the_cancellation(in_caller):
 
 
 def test_threads_are_reused():
-    threads.run(abs, range(4), 4)
     before = threading.active_count()
     assert all(threads.run(abs, range(-4, 0), 4) == [4, 3, 2, 1] for _ in range(2000))
-    assert threading.active_count() <= before
+    assert threading.active_count() <= before + 4
 
 
 def test_the_caller_does_the_work_if_no_thread_can_start(monkeypatch):
     def refuse(_):
         raise RuntimeError("can't start new thread")
 
-    monkeypatch.setattr(threads, "_crew", threads._Crew())
     monkeypatch.setattr(threading.Thread, "start", refuse)
     assert threads.run(abs, [-1, -2, -3], 3) == [1, 2, 3]
     assert threads.interruptibly(lambda: 4) == 4
+    watched = weakref.ref(threads.run(np.ones, [1, 2], 2)[0])
+    assert watched() is None
 
 
 def on_two_threads(function):
@@ -108,57 +121,9 @@ def test_a_sleeping_thread_holds_nothing_of_its_last_job():
     assert eventually(lambda: watched() is None)
 
 
-ALLOWED = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
-needs_cores = pytest.mark.skipif(len(ALLOWED) < 2, reason="needs two cores to choose from")
-
-
-@needs_cores
-def test_a_thread_is_kept_off_the_callers_core_only_while_it_sleeps(monkeypatch):
-    monkeypatch.setattr(threads, "_crew", threads._Crew())
-    together = threading.Barrier(3, timeout=30)
-
-    def task(_):
-        together.wait()
-        return threading.get_native_id()
-
-    helpers = set(threads.run(task, range(3), 3)) - {threading.get_native_id()}
-
-    def are_kept_off(core):
-        monkeypatch.setattr(cores, "_current_core", lambda: core)
-        threads._crew.offer(print, 0)
-        return [os.sched_getaffinity(helper) for helper in helpers] == [ALLOWED - {core}] * 2
-
-    assert eventually(lambda: are_kept_off(min(ALLOWED)))
-    assert eventually(lambda: are_kept_off(max(ALLOWED)))
-    assert on_two_threads(lambda: os.sched_getaffinity(0)) == [ALLOWED] * 2
-
-
-@needs_cores
-def test_a_helper_that_shares_its_starters_thread_leaves_it_alone():
-    placement = cores.Placement()  # As a greenlet would be.
-    placement.fall_asleep()
-    placement.confine({min(ALLOWED)})
-    placement.wake({min(ALLOWED)})
-    assert os.sched_getaffinity(0) == ALLOWED
-
-
-@needs_cores
-def test_threads_keep_to_the_cores_of_a_pinned_caller():
-    def pinned(core):
-        os.sched_setaffinity(0, {core})
-        return on_two_threads(lambda: os.sched_getaffinity(0))
-
-    with ThreadPoolExecutor(1) as pool:
-        for core in min(ALLOWED), max(ALLOWED):
-            assert pool.submit(pinned, core).result() == [{core}] * 2
-    assert on_two_threads(lambda: os.sched_getaffinity(0)) == [ALLOWED] * 2
-
-
-@pytest.mark.parametrize("name", ["sched_getaffinity", "sched_setaffinity"])
-def test_threads_work_where_the_system_refuses_to_place_them(monkeypatch, name):
-    def refuse(*_):
-        raise PermissionError
-
-    monkeypatch.setattr(os, name, refuse, raising=False)
-    for _ in range(3):
-        assert len(set(on_two_threads(threading.get_ident))) == 2
+def test_a_caller_does_not_wait_for_threads_that_others_keep_busy():
+    release = threading.Event()
+    busy = [threads._pool().submit(release.wait, 30) for _ in range(4)]
+    assert threads.run(abs, [-1, -2, -3], 3) == [1, 2, 3]
+    assert not any(job.done() for job in busy)
+    release.set()

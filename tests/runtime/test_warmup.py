@@ -1,28 +1,37 @@
-"""Compiling ahead of time: by `python -m sksqr.warmup`, and beside a first sparse fit."""
+"""Compiling: ahead of time by `python -m sksqr.warmup`, and with a notice in a first fit."""
 
 import ast
+import os
+import sys
 from pathlib import Path
 
 import numba
 import numpy as np
 import pytest
 from numba.core import event
-from threadpoolctl import threadpool_limits
 
 import sksqr
 from sksqr import warmup
-from sksqr._runtime import ahead, jit
+from sksqr._runtime import jit, log, threads
 
-SMALL = "sksqr._inference.groups._add_rows"
+from ..helpers import run_python
+
+SMALL, OTHER = "sksqr._kernels.gustavson.row_sums", "sksqr._sparse.structure._postorder"
+
+
+def unloaded(name):
+    return jit.LazyKernel(jit.KERNELS[name].function)
 
 
 @pytest.fixture
 def small(tmp_path, monkeypatch):
-    """A small kernel as a new process with an empty cache would have it."""
+    """Two small kernels as a new process with an empty cache would have them."""
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    monkeypatch.setitem(jit.KERNELS, SMALL, jit.LazyKernel(jit.KERNELS[SMALL].function))
-    return jit.KERNELS[SMALL]
+    monkeypatch.setattr(log, "_has_announced", False)
+    for name in SMALL, OTHER:
+        monkeypatch.setitem(jit.KERNELS, name, unloaded(name))
+    return {name: jit.KERNELS[name] for name in (SMALL, OTHER)}
 
 
 def test_the_warm_up_finds_every_kernel_in_the_source():
@@ -33,41 +42,67 @@ def test_the_warm_up_finds_every_kernel_in_the_source():
             if "kernel" in map(ast.unparse, getattr(node, "decorator_list", [])):
                 declared.add(f"{module}.{node.name}")
     assert set(warmup._all_kernels()) == declared
-    assert declared >= {SMALL, *ahead.LATER_KERNELS}
+    assert declared >= {SMALL, OTHER}
 
 
-def test_after_the_warm_up_a_kernel_compiles_nothing(small, capsys):
-    sums = np.zeros((1, 1))
+@pytest.mark.parametrize("cores", [1, 2])
+def test_after_the_warm_up_a_kernel_compiles_nothing(small, capsys, monkeypatch, cores):
+    monkeypatch.setattr(threads, "thread_count", lambda work: cores)
+    warmup._warm_up(small)
+    printed = capsys.readouterr().out
+    assert f"2 kernels in {cores} process" in printed
+    assert f"1/2 {SMALL}" in printed
+    sums = np.zeros(1)
     with event.install_recorder("numba:compile") as compiled:
-        warmup._warm_up({SMALL: small})
-        small.load()(np.zeros(2, np.int64), np.ones((2, 1)), sums)
+        row_sums = unloaded(SMALL).load()
+        row_sums(np.array([0, 2], np.uint32), np.ones(2), sums)
         with pytest.raises(TypeError):  # Not even for other types.
-            small.load()(np.zeros(2, np.int32), np.ones((2, 1)), sums)
+            row_sums(np.array([0, 2], np.int64), np.ones(2), sums)
     assert sums == 2
     assert not compiled.buffer
-    assert f"1/1 {SMALL}" in capsys.readouterr().out
-    warmup._warm_up({SMALL: small})
+    warmup._warm_up(small)
     printed = capsys.readouterr().out
     assert "compiling" not in printed
     assert str(Path(sksqr.__file__).parent) in printed
 
 
+def test_the_warm_up_needs_no_semaphores(tmp_path):
+    code = f"""
+        import _multiprocessing
+        def refuse(*_, **__):
+            raise OSError(38, "Function not implemented")
+        refuse.SEM_VALUE_MAX = 1
+        _multiprocessing.SemLock = refuse
+        from sksqr import warmup
+        warmup._warm_up({{name: warmup.jit.KERNELS[name] for name in {SMALL, OTHER}}})
+    """
+    printed = run_python(code, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)})
+    assert "all 2 kernels" in printed
+
+
 def test_the_warm_up_fails_if_it_can_store_nothing(small, monkeypatch):
-    monkeypatch.setattr(small, "cache_folder", lambda: None)
+    monkeypatch.setattr(small[SMALL], "cache_folder", lambda: None)
     with pytest.raises(SystemExit, match="Set NUMBA_CACHE_DIR"):
-        warmup._warm_up({SMALL: small})
+        warmup._warm_up(small)
 
 
-def test_a_second_process_compiles_what_is_missing_if_it_may_have_a_core(small, monkeypatch):
-    started, start_compiling = [], ahead.start_compiling.__wrapped__
-    monkeypatch.setattr(ahead, "LATER_KERNELS", (SMALL,))
-    monkeypatch.setattr(ahead.atexit, "register", lambda _, process, *__: started.append(process))
-    with threadpool_limits(1):
-        start_compiling()
-    assert not started
-    monkeypatch.setattr(ahead.threads, "thread_count", lambda work: 2)
-    start_compiling()
-    assert started.pop().wait() == 0
-    start_compiling()
-    assert not started
-    assert small.load().stats.cache_hits
+@pytest.mark.parametrize("verbose", [0, 1])
+@pytest.mark.parametrize("is_terminal", [False, True])
+def test_compiling_is_announced_once_to_whoever_watches(
+    small, capsys, monkeypatch, verbose, is_terminal
+):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    with log.Log(verbose).as_current():
+        threads.run(jit.LazyKernel.load_aloud, list(small.values()), 2)
+        out, err = capsys.readouterr()
+        assert out.count("compiling") == verbose
+        assert err.count("compiling") == (is_terminal and not verbose)
+        monkeypatch.setattr(log, "_has_announced", False)
+        unloaded(SMALL).load_aloud()  # This comes from the cache.
+    assert capsys.readouterr() == ("", "")
+
+
+def test_a_kernel_compiles_without_a_standard_error(small, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", None)
+    small[SMALL].load_aloud()
+    assert small[SMALL].is_cached()
