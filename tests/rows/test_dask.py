@@ -35,7 +35,11 @@ def lazy(X, chunks, layout=dense):
 @pytest.fixture(scope="module")
 def cluster():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, processes=True, **options) as local:
+    # The profiler reads the frames of running threads, which may hang a worker on Python 3.11.
+    with (
+        dask.config.set({"distributed.worker.profile.enabled": False}),
+        LocalCluster(n_workers=2, processes=True, **options) as local,
+    ):
         yield local
 
 
