@@ -1,7 +1,10 @@
 """Standard errors, tests, leverage and aliases for a fitted `QRLeastSquares`.
 
 Each function takes the estimator, or a `Pipeline` that ends in it. A pipeline supplies the columns'
-names and transforms X.
+names and transforms X. Either may be wrapped in a `FrozenEstimator`.
+
+A model that iterated, or whose X was wide or had long rows, is pickled with only its results. After
+loading, each function needs its X, y and sample_weight, and takes about as long as the fit again.
 """
 
 import numbers
@@ -16,6 +19,7 @@ from ._inference import ties
 from ._inference.design import Design
 from ._inference.errors import COV_TYPES, errors, leverage_of
 from ._inference.estimates import Estimates, refuse_penalty
+from ._inference.refit import estimates_of
 from ._inference.report import report
 from ._inference.table import Summary as Summary
 from ._inference.training import Training
@@ -48,7 +52,8 @@ def covariance(
     model : QRLeastSquares, or a Pipeline that ends in one
         Fitted, with `alpha=0`.
     X, y, sample_weight : as in `fit`, optional
-        The training data, which may be Dask arrays. Classical errors need none of it.
+        The training data, which may be Dask arrays. Classical errors need none of it, unless the
+        model was stored with only its results.
     columns : positions, names or a mask, optional
         Of the estimator's columns. A name may leave out prefixes such as `passthrough__`. By
         default the intercept comes first, and then every column.
@@ -73,9 +78,9 @@ def covariance(
     array([[ 0.88, -0.24],
            [-0.24,  0.08]])
     """
-    design, estimates = _open(model)
+    design = Design(model, QRLeastSquares)
     chosen, _ = design.select(columns)
-    training = _training(design, estimates, X, y, sample_weight, cov_type, groups)
+    estimates, training = _open(design, X, y, sample_weight, cov_type, groups)
     values = errors(estimates, training, chosen, cov_type, is_full=True).values
     for matrix, units in zip(values, estimates.units(chosen), strict=True):
         matrix += matrix.T  # Solves leave the two triangles a rounding apart.
@@ -127,14 +132,14 @@ def summary(
     """
     if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
         raise ValueError(f"level must be a number between 0 and 1, such as 0.95. Got {level!r}.")
-    design, estimates = _open(model)
+    design = Design(model, QRLeastSquares)
     chosen, names = design.select(columns)
-    training = _training(design, estimates, X, y, sample_weight, cov_type, groups)
+    estimates, training = _open(design, X, y, sample_weight, cov_type, groups)
     found = errors(estimates, training, chosen, cov_type, is_full=False)
     return report(design, estimates, chosen, names, found, cov_type, float(level))
 
 
-def leverage(model: Any, X: Any, sample_weight: Any = None) -> Any:
+def leverage(model: Any, X: Any, sample_weight: Any = None, *, y: Any = None) -> Any:
     """Return the diagonal of the hat matrix: how much each training row decides its own fit.
 
     Parameters
@@ -143,6 +148,8 @@ def leverage(model: Any, X: Any, sample_weight: Any = None) -> Any:
         Fitted. Under a penalty the hat matrix is the ridge's, and all targets must share one alpha.
     X, sample_weight : as in `fit`
         The training data. For other rows, see `predict(X, return_std=True)`.
+    y : as in `fit`, optional
+        Read only if the model was stored with only its results.
 
     Returns
     -------
@@ -159,7 +166,7 @@ def leverage(model: Any, X: Any, sample_weight: Any = None) -> Any:
     array([0.6, 0.3, 0.2, 0.3, 0.6])
     """
     design = Design(model, QRLeastSquares)
-    estimates = Estimates(design.estimator, allows_penalty=True)
+    estimates = estimates_of(design, X, y, sample_weight, allows_penalty=True)
     training = Training(design, estimates, X, None, sample_weight)
     options = estimates.fit.options
     if options.alpha and estimates.factor.lookup_work and not training.is_dask:
@@ -172,13 +179,17 @@ def leverage(model: Any, X: Any, sample_weight: Any = None) -> Any:
     return training.leverages(leverage_of(estimates, near_one=options.alpha > 0))
 
 
-def aliases(model: Any) -> dict[str, dict[str, float]]:
+def aliases(
+    model: Any, X: Any = None, y: Any = None, *, sample_weight: Any = None
+) -> dict[str, dict[str, float]]:
     """Return, for each dropped column, the kept columns and the multiples of them that give it.
 
     Parameters
     ----------
     model : QRLeastSquares, ShiftedCholeskyQR or SelectIndependent, or a Pipeline that ends in one
         Fitted, without a penalty.
+    X, y, sample_weight : as in `fit`, optional
+        The training data. Read only if the model is a regressor stored with only its results.
 
     Returns
     -------
@@ -197,20 +208,16 @@ def aliases(model: Any) -> dict[str, dict[str, float]]:
     estimator = design.estimator
     if isinstance(estimator, SelectIndependent):
         return ties.combinations(estimator._dependencies, design.names)
-    if isinstance(estimator, ShiftedCholeskyQR) and estimator._fit.options.alpha:
+    if isinstance(estimator, QRLeastSquares):
+        fit = estimates_of(design, X, y, sample_weight).fit
+    elif (fit := estimator._fit).options.alpha:
         refuse_penalty("reg_covar", estimator.reg_covar or "more than 0")
-    fit = Estimates(estimator).fit if isinstance(estimator, QRLeastSquares) else estimator._fit
     return ties.combinations(ties.dependencies_of(fit), design.names)
 
 
-def _open(model: Any) -> tuple[Design, Estimates]:
-    design = Design(model, QRLeastSquares)
-    return design, Estimates(design.estimator)
-
-
-def _training(
-    design: Design, estimates: Estimates, X: Any, y: Any, weights: Any, kind: str, groups: Any
-) -> Training | None:
+def _open(
+    design: Design, X: Any, y: Any, weights: Any, kind: str, groups: Any
+) -> tuple[Estimates, Training | None]:
     """Check that the arguments suit the kind of error, and take the data if there is any."""
     parameters.check_choice("cov_type", kind, COV_TYPES)
     if kind == "cluster" and groups is None:
@@ -226,4 +233,5 @@ def _training(
             "sample_weight was passed without X, and would be ignored. Weights go to fit, and "
             "classical errors then use them without being given them again."
         )
-    return None if X is None else Training(design, estimates, X, y, weights, groups)
+    estimates = estimates_of(design, X, y, weights)
+    return estimates, None if X is None else Training(design, estimates, X, y, weights, groups)

@@ -1,10 +1,11 @@
 """What the estimators share: taking input, fitting all or nothing, and the stored format."""
 
 import contextlib
+import copy
 import functools
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, Self
 
 from sklearn import get_config
 from sklearn.base import BaseEstimator
@@ -20,7 +21,7 @@ from .._rows.moments import Statistics
 from .._runtime.lazy import cached_property
 from .._runtime.log import Log
 from .._runtime.pickling import PickledPublicly
-from .storage import FORMAT_VERSION, State, load_fit, load_moments, store_fit, store_moments
+from .storage import FORMAT_VERSION, State, load_fit, load_moments
 
 _is_on_display = ContextVar("is_on_display", default=False)
 
@@ -71,6 +72,20 @@ class Estimator(PickledPublicly, BaseEstimator):  # type: ignore[misc]
             return super()._get_fitted_attr_html(*arguments, **options)
         finally:
             _is_on_display.reset(token)
+
+    def __copy__(self) -> Self:
+        """A copy does not leave the process, so it keeps what a stored model must leave out."""
+        twin: Self = object.__new__(type(self))
+        twin.__dict__.update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """Share the private state, which is only ever replaced and never changed in place."""
+        twin = memo[id(self)] = copy.copy(self)
+        state = twin.__dict__
+        for name in state.keys() - set(self._fitted_state):
+            state[name] = copy.deepcopy(state[name], memo)
+        return twin
 
     def __getstate__(self) -> State:
         return {**vars(self), "_format_version": FORMAT_VERSION}
@@ -149,14 +164,6 @@ class FactorEstimator(Estimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return "shift_" in vars(self)
-
-    def __getstate__(self) -> State:
-        state = super().__getstate__()
-        if "_moments" in state:
-            state["_moments"] = store_moments(state["_moments"])
-        if "_fit" in state:
-            state["_fit"] = store_fit(state["_fit"])
-        return state
 
     def __setstate__(self, state: State) -> None:
         super().__setstate__(state)

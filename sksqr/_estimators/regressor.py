@@ -1,5 +1,6 @@
 """The regressor: least squares and ridge regression."""
 
+import copy
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Self
@@ -24,12 +25,12 @@ from .._solve.variances import mean_errors
 from . import storage, upgrades
 from .base import FactorEstimator, check_continues, check_has_rows
 from .linear import LinearModel
-from .results import Outcome, Pending, Request, results, standard_errors
+from .results import Pending, Request, results, standard_errors
 
 # Up to here a solve takes a few milliseconds, which is worth it for warnings at their batch.
 _MOST_COLUMNS_FOR_EAGER = 100
 _NEED_NO_PENALTY = ("coef_stderr_", "intercept_stderr_", "df_resid_", "residual_std_")
-_BY_SUMMARY = " Or get the errors of a few columns from sksqr.inference.summary(..., columns=...)."
+_BY_SUMMARY = " Or get errors from sksqr.inference.summary(model, X, y, columns=...)."
 _SOLVERS = ("auto", "direct", "iterative", "shifted_cholesky")
 
 
@@ -39,9 +40,19 @@ def _needs_direct(what: str) -> str:
     )
 
 
-def _lacks_rank(state: Mapping[str, Any]) -> bool:
-    """Whether a model has been solved without learning its rank. Format 1 then stored no fit."""
-    return "_outcome" in state and ("_fit" not in state or state["_fit"].tested_rank is None)
+def _needs_rows(what: str, way_out: str) -> str:
+    return (
+        f"{what} needs training rows that this model kept in place of XᵀX, because X was wide or "
+        f"had long rows. A stored model holds no rows. {way_out}"
+    )
+
+
+def _has_iterated(state: Mapping[str, Any]) -> bool:
+    return state.get("method_") == "iteration"
+
+
+def _has_only_results(state: Mapping[str, Any]) -> bool:
+    return "_outcome" in state and "_fit" not in state
 
 
 class _Result(cached_property[Any]):
@@ -64,12 +75,14 @@ class _Result(cached_property[Any]):
         model._settle()
         if self.name in (state := vars(model)):
             return state[self.name]
-        if self.needs_factor and _lacks_rank(state):
-            outcome = state.get("_outcome")
-            if self.name in _NEED_NO_PENALTY and outcome is not None and outcome.alphas.any():
+        other_way = _BY_SUMMARY if self.name.endswith("stderr_") else ""
+        if self.needs_factor and _has_iterated(state):
+            if self.name in _NEED_NO_PENALTY and state["_outcome"].alphas.any():
                 raise AttributeError(f"{self.name} needs alpha=0. {_needs_direct('It also')}")
-            other_way = _BY_SUMMARY if self.name == "coef_stderr_" else ""
             raise AttributeError(_needs_direct(self.name) + other_way)
+        if self.needs_factor and _has_only_results(state):
+            way_out = "Read it before you store the model, or fit again."
+            raise AttributeError(_needs_rows(self.name, way_out) + other_way)
         if self.compute is None or "_fit" not in state:
             raise AttributeError(f"{type(model).__name__!r} object has no attribute {self.name!r}")
         return state.setdefault(self.name, self.compute(model))
@@ -145,6 +158,16 @@ class QRLeastSquares(LinearModel, FactorEstimator):
     feature_names_in_ : ndarray of str
         The names of X's columns, if they were all strings.
 
+    Notes
+    -----
+    A pickled model holds no row of X or y. It usually holds XᵀX and Xᵀy, for standard errors and
+    `partial_fit`, and those show the row of a level that was seen only once. To hand on nothing but
+    the coefficients, save `coef_` and `intercept_`.
+
+    After a `fit` that iterated, or that kept rows because X was wide or had long ones, the pickle
+    holds only the results that had been computed. The functions of `sksqr.inference` then need X
+    and y, and `return_std` and `partial_fit` need a new fit.
+
     Examples
     --------
     >>> from sksqr import QRLeastSquares
@@ -156,7 +179,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
     """
 
     _public_module = "sksqr"
-    _fitted_state = ("_moments", "_fit", "_outcome", "_pending", "_target_names")
+    _fitted_state = ("_moments", "_fit", "_outcome", "_pending", "_is_stream", "_target_names")
     _upgraded = staticmethod(upgrades.regressor)
 
     coef_ = _Result()
@@ -230,9 +253,13 @@ class QRLeastSquares(LinearModel, FactorEstimator):
         Past 100 columns the solve waits until a result is read, and then uses the parameters as
         they were at this call. It always factors, so `solver="iterative"` rules it out.
         """
-        if _lacks_rank(vars(self)):
-            raise ValueError(_needs_direct("To continue from fit, partial_fit"))
+        self._check_factor(
+            "To continue from fit, partial_fit",
+            "Fit again on all the rows. For a model that can be stored and resumed, use "
+            "partial_fit from the first batch on.",
+        )
         with self._fitting(afresh=False) as log:
+            self._is_stream = True
             self._note_target_names(y)
             X, y = self._check_X(X, min_rows=0), self._check_y(y)
             solver = "direct" if self.solver == "auto" else self.solver
@@ -279,8 +306,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
                 "return_std=True needs alpha=0: a penalty biases the predictions, so their "
                 "classical standard errors have no meaning."
             )
-        if _lacks_rank(vars(self)):
-            raise ValueError(_needs_direct("return_std=True"))
+        self._check_factor("return_std=True", "Predict before you store the model, or fit again.")
         errors = partial(mean_errors, self._fit.factor, self._fit.options.min_norm)
         sigma = self._outcome.residual_std
         shape, name = means.shape[1:], "The prediction"
@@ -296,45 +322,54 @@ class QRLeastSquares(LinearModel, FactorEstimator):
         return "_pending" in vars(self) or super().__sklearn_is_fitted__()
 
     def _offers(self, name: str) -> bool:
+        lacks_factor = _has_iterated(vars(self)) or _has_only_results(vars(self))
         return super()._offers(name) and not (
-            _lacks_rank(vars(self)) and getattr(type(self), name).needs_factor
+            lacks_factor and getattr(type(self), name).needs_factor
         )
 
+    def _check_factor(self, what: str, way_out_if_stored: str) -> None:
+        if _has_iterated(vars(self)):
+            raise ValueError(_needs_direct(what))
+        if _has_only_results(vars(self)):
+            raise ValueError(_needs_rows(what, way_out_if_stored))
+
+    def _count_ones(self) -> int:
+        return len(self._outcome.coefficients) - int(self.n_features_in_)
+
     def __getstate__(self) -> storage.State:
+        """Store no rows. A stream must resume, so it sums into XᵀX any that it holds.
+
+        A fit that holds rows, because their XᵀX is costly, stores only its results. So does one
+        that iterated, which has no use for XᵀX that a new pass over X would not serve.
+        """
         state = super().__getstate__()
-        if (outcome := state.get("_outcome")) is not None:
-            state["_outcome"] = {
-                "coefficients": outcome.coefficients,
-                "residual_std": outcome.residual_std,
-                "alphas": outcome.alphas,
-                "is_flat": outcome.is_flat,
-            }
         pending = state.pop("_pending", None)
-        if pending is not None and "_fit" not in state:  # Another thread may just have solved.
-            state["_pending"] = {
-                "parts": [storage.store_moments(part) for part in pending.all_parts()],
-                "options": storage.store_options(pending.request.options),
-                "alphas": pending.request.alphas,
-                "is_flat": pending.request.is_flat,
-            }
-        return state
+        if "_fit" in state:  # Another thread may just have solved for the batches that waited.
+            is_costly = _has_iterated(state) or storage.holds_rows(state["_moments"])
+            if is_costly and "_is_stream" not in state:
+                del state["_fit"], state["_moments"]
+        elif pending is not None:
+            state["_pending"] = storage.store_pending(pending)
+        if "_outcome" in state:
+            state["_outcome"] = storage.store_outcome(state["_outcome"])
+        return storage.store_sums(state)
 
     def __setstate__(self, state: storage.State) -> None:
         super().__setstate__(state)
         if stored := vars(self).get("_outcome"):
-            self._outcome = Outcome(
-                stored["coefficients"], stored["residual_std"], stored["alphas"], stored["is_flat"]
-            )
+            self._outcome = storage.load_outcome(stored)
         if stored := vars(self).get("_pending"):
-            options = storage.load_options(stored["options"])
-            request = Request(options, stored["alphas"], stored["is_flat"])
-            self._pending = Pending(list(map(storage.load_moments, stored["parts"])), request)
+            self._pending = storage.load_pending(stored)
 
     def _settle(self) -> None:
         """Solve for the batches that wait. Other threads see either all of the results or none."""
         state = self.__dict__
         if (pending := state.get("_pending")) is not None:
-            found = pending.results()
+            # Copies of this model share `pending`, but must not share their public arrays.
+            found = {
+                name: copy.copy(value) if name.endswith("_") else value
+                for name, value in pending.results().items()
+            }
             if state.get("_pending") is pending:
                 state.update({name: state.get(name, value) for name, value in found.items()})
                 state.pop("_pending", None)

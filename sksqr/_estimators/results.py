@@ -31,7 +31,9 @@ class Outcome(NamedTuple):
     """What lazy results read of the solve, since the caller may change the public attributes."""
 
     coefficients: Floats  # A row for each column of [1, X], and a column for each target.
+    residual_norms: Floats  # With the penalty. NaN if an earlier release did not store them.
     residual_std: Floats  # NaN if there is none.
+    options: Options
     alphas: Floats
     is_flat: bool
 
@@ -69,12 +71,14 @@ def results(moments: AnyMoments, rows: Source | None, request: Request) -> dict[
     """Solve, and return the attributes by name. `rows` is None if they cannot be read again."""
     options, alphas, is_flat = request
     coefficients, n_steps = np.empty((moments.n_design, len(alphas))), 0
+    norms = np.empty(len(alphas))
     for alpha in sorted(set(alphas.tolist()), reverse=True):  # The attributes describe the last.
         targets = (alphas == alpha).nonzero()[0]
         own = options if alpha == options.alpha else replace(options, alpha=alpha)
         found, solution = fit(moments, rows, own, targets)
         solution.warn()
         coefficients[:, targets], n_steps = solution.coefficients, n_steps + solution.n_steps
+        norms[targets] = solution.residual_norms
 
     coef, intercept = as_coef_and_intercept(coefficients, moments.ones, is_flat, 0.0)
     has_taken_over = solution.is_fallback and found.tested_rank is not None
@@ -91,8 +95,8 @@ def results(moments: AnyMoments, rows: Source | None, request: Request) -> dict[
     # Weights are precisions here, as in weighted least squares: each row is one observation.
     rank = None if np.count_nonzero(alphas) else found.tested_rank
     df = np.nan if rank is None else moments.n_rows - rank
-    sigma = solution.residual_norms / df**0.5 if df > 0 else np.full(len(alphas), np.nan)
-    attributes["_outcome"] = Outcome(coefficients, sigma, alphas, is_flat)
+    sigma = norms / df**0.5 if df > 0 else np.full(len(alphas), np.nan)
+    attributes["_outcome"] = Outcome(coefficients, norms, sigma, options, alphas, is_flat)
     if found.tested_rank is None:
         return attributes
     return attributes | {

@@ -7,17 +7,21 @@ a key means needs a new FORMAT_VERSION, a step in `upgrades.py` and a new fixtur
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
+from .._kernels.random_sums import SUMS
 from .._rows.gram import AnyMoments, Gram, dense_gram, sparse_gram
 from .._rows.moments import Moments
 from .._rows.sparse_moments import SparseMoments
+from .._runtime import memory
 from .._runtime.jit import Floats
 from .._runtime.log import SILENT, Log
+from .._solve import reading
 from .._solve.dependencies import Dependencies
 from .._solve.direct import DenseFactor
 from .._solve.elimination import EliminatedFactor
@@ -34,8 +38,13 @@ from .._sparse.definite import SparseInverse
 from .._sparse.structure import analyse, count
 from .._sparse.tree import Tree
 from .._sparse.triangle import TreeTriangle
+from .results import Outcome, Pending, Request
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+
+# A sketch is SUMS known combinations of the rows. With XᵀX it determines about that many rows, and
+# nearly determines a few more.
+_FEWEST_SKETCHED = 4 * SUMS
 
 State: TypeAlias = dict[str, Any]
 
@@ -62,6 +71,38 @@ def store_sparse(A: SparseDD) -> State:
 def load_sparse(state: State) -> SparseDD:
     columns = state["columns"].astype(np.uint32, copy=False)
     return SparseDD(state["starts"], columns, state["hi"], state["lo"], state["width"])
+
+
+def holds_rows(moments: AnyMoments) -> bool:
+    return isinstance(moments, SparseMoments) and moments.long_rows.height > 0
+
+
+def without_rows(moments: AnyMoments) -> AnyMoments:
+    """Return the moments with any long rows summed into XᵀX, and with no sketch of a few rows.
+
+    A stream that has lost its sketch starts another with its next batch.
+    """
+    if isinstance(moments, SparseMoments):
+        with memory.advising(
+            "A stored model holds no rows, so a stream's long ones must be summed into XᵀX. To "
+            "store only the results, use fit in place of partial_fit, or save coef_ and intercept_."
+        ):
+            moments = moments.folded()
+    if moments.n_sketched < _FEWEST_SKETCHED:
+        return replace(moments, sketch=None, n_sketched=0)
+    return moments
+
+
+def store_sums(state: State) -> State:
+    """Return an estimator's attributes, with its `_moments` and `_fit` stored without any rows."""
+    state = dict(state)
+    if "_moments" in state:
+        state["_moments"] = store_moments(without_rows(state["_moments"]))
+    if "_fit" in state:
+        state["_fit"] = stored = store_fit(state["_fit"])
+        if stored["factor"] and stored["factor"].get("has_long_rows"):  # It is made of those rows.
+            stored["factor"] = None
+    return state
 
 
 def store_moments(moments: AnyMoments) -> State:
@@ -93,11 +134,10 @@ def load_moments(state: State) -> AnyMoments:
         least_weight=state["least_weight"],
         ones=state["ones"],
         n_features=state["n_features"],
-        # Formats 1 and 2 told only float32 from the rest.
-        input_bits=state.get("input_bits") or (32 if state["single_precision"] else 64),
+        input_bits=state["input_bits"],
+        sketch=None if state["sketch"] is None else load_sparse(state["sketch"]),
+        n_sketched=state["n_sketched"],
     )
-    if state.get("sketch") is not None:  # Formats 1 and 2 had none.
-        statistics |= {"sketch": load_sparse(state["sketch"]), "n_sketched": state["n_sketched"]}
     if "upper" in state:
         upper, U = load_sparse(state["upper"]), load_sparse(state["long_rows"])
         return SparseMoments(upper=upper, long_rows=U, **statistics)
@@ -128,6 +168,43 @@ def load_options(state: State) -> Options:
         is_sparse=state["is_sparse"],
         log=Log(state["verbose"]),
     )
+
+
+def store_outcome(outcome: Outcome) -> State:
+    return {
+        "coefficients": outcome.coefficients,
+        "residual_norms": outcome.residual_norms,
+        "residual_std": outcome.residual_std,
+        "options": store_options(outcome.options),
+        "alphas": outcome.alphas,
+        "is_flat": outcome.is_flat,
+    }
+
+
+def load_outcome(state: State) -> Outcome:
+    return Outcome(
+        coefficients=state["coefficients"],
+        residual_norms=state["residual_norms"],
+        residual_std=state["residual_std"],
+        options=load_options(state["options"]),
+        alphas=state["alphas"],
+        is_flat=state["is_flat"],
+    )
+
+
+def store_pending(pending: Pending) -> State:
+    """Merge the sums. Those of a small batch would give its rows away."""
+    return {
+        "parts": [store_moments(without_rows(reading.total(pending.all_parts())))],
+        "options": store_options(pending.request.options),
+        "alphas": pending.request.alphas,
+        "is_flat": pending.request.is_flat,
+    }
+
+
+def load_pending(state: State) -> Pending:
+    request = Request(load_options(state["options"]), state["alphas"], state["is_flat"])
+    return Pending([load_moments(part) for part in state["parts"]], request)
 
 
 def store_dependencies(found: Dependencies) -> State:

@@ -33,7 +33,7 @@ from .._solve.sparse_basis import sparse_times
 from . import upgrades
 from .base import FactorEstimator, check_continues, check_has_rows
 from .extrapolation import ExtrapolationCheck
-from .storage import State
+from .storage import State, store_sums
 
 _R_MAY_OVERFLOW = 1000  # The exponent of a column's norm. Then `fit` itself must find out.
 
@@ -256,7 +256,7 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         return tags
 
     def __getstate__(self) -> State:
-        state = super().__getstate__()
+        state = store_sums(super().__getstate__())
         return {name: state[name] for name in state if name not in ("R_", "_basis")}
 
     def _check_parameters(self) -> None:

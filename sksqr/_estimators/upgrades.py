@@ -17,16 +17,43 @@ from .._solve.fit import Fit
 from .._solve.null_space import OVERRIDING, NullSpace
 from .._solve.options import Options
 from .._solve.problem import Problem
-from .storage import State, load_moments, load_sparse, packed, store_fit, store_sparse, unpacked
+from .storage import (
+    State,
+    load_moments,
+    load_sparse,
+    packed,
+    store_fit,
+    store_options,
+    store_sparse,
+    unpacked,
+)
 
 
 def regressor(state: State, version: int) -> State:
+    """Format 3 stored what it held, rows too. Such a model loads with them."""
+    state = dict(state) if version == 3 else _regressor_in_format_3(state, version)
+    if "_outcome" in state:
+        # Format 1 stored no fit after iterating, so only the parameters tell its options.
+        asked = Options(alpha=float(state["_outcome"]["alphas"].min()), solver="iterative")
+        state["_outcome"] = state["_outcome"] | {
+            "options": state["_fit"]["options"] if "_fit" in state else store_options(asked),
+            "residual_norms": np.full(len(state["_outcome"]["alphas"]), np.nan),
+        }
+    # Only a stream has batches that wait, or a sketch.
+    if "_pending" in state or state.get("_moments", {}).get("sketch") is not None:
+        state["_is_stream"] = True
+    return state
+
+
+def _regressor_in_format_3(state: State, version: int) -> State:
     state = dict(state)
     old = state.pop("_factor", None)
-    if version == 1 and "_moments" in state:
-        state["_moments"] = _moments_of_format_1(state["_moments"])
+    if "_moments" in state:
+        state["_moments"] = _moments(state["_moments"], version)
     if old is not None:
-        state["_fit"] = _regressor_of_format_1(state, old) if version == 1 else fit_of_format_2(old)
+        state["_fit"] = (
+            _regressor_of_format_1(state, old) if version == 1 else _fit_of_format_2(old)
+        )
         state["method_"] = state["_fit"]["method"]
     elif "coef_" in state:  # Format 1 kept only the coefficients of an iteration.
         state["method_"] = "iteration"
@@ -36,7 +63,7 @@ def regressor(state: State, version: int) -> State:
         asked = pending["options"]
         options = {key: asked[key] for key in ("tol", "shift", "min_norm", "is_sparse", "verbose")}
         state["_pending"] = {
-            "parts": pending["parts"],
+            "parts": [_moments(part, version) for part in pending["parts"]],
             "options": options | {"alpha": float(asked["alphas"].min()), "solver": "direct"},
             "alphas": asked["alphas"],
             "is_flat": asked["is_flat"],
@@ -44,13 +71,28 @@ def regressor(state: State, version: int) -> State:
     return state
 
 
+def qr_factor(state: State, version: int) -> State:
+    """The version is that of the moments and the factor within it."""
+    if version > 2:
+        return state
+    moments, factor = _moments(state["moments"], version), _fit_of_format_2(state["factor"])
+    return state | {"moments": moments, "factor": factor}
+
+
+def table(state: State) -> State:
+    """A table has no version. The first ones lack two fields, and name its class by its module."""
+    return {"n_singletons": 0, "targets": None, **state}
+
+
 def transformer(state: State, version: int) -> State:
     """Formats 1 and 2 kept T without its column for the ones, and scaled as Q is."""
+    if version == 3:
+        return state
     state = {"reg_covar": 0.0, "sparse_output": False, **state}
     old = state.pop("_factor", None)
     state.pop("R_", None)  # It follows from T.
-    if version == 1 and "_moments" in state:
-        state["_moments"] = _moments_of_format_1(state["_moments"])
+    if "_moments" in state:
+        state["_moments"] = _moments(state["_moments"], version)
     if old is None:
         return state
     state["order_"] = np.flatnonzero(state["support_"])
@@ -72,7 +114,7 @@ def transformer(state: State, version: int) -> State:
     return state | {"_fit": store_fit(Fit.of(moments, options, factor)), "_scale": scale}
 
 
-def fit_of_format_2(old: State) -> State:
+def _fit_of_format_2(old: State) -> State:
     asked = old["request"]
     options = {key: asked[key] for key in ("alpha", "shift", "min_norm", "is_sparse")} | {
         "tol": None if asked["may_iterate"] else asked["tol"],
@@ -112,7 +154,8 @@ def _outcome(state: State) -> State:
     slopes = np.atleast_2d(state["coef_"]).T
     count = slopes.shape[1]
     intercepts = np.broadcast_to(state["intercept_"], (1, count))
-    ones = state["_moments"]["ones"] if "_moments" in state else 1
+    has_intercept = state["fit_intercept"] or intercepts.any()
+    ones = state["_moments"]["ones"] if "_moments" in state else int(has_intercept)
     alphas = np.resize(np.asarray(state["alpha"], np.float64), count)
     if "_fit" in state and alphas.min() != (least := state["_fit"]["options"]["alpha"]):
         alphas = np.full(count, least)
@@ -124,6 +167,13 @@ def _outcome(state: State) -> State:
         "alphas": alphas,
         "is_flat": np.ndim(state["coef_"]) == 1,
     }
+
+
+def _moments(old: State, version: int) -> State:
+    """Formats 1 and 2 told only float32 from the rest, and had no sketch."""
+    old = _moments_of_format_1(old) if version == 1 else old
+    bits = 32 if old["single_precision"] else 64
+    return old | {"input_bits": bits, "sketch": None, "n_sketched": 0}
 
 
 def _moments_of_format_1(old: State) -> State:

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from .._estimators.regressor import QRLeastSquares
 from .._estimators.results import Outcome
 from .._kernels.dd import DD
 from .._kernels.loading import GREATEST, LEAST
@@ -12,7 +11,6 @@ from .._kernels.powers import ldexp
 from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.lazy import cached_property
 from .._solve.fit import Fit
-from .._solve.implicit import USE_DIRECT
 from .._solve.problem import Problem
 
 _CONSTANT = 1e-28  # A target with no more than this share of its squares about its mean.
@@ -29,26 +27,22 @@ def refuse_penalty(name: str, value: Any) -> None:
     )
 
 
+def check_penalty(outcome: Outcome, *, is_allowed: bool) -> None:
+    alphas = np.unique(outcome.alphas)
+    shown = alphas[0] if len(alphas) == 1 else outcome.alphas.tolist()
+    if alphas.any() and not is_allowed:
+        refuse_penalty("alpha", shown)
+    if len(alphas) > 1:
+        raise ValueError(
+            "Each alpha has its own hat matrix, so leverage needs one alpha for all targets. "
+            f"This model has alpha={shown}. Fit a model for each alpha."
+        )
+
+
 class Estimates:
-    def __init__(self, model: QRLeastSquares, allows_penalty: bool = False) -> None:
-        fit: Fit | None = getattr(model, "_fit", None)
-        self.outcome: Outcome = model._outcome
-        alphas = np.unique(self.outcome.alphas)
-        shown = alphas[0] if len(alphas) == 1 else self.outcome.alphas.tolist()
-        if alphas.any() and not allows_penalty:
-            refuse_penalty("alpha", shown)
-        if len(alphas) > 1:
-            raise ValueError(
-                "Each alpha has its own hat matrix, so leverage needs one alpha for all targets. "
-                f"This model has alpha={shown}. Fit a model for each alpha."
-            )
-        if fit is None:
-            raise ValueError(
-                "This model was stored by an earlier release, whose iterative solver kept only "
-                f"the coefficients. Fit it again. {USE_DIRECT}"
-            )
+    def __init__(self, outcome: Outcome, fit: Fit) -> None:
+        self.outcome, self.is_flat = outcome, outcome.is_flat
         self.fit, self.moments, self.factor = fit, fit.moments, fit.factor
-        self.is_flat = self.outcome.is_flat
 
     @property
     def df_resid(self) -> int:

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from sklearn.compose import ColumnTransformer
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import FeatureUnion, Pipeline
 from sklearn.preprocessing import OneHotEncoder
 
@@ -19,7 +20,9 @@ PREFIX_END = "__"  # A ColumnTransformer or a FeatureUnion puts its part's name 
 
 
 def flattened(model: Any) -> list[Any]:
-    """Return the steps that do something, however pipelines are nested."""
+    """Return the steps that do something, however pipelines are nested or frozen."""
+    if isinstance(model, FrozenEstimator):
+        return flattened(model.estimator)
     if isinstance(model, Pipeline):
         return [inner for _, step in model.steps for inner in flattened(step)]
     return [] if model is None or (isinstance(model, str) and model == "passthrough") else [model]

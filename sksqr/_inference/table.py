@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._estimators import upgrades
 from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.pickling import PickledPublicly
 
@@ -71,9 +72,11 @@ class Summary(PickledPublicly):
     r_squared: Any
     head: tuple[str, ...]
     notes: tuple[str, ...]
-    # Tables stored by earlier releases lack these, and name this class by its module.
-    n_singletons: int = 0
-    targets: tuple[str, ...] | None = None
+    n_singletons: int
+    targets: tuple[str, ...] | None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(upgrades.table(state))
 
     def to_frame(self) -> Any:
         """Return a pandas frame of every row, indexed by name, or by target and name."""

@@ -19,9 +19,9 @@ from .groups import check_groups
 from .scores import Scores, Tally, leverages
 
 # A norm may differ from the fit's by this share of itself, as after a trip through float32,
-_SAME_NORM = 1e-6
+SAME_NORM = 1e-6
 _ROUNDING = 1e-13  # and by this share of the terms that cancel in it.
-_UNREPEATABLE = (
+UNREPEATABLE = (
     ", or a step of the pipeline, such as TargetEncoder, does not repeat in transform what it gave "
     "in fit_transform. For such a step, fit QRLeastSquares alone on its output"
 )
@@ -41,7 +41,7 @@ class Training:
         if y is not None:
             check_target_shape(self.y.shape)
             if (count := math.prod(self.y.shape[1:])) != moments.n_targets:
-                _refuse(f"y has {count} targets, and the fit had {moments.n_targets}")
+                refuse_data(f"y has {count} targets, and the fit had {moments.n_targets}")
         if weights is None and not math.isnan(m := self.X.shape[0]):
             self._check_counts(m, m)
 
@@ -101,16 +101,16 @@ class Training:
         expected = np.append(variances, problem.squares(probe, problem.gradient(probe)))
         of_V = of_V + estimates.factor.gram.penalty @ V.hi**2  # G has it, and the rows do not.
         if not _agree(of_V, expected, V).all():
-            _refuse(
+            refuse_data(
                 "X has as many rows as in the fit, but other values or other weights"
-                + _UNREPEATABLE * self.is_transformed
+                + UNREPEATABLE * self.is_transformed
             )
         if self.y is not None:
             expected = estimates.squares_by_moments
             if not (agree := _agree(of_residuals, expected, coefficients)).all():
                 with np.errstate(divide="ignore"):
                     ratio = (of_residuals[~agree] / expected[~agree])[0]
-                _refuse(
+                refuse_data(
                     f"The residual sum of squares is {ratio:.7g} times the fit's, so y has other "
                     "values, or its rows are not in X's order"
                 )
@@ -130,9 +130,11 @@ class Training:
     def _check_counts(self, n_rows: int, total_weight: float) -> None:
         moments = self.estimates.moments
         if n_rows != moments.n_rows:
-            _refuse(f"X has {n_rows:,} rows of positive weight, and the fit had {moments.n_rows:,}")
-        if not math.isclose(total_weight, moments.total_weight, rel_tol=_SAME_NORM):
-            _refuse(
+            refuse_data(
+                f"X has {n_rows:,} rows of positive weight, and the fit had {moments.n_rows:,}"
+            )
+        if not math.isclose(total_weight, moments.total_weight, rel_tol=SAME_NORM):
+            refuse_data(
                 f"The weights sum to {total_weight:.7g}, and those of the fit to "
                 f"{moments.total_weight:.7g}"
             )
@@ -141,10 +143,10 @@ class Training:
 def _agree(found: Floats, expected: Floats, V: DD) -> Any:
     """Compare the squared norms of some combinations V of the columns."""
     norms, sizes = np.sqrt(np.abs(expected)), np.hypot(np.linalg.norm(V.hi, axis=0), 1.0)
-    return np.abs(np.sqrt(found) - norms) <= _SAME_NORM * norms + _ROUNDING * sizes
+    return np.abs(np.sqrt(found) - norms) <= SAME_NORM * norms + _ROUNDING * sizes
 
 
-def _refuse(evidence: str) -> NoReturn:
+def refuse_data(evidence: str) -> NoReturn:
     raise ValueError(
         f"This is not the training data. {evidence}. Pass the X, y and sample_weight that the "
         "model was fitted on, with all the batches of partial_fit."

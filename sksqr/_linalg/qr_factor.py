@@ -168,8 +168,8 @@ class QRFactor(PickledPublicly):
         X, self._shape = state["X"], state["shape"]
         X = sparse.csr_array(X, self._shape) if isinstance(X, tuple) else X
         self._X = Watched(check_matrix(X))
-        stored = upgrades.fit_of_format_2(state["factor"]) if inner == 2 else state["factor"]
-        self._fit = storage.load_fit(stored, storage.load_moments(state["moments"]))
+        state = upgrades.qr_factor(state, inner)
+        self._fit = storage.load_fit(state["factor"], storage.load_moments(state["moments"]))
 
     @cached_property
     def _q_and_r(self) -> QAndR:

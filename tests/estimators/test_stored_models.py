@@ -13,32 +13,20 @@ from scipy import sparse
 from sklearn.base import clone
 
 from sksqr import QRLeastSquares, SelectIndependent, ShiftedCholeskyQR
-from sksqr.inference import aliases, summary
+from sksqr.inference import aliases, leverage, summary
 from sksqr.linalg import LstsqResult, QRFactor
 
+from ..stored.problems import LONG, WIDE, WIDE_Y, X, Y
 from exact import dense, relative_error
 
 STORED = Path(__file__).parents[1] / "stored"
 
-# The stored models were fitted on the first eight rows.
-I = np.arange(12)  # noqa: E741
-X = np.column_stack([I % 2, 1 - I % 2, I**2, I**2 + 1e-6 * (I % 5)])
-Y = np.column_stack([I % 3, I % 7])
 MODELS = {
     "transformer": ShiftedCholeskyQR(with_mean=True, whiten=True),
     "direct": QRLeastSquares(),
     "iterative": QRLeastSquares(solver="iterative", alpha=1.0),
 }
 
-
-# In format 2, also on the first 260 rows of two effects and two columns that nearly agree.
-J = np.arange(330)
-WIDE = sparse.csr_array(
-    np.column_stack(
-        [np.eye(110)[J % 110], np.eye(3)[J % 7 % 3], J**2 % 11, J**2 % 11 + 2.0**-25 * (J**3 % 13)]
-    )
-)
-WIDE_Y = np.column_stack([J % 17, J**2 % 19])
 FORMAT_2 = {
     "transformer": (ShiftedCholeskyQR(with_mean=True, whiten=True), X, Y, 8),
     "reg_covar": (ShiftedCholeskyQR(with_mean=True, whiten=True, reg_covar=0.1), X, Y, 8),
@@ -124,8 +112,9 @@ def test_any_factor_is_stored_with_any_moments(force, solver, longest_row, is_de
     force(longest_row=longest_row, is_dense=is_dense)
     model = QRLeastSquares(solver=solver).fit(sparse.csr_array(X), Y)
     stored = pickle.loads(pickle.dumps(model))
-    assert np.array_equal(stored.coef_stderr_, model.coef_stderr_, equal_nan=True)
-    assert np.array_equal(stored.support_, model.support_)
+    data = (sparse.csr_array(X), Y) if longest_row == 0 else ()
+    assert np.array_equal(summary(stored, *data).stderr, summary(model).stderr, equal_nan=True)
+    assert aliases(stored, *data) == aliases(model)
 
 
 @pytest.fixture(scope="module")
@@ -155,7 +144,7 @@ def test_format_2_regressors_repeat_their_outputs(routes, name, method):
     for model in both_ways(stored):
         assert model.method_ == method
         assert relative_error(model.coef_, recorded["coef"]) < 1e-15
-        if "stderr" in recorded:
+        if "stderr" in recorded and (model is stored or name == "waiting"):
             assert summary(model, columns=[114]).stderr == pytest.approx(recorded["stderr"], 1e-9)
 
 
@@ -197,13 +186,83 @@ def test_format_3_repeats_its_outputs_and_resumes():
     for name, (loaded, recorded) in stored.items():
         for model in both_ways(loaded):
             found = answers(model)
-            assert found.keys() == recorded.keys(), name
-            for key, right in recorded.items():
-                np.testing.assert_allclose(found[key], right, 1e-9, 1e-13, err_msg=f"{name} {key}")
+            lost = {"coef_stderr_", "support_"} if name == "dual" and model is not loaded else set()
+            assert found.keys() | lost == recorded.keys(), name
+            for key, value in found.items():
+                np.testing.assert_allclose(value, recorded[key], 1e-9, 1e-13, err_msg=name + key)
     X, y = WIDE[:, :-1], WIDE_Y[:, 0]
     for name, first in ("sparse", 260), ("waiting", 260), ("dual", 60):
         model = stored[name][0].partial_fit(X[first:], y[first:])
         assert relative_error(model.coef_, QRLeastSquares().fit(X, y).coef_) < 1e-14
+
+
+# The data of each regressor in format_3_routes.pickle, how many rows it saw, and what it held.
+SHORT = WIDE[:, :-1]
+FORMAT_3 = {
+    "dense": (X, Y, 8, "sums"),
+    "tree": (SHORT, WIDE_Y, 260, "sums"),
+    "elimination": (SHORT, WIDE_Y, 260, "sums"),
+    "long rows": (LONG, WIDE_Y, 260, "rows"),
+    "dual": (SHORT, WIDE_Y, 60, "rows"),
+    "penalised dual": (SHORT, WIDE_Y, 60, "iteration"),
+    "iterated on the rows": (SHORT, WIDE_Y, 260, "iteration"),
+    "iterated": (SHORT, WIDE_Y, 260, "iteration"),
+    "small stream": (X, Y, 8, "sums"),
+    "waiting": (SHORT, WIDE_Y, 260, "sums"),
+    "waiting with long rows": (LONG, WIDE_Y, 260, "sums"),
+    "stream with long rows": (LONG, WIDE_Y, 260, "sums"),
+}
+
+
+def of_format_3(name):
+    """Return an object as release 0.3.2 stored it, and outputs that it gave there."""
+    stored, recorded = pickle.loads((STORED / "format_3_routes.pickle").read_bytes())[name]
+    return pickle.loads(stored), recorded
+
+
+@pytest.mark.parametrize("name", FORMAT_3)
+def test_format_3_regressors_load_whole_and_are_stored_again_without_rows(name):
+    (loaded, recorded), (A, B, m, held) = of_format_3(name), FORMAT_3[name]
+    again, first, y = pickle.loads(pickle.dumps(loaded)), A[: min(m, 9)], B[:, 0]
+    for model in (loaded, again):
+        is_whole = model is loaded or held == "sums"
+        data = {} if is_whole else {"X": A[:m], "y": y[:m]}
+        for key, right in recorded.items():
+            if key == "head":
+                assert summary(model, **data, columns=[-1]).head[0] == right
+                continue
+            if key in ("std", "coef_stderr_", "support_") and not is_whole:
+                continue
+            if key == "leverage":
+                value = leverage(model, A[:m], y=data.get("y"))
+            elif key in ("output", "std"):
+                value = model.predict(first, True)[1] if key == "std" else model.predict(first)
+            else:
+                value = getattr(model, key)
+            np.testing.assert_allclose(value, right, 1e-8, 1e-13, err_msg=key)
+        assert ("_fit" in vars(model)) == is_whole
+        if is_whole and held != "iteration":
+            right = QRLeastSquares().fit(A, y).coef_
+            assert relative_error(model.partial_fit(A[m:], y[m:]).coef_, right) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("name", "A"), [("cv", SHORT), ("selector", SHORT), ("transformer", X), ("sparse Q", LONG)]
+)
+def test_format_3_of_the_other_estimators(name, A):
+    loaded, recorded = of_format_3(name)
+    for model in both_ways(loaded):
+        output = model.predict(A[:9]) if name == "cv" else model.transform(A[:9])
+        for key, right in recorded.items():
+            value = dense(output) if key == "output" else getattr(model, key)
+            np.testing.assert_allclose(value, right, 1e-12, 1e-13, err_msg=key)
+        assert clone(model).fit(A, WIDE_Y[: A.shape[0], 0]).n_features_in_ == A.shape[1]
+
+
+def test_format_3_of_a_factor_with_long_rows():
+    loaded, recorded = of_format_3("factor")
+    for factor in both_ways(loaded):
+        assert relative_error(factor.solve(WIDE_Y[:260, 0]), recorded["x"]) < 1e-15
 
 
 @pytest.mark.parametrize("kind", [QRLeastSquares, ShiftedCholeskyQR, QRFactor, LstsqResult])
@@ -236,6 +295,6 @@ def test_a_dense_regressor_takes_17_n_squared_bytes(rng, dependent):
 
 def test_a_newer_format_is_refused():
     state = QRLeastSquares().fit(X, Y).__getstate__()
-    assert state["_format_version"] == 3
-    with pytest.raises(ValueError, match=r"format version 4.*upgrade sksqr"):
-        QRLeastSquares().__setstate__(state | {"_format_version": 4})
+    assert state["_format_version"] == 4
+    with pytest.raises(ValueError, match=r"format version 5.*upgrade sksqr"):
+        QRLeastSquares().__setstate__(state | {"_format_version": 5})
