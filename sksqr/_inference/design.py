@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from .._input.frames import is_instance
 from .._runtime.jit import Integers
 from .._runtime.lazy import cached_property
-from . import encoding
 from .parts import PREFIX_END, Part, flattened, names_after, parts_of
 
 _MOST_SUGGESTIONS = 5
@@ -47,7 +46,7 @@ class Design:
     def matrix(self, X: Any) -> Any:
         """Return what the estimator is given for X, checked."""
         for step in self.steps:
-            X = encoding.transform(step, X)
+            X = step.transform(X)
         return self.estimator._check_X(X)
 
     @cached_property
