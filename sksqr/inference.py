@@ -8,7 +8,7 @@ loading, each function needs its X, y and sample_weight, and takes about as long
 """
 
 import numbers
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from ._estimators.selector import SelectIndependent
 from ._estimators.transformer import ShiftedCholeskyQR
 from ._inference import ties
 from ._inference.design import Design
-from ._inference.errors import COV_TYPES, errors, leverage_of
+from ._inference.errors import errors, leverage_of
 from ._inference.estimates import Estimates, refuse_penalty
 from ._inference.refit import estimates_of
 from ._inference.report import report
@@ -25,6 +25,7 @@ from ._inference.table import Summary as Summary
 from ._inference.training import Training
 from ._input import parameters
 from ._input.data import make_reader
+from ._input.types import CovType, Lazy
 from ._kernels.powers import ldexp
 from ._runtime.jit import Floats
 from ._runtime.pickling import unpickler
@@ -41,7 +42,7 @@ def covariance(
     y: Any = None,
     *,
     columns: Any = None,
-    cov_type: str = "classical",
+    cov_type: CovType = "classical",
     groups: Any = None,
     sample_weight: Any = None,
 ) -> Floats:
@@ -97,7 +98,7 @@ def summary(
     y: Any = None,
     *,
     columns: Any = None,
-    cov_type: str = "classical",
+    cov_type: CovType = "classical",
     groups: Any = None,
     sample_weight: Any = None,
     level: float = 0.95,
@@ -139,6 +140,10 @@ def summary(
     return report(design, estimates, chosen, names, found, cov_type, float(level))
 
 
+@overload
+def leverage(model: Any, X: Lazy, sample_weight: Any = None, *, y: Any = None) -> Any: ...
+@overload
+def leverage(model: Any, X: object, sample_weight: Any = None, *, y: Any = None) -> Floats: ...
 def leverage(model: Any, X: Any, sample_weight: Any = None, *, y: Any = None) -> Any:
     """Return the diagonal of the hat matrix: how much each training row decides its own fit.
 
@@ -216,10 +221,10 @@ def aliases(
 
 
 def _open(
-    design: Design, X: Any, y: Any, weights: Any, kind: str, groups: Any
+    design: Design, X: Any, y: Any, weights: Any, kind: CovType, groups: Any
 ) -> tuple[Estimates, Training | None]:
     """Check that the arguments suit the kind of error, and take the data if there is any."""
-    parameters.check_choice("cov_type", kind, COV_TYPES)
+    parameters.check_choice("cov_type", kind, CovType)
     if kind == "cluster" and groups is None:
         raise ValueError('cov_type="cluster" needs groups: a label, or two, for each row of X.')
     if kind != "cluster" and groups is not None:

@@ -5,7 +5,7 @@ paper. They keep its limits. For real work use `lstsq`, `qr_factor` or `qr`.
 """
 
 import math
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +17,7 @@ from ._estimators.transformer import ShiftedCholeskyQR
 from ._input.data import check_matrix
 from ._input.dispatch import check_input, open_rows
 from ._input.parameters import check_shift
+from ._input.types import Lazy, Reals
 from ._linalg.lstsq import LstsqResult as LstsqResult
 from ._linalg.lstsq import lstsq
 from ._linalg.qr_factor import QRFactor, qr_factor
@@ -47,7 +48,11 @@ __all__ = [
 unpickle = unpickler(__name__)  # Stored factors name it.
 
 
-def qr(X: Any, *, shift: Rule = "min", tol: float | None = None) -> tuple[Any, Any]:
+@overload
+def qr(X: Lazy, *, shift: Rule = "min", tol: float | None = None) -> tuple[Any, Reals]: ...
+@overload
+def qr(X: object, *, shift: Rule = "min", tol: float | None = None) -> tuple[Reals, Reals]: ...
+def qr(X: Any, *, shift: Rule = "min", tol: float | None = None) -> tuple[Any, Reals]:
     """Return Q and R with X = QR, by the method of `ShiftedCholeskyQR`.
 
     Parameters

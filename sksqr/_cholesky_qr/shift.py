@@ -3,7 +3,7 @@
 import math
 import sys
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
@@ -17,9 +17,9 @@ from .._runtime.jit import Floats, Mask
 from .dense import column_means
 from .lanczos import largest_eigenvalue
 
-RULES = ("min", "nnz", "column", "norm2", "frobenius")
-
-Rule: TypeAlias = str | float
+RuleName: TypeAlias = Literal["min", "nnz", "column", "norm2", "frobenius"]
+Rule: TypeAlias = RuleName | float
+RULES: tuple[RuleName, ...] = get_args(RuleName)
 
 # With the largest column norm between 2**-400 and 2**400, every rule's s is a normal double.
 _SAFE_EXPONENT = 400

@@ -7,16 +7,18 @@ from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any, Self
 
+import numpy as np
+from numpy.typing import NDArray
 from sklearn import get_config
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
-from sklearn.utils.validation import validate_data
 
 from .._cholesky_qr.shift import Rule
 from .._input import parameters
 from .._input.data import is_dask
 from .._input.dispatch import check_input
+from .._input.names import check_feature_names, feature_names
 from .._rows.moments import Statistics
 from .._runtime.lazy import cached_property
 from .._runtime.log import Log
@@ -32,6 +34,8 @@ class Estimator(PickledPublicly, BaseEstimator):  # type: ignore[misc]
     _fitted_state: tuple[str, ...] = ()  # The private part of it.
 
     verbose: int = 0
+    n_features_in_: int
+    feature_names_in_: NDArray[np.object_]
 
     def __init_subclass__(cls, **options: Any) -> None:
         """Get in before `set_output`, which wraps the same methods in the same way."""
@@ -138,15 +142,19 @@ class Estimator(PickledPublicly, BaseEstimator):  # type: ignore[misc]
     def _check_X(self, X: Any, *, min_rows: int = 1) -> Any:
         """Check X, and record or compare its width and column names."""
         checked = check_input(X, min_rows=min_rows)
-        has_names = hasattr(X, "columns")
-        reset = "n_features_in_" not in vars(self)
-        if has_names or "feature_names_in_" in vars(self):
-            named = X if has_names else checked
-            validate_data(self, named, "no_validation", reset=reset, skip_check_array=True)
-        elif reset:
+        names, state = feature_names(X), vars(self)
+        if "n_features_in_" not in state:
             self.n_features_in_ = int(checked.shape[1])
-        elif checked.shape[1] != self.n_features_in_:
-            validate_data(self, checked, "no_validation", reset=False, skip_check_array=True)
+            if names is not None:
+                self.feature_names_in_ = np.array(names, object)
+            return checked
+        fitted = list(state["feature_names_in_"]) if "feature_names_in_" in state else None
+        check_feature_names(names, fitted, type(self).__name__)
+        if checked.shape[1] != self.n_features_in_:
+            raise ValueError(
+                f"X has {checked.shape[1]} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input."
+            )
         return checked
 
 

@@ -1,6 +1,6 @@
 """What the regressors share: taking y, and predicting and scoring from `coef_` and `intercept_`."""
 
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from sklearn.base import MultiOutputMixin, RegressorMixin
@@ -8,15 +8,22 @@ from sklearn.metrics import r2_score
 
 from .._input.data import check_target_shape, check_vectors, is_dask
 from .._input.dispatch import check_beside, map_rows, sum_rows
+from .._input.names import check_target_order, string_names
+from .._input.types import Lazy, PerTarget, Reals
 from .._rows.local import affine_map
+from .._runtime.jit import Floats
 from .base import Estimator
 from .score import scatter
 
 
 class LinearModel(MultiOutputMixin, RegressorMixin, Estimator):  # type: ignore[misc]
-    coef_: Any
-    intercept_: Any
+    coef_: Floats
+    intercept_: PerTarget
 
+    @overload
+    def predict(self, X: Lazy) -> Any: ...
+    @overload
+    def predict(self, X: object) -> Reals: ...
     def predict(self, X: Any) -> Any:
         """Return the fitted means. float32 gives float32, and a Dask array a lazy Dask array."""
         self._check_fitted()
@@ -24,6 +31,7 @@ class LinearModel(MultiOutputMixin, RegressorMixin, Estimator):  # type: ignore[
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return R², as scikit-learn's regressors do."""
+        check_target_order(y, vars(self).get("_target_names"))
         y, weights = self._check_y(y), check_beside(sample_weight, "sample_weight")
         predicted = self.predict(X)
         if is_dask(predicted):
@@ -36,6 +44,16 @@ class LinearModel(MultiOutputMixin, RegressorMixin, Estimator):  # type: ignore[
         coef, intercept = np.atleast_2d(self.coef_).T, np.asarray(self.intercept_)
         shape, name = np.shape(self.coef_)[:-1], "The prediction"
         return map_rows(lambda rows: affine_map(rows, coef, intercept), X, shape, name)
+
+    def _note_target_names(self, y: Any) -> None:
+        """Keep the names of a frame's columns, for `score` and `summary`. Batches must agree."""
+        if (names := string_names(y)) is None:
+            return
+        if names != (earlier := self.__dict__.setdefault("_target_names", names)):
+            raise ValueError(
+                f"y has the columns {names}, but earlier batches had {earlier}. Pass the same "
+                "columns in the same order, or call fit to start again."
+            )
 
     def _check_y(self, y: Any) -> Any:
         if y is None:

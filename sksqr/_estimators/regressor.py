@@ -3,9 +3,10 @@
 import copy
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, Self
+from typing import Any, Literal, Self, TypeVar, cast, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn.utils.metaestimators import available_if
 
@@ -13,25 +14,29 @@ from .._cholesky_qr.shift import Rule
 from .._input import parameters
 from .._input.data import is_dask
 from .._input.dispatch import map_rows, open_rows
-from .._input.frames import column_names
+from .._input.types import Lazy, PerTarget, Reals, Solution, Solver
+from .._rows.gram import AnyMoments
 from .._rows.sketch import with_sketch
 from .._runtime import memory
-from .._runtime.jit import Floats
+from .._runtime.jit import Floats, Mask
 from .._runtime.lazy import cached_property
 from .._runtime.log import Log
 from .._solve import plan, reading
+from .._solve.fit import Fit
 from .._solve.options import Options
 from .._solve.variances import mean_errors
 from . import storage, upgrades
 from .base import FactorEstimator, check_continues, check_has_rows
 from .linear import LinearModel
-from .results import Pending, Request, results, standard_errors
+from .results import Outcome, Pending, Request, results, standard_errors
 
 # Up to here a solve takes a few milliseconds, which is worth it for warnings at their batch.
 _MOST_COLUMNS_FOR_EAGER = 100
 _NEED_NO_PENALTY = ("coef_stderr_", "intercept_stderr_", "df_resid_", "residual_std_")
 _BY_SUMMARY = " Or get errors from sksqr.inference.summary(model, X, y, columns=...)."
-_SOLVERS = ("auto", "direct", "iterative", "shifted_cholesky")
+
+Value = TypeVar("Value")
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def _needs_direct(what: str) -> str:
@@ -55,23 +60,29 @@ def _has_only_results(state: Mapping[str, Any]) -> bool:
     return "_outcome" in state and "_fit" not in state
 
 
-class _Result(cached_property[Any]):
+def _if_streaming(method: Method) -> Method:
+    """Offer a method only where batches are possible. scikit-learn's decorator has no types."""
+    return cast(Method, available_if(lambda model: model._can_stream())(method))
+
+
+class _Result(cached_property[Value]):
     """A fitted attribute. This is reached only while the estimator holds no value of its own.
 
     Reading one solves for any batches that wait. One with a method is computed at its first read.
     """
 
     def __init__(
-        self, method: Callable[["QRLeastSquares"], Any] | None = None, needs_factor: bool = False
+        self, method: Callable[["QRLeastSquares"], Value] | None = None, needs_factor: bool = False
     ) -> None:
         self.compute, self.needs_factor = method, needs_factor
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 
-    def __get__(self, model: Any, owner: type | None = None) -> Any:
-        if model is None:
-            return self
+    def __get__(self, model: Any, owner: type | None = None) -> Value:
+        return cast(Value, self if model is None else self._read(model))
+
+    def _read(self, model: Any) -> Any:
         model._settle()
         if self.name in (state := vars(model)):
             return state[self.name]
@@ -182,31 +193,31 @@ class QRLeastSquares(LinearModel, FactorEstimator):
     _fitted_state = ("_moments", "_fit", "_outcome", "_pending", "_is_stream", "_target_names")
     _upgraded = staticmethod(upgrades.regressor)
 
-    coef_ = _Result()
-    intercept_ = _Result()
-    solver_ = _Result()
-    method_ = _Result()
-    n_iter_ = _Result()
-    shift_ = _Result()
-    _moments = _Result()
-    _fit = _Result()
-    _outcome = _Result()
-    rank_ = _Result(needs_factor=True)
-    n_passes_ = _Result(needs_factor=True)
-    df_resid_ = _Result(needs_factor=True)
-    residual_std_ = _Result(needs_factor=True)
-    support_ = _Result(lambda self: self._fit.support[self._moments.ones :].copy(), True)
-    condition_ = _Result(lambda self: self._fit.condition, True)
-    coef_stderr_ = _Result(lambda self: self._standard_errors()[0], True)
-    intercept_stderr_ = _Result(lambda self: self._standard_errors()[1], True)
+    coef_ = _Result[Floats]()
+    intercept_ = _Result[PerTarget]()
+    solver_ = _Result[Literal["direct", "iterative", "shifted_cholesky"]]()
+    method_ = _Result[Literal["shifted_cholesky", "elimination", "iteration"]]()
+    n_iter_ = _Result[int]()
+    shift_ = _Result[float]()
+    _moments = _Result[AnyMoments]()
+    _fit = _Result[Fit]()
+    _outcome = _Result[Outcome]()
+    rank_ = _Result[int](needs_factor=True)
+    n_passes_ = _Result[int](needs_factor=True)
+    df_resid_ = _Result[float](needs_factor=True)
+    residual_std_ = _Result[PerTarget](needs_factor=True)
+    support_ = _Result[Mask](lambda self: self._fit.support[self._count_ones() :].copy(), True)
+    condition_ = _Result[float](lambda self: self._fit.condition, True)
+    coef_stderr_ = _Result[Floats](lambda self: self._standard_errors()[0], True)
+    intercept_stderr_ = _Result[PerTarget](lambda self: self._standard_errors()[1], True)
 
     def __init__(
         self,
         *,
-        alpha: Any = 0.0,
+        alpha: ArrayLike = 0.0,
         fit_intercept: bool = True,
-        solver: str = "auto",
-        solution: str = "min_norm",
+        solver: Solver = "auto",
+        solution: Solution = "min_norm",
         shift: Rule = "min",
         tol: float | None = None,
         verbose: int = 0,
@@ -245,7 +256,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
             raise AttributeError(_needs_direct("partial_fit"))
         return True
 
-    @available_if(_can_stream)  # type: ignore[untyped-decorator]
+    @_if_streaming
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Add a batch of rows to those of earlier calls, or of `fit`.
 
@@ -289,6 +300,14 @@ class QRLeastSquares(LinearModel, FactorEstimator):
                 self._pending = Pending(parts, request)
         return self
 
+    @overload
+    def predict(self, X: Lazy, return_std: bool = False) -> Any: ...
+    @overload
+    def predict(self, X: object, return_std: Literal[False] = False) -> Reals: ...
+    @overload
+    def predict(self, X: object, return_std: Literal[True]) -> tuple[Reals, Reals]: ...
+    @overload
+    def predict(self, X: object, return_std: bool) -> Reals | tuple[Reals, Reals]: ...
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Return the fitted means, and their standard errors if `return_std`.
 
@@ -389,22 +408,13 @@ class QRLeastSquares(LinearModel, FactorEstimator):
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
-        is_list = isinstance(self.alpha, list | tuple) or np.asarray(self.alpha).ndim == 1
-        for alpha in self.alpha if is_list and len(self.alpha) else [self.alpha]:
+        given: Any = self.alpha
+        is_list = isinstance(given, list | tuple) or np.asarray(given).ndim == 1
+        for alpha in given if is_list and len(given) else [given]:
             parameters.check_number("alpha", alpha)
         parameters.check_flag("fit_intercept", self.fit_intercept)
-        parameters.check_choice("solver", self.solver, _SOLVERS)
-        parameters.check_choice("solution", self.solution, ("min_norm", "basic"))
-
-    def _note_target_names(self, y: Any) -> None:
-        """Keep the names of a frame's columns for `summary`. Later batches must not differ."""
-        if (labels := column_names(y)) is not None and all(isinstance(s, str) for s in labels):
-            names = self.__dict__.setdefault("_target_names", list(labels))
-            if names != list(labels):
-                raise ValueError(
-                    f"y has the columns {list(labels)}, but earlier batches had {names}. Pass the "
-                    "same columns in the same order, or call fit to start again."
-                )
+        parameters.check_choice("solver", self.solver, Solver)
+        parameters.check_choice("solution", self.solution, Solution)
 
     def _choose_solver(self, X: Any) -> str:
         if self.solver == "iterative" and is_dask(X):

@@ -58,6 +58,9 @@ class SelectIndependent(SelectorMixin, Estimator):  # type: ignore[misc]
     _public_module = "sksqr"
     _fitted_state = ("_dependencies", "_ones")
 
+    support_: Mask
+    rank_: int
+
     def __init__(self, *, with_mean: bool = True, tol: float | None = None) -> None:
         self.with_mean = with_mean
         self.tol = tol
@@ -107,7 +110,7 @@ class SelectIndependent(SelectorMixin, Estimator):  # type: ignore[misc]
         if container == "pandas" and is_instance(X, "pandas", "DataFrame"):
             return X.iloc[:, kept]
         if container == "polars" and is_instance(X, "polars", "DataFrame"):
-            return X.select([X.columns[j] for j in kept])
+            return type(X)([X.to_series(j) for j in kept.tolist()])  # A name may read as a pattern.
         return selected.asformat(X.format) if sparse.issparse(X) else selected
 
     def _count_ones(self) -> int:

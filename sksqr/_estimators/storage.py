@@ -88,7 +88,7 @@ def without_rows(moments: AnyMoments) -> AnyMoments:
             "store only the results, use fit in place of partial_fit, or save coef_ and intercept_."
         ):
             moments = moments.folded()
-    if moments.n_sketched < _FEWEST_SKETCHED:
+    if min(moments.n_sketched, moments.n_rows) < _FEWEST_SKETCHED:  # Some may have had no weight.
         return replace(moments, sketch=None, n_sketched=0)
     return moments
 

@@ -13,12 +13,13 @@ from .._cholesky_qr.shift import Rule
 from .._input import parameters
 from .._input.data import check_vectors, is_dask
 from .._input.dispatch import check_input, map_rows, map_to_sparse, open_rows
+from .._input.types import OnRankDeficient
 from .._rows.local import affine_map
 from .._rows.moments import Statistics
 from .._rows.reader import Matrix, output_dtype
 from .._rows.sketch import with_sketch
 from .._runtime import memory
-from .._runtime.jit import Floats
+from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.lazy import cached_property
 from .._runtime.log import SILENT, Log
 from .._runtime.warn import warn
@@ -29,7 +30,7 @@ from .._solve.factor import Basis, Factor
 from .._solve.fit import Fit
 from .._solve.on_tree import factor_for_sparse_Q
 from .._solve.options import Options
-from .._solve.sparse_basis import sparse_times
+from .._solve.sparse_basis import USE_QR_FACTOR, sparse_times
 from . import upgrades
 from .base import FactorEstimator, check_continues, check_has_rows
 from .extrapolation import ExtrapolationCheck
@@ -127,6 +128,12 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
     _fitted_state = ("_moments", "_fit", "_scale", "_basis")
     _upgraded = staticmethod(upgrades.transformer)
 
+    rank_: int
+    support_: Mask
+    order_: Integers
+    mean_: Floats
+    shift_: float
+    n_passes_: int
     _fit: Fit
     _scale: float  # The norm of Q's columns.
 
@@ -138,7 +145,7 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         whiten: bool = False,
         reg_covar: float = 0.0,
         tol: float | None = None,
-        on_rank_deficient: str = "drop",
+        on_rank_deficient: OnRankDeficient = "drop",
         sparse_output: bool = False,
         verbose: int = 0,
     ) -> None:
@@ -211,24 +218,29 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
     def original_coef(self, coef: Any) -> Floats:
         """Turn coefficients on Q's columns into coefficients on X's.
 
-        `(X - mean_) @ original_coef(coef).T` equals `transform(X) @ coef.T`. So under `with_mean`,
+        `original_coef(coef) @ (X - mean_).T` equals `coef @ transform(X).T`. So under `with_mean`,
         take `original_coef(coef) @ mean_` from the model's intercept.
 
         Parameters
         ----------
-        coef : array-like of shape (rank_,) or (n_targets, rank_)
+        coef : array-like of shape (..., rank_)
+            Any leading axes, such as targets, or the chains and draws of a posterior.
 
         Returns
         -------
-        ndarray of shape (n_features_in_,) or (n_targets, n_features_in_)
+        ndarray of shape (..., n_features_in_)
             Zero for the dropped columns.
         """
         self._check_fitted()
         coef = check_vectors(coef, "coef")
-        if coef.ndim not in (1, 2):
-            raise ValueError(f"coef must be 1D or 2D, got shape {coef.shape}.")
-        self._check_rank("coef", coef.shape[-1])
-        return self._basis.coefficients_on_X(np.atleast_2d(coef)).reshape(*coef.shape[:-1], -1)
+        if not coef.ndim:
+            raise ValueError(
+                f"coef must have a last axis of rank_ = {self.rank_}, but is a number."
+            )
+        *leading, width = coef.shape
+        self._check_rank("coef", width)
+        on_X = self._basis.coefficients_on_X(coef.reshape(math.prod(leading), width))
+        return on_X.reshape(*leading, self.n_features_in_)
 
     @cached_property
     def R_(self) -> Any:
@@ -270,9 +282,7 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
                 "Q dense. Pass with_mean=False, and let the next model fit its own intercept."
             )
         parameters.check_number("reg_covar", self.reg_covar)
-        parameters.check_choice(
-            "on_rank_deficient", self.on_rank_deficient, ("drop", "warn", "raise")
-        )
+        parameters.check_choice("on_rank_deficient", self.on_rank_deficient, OnRankDeficient)
 
     def _add_rows(
         self, X: Any, sample_weight: Any, log: Log, *, is_batch: bool, dtype: type | None = None
@@ -309,7 +319,8 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         source = rows if has_all_rows else None
         factor: Factor
         if self.sparse_output:
-            factor = factor_for_sparse_Q(moments, source, options, dtype)
+            with memory.advising(USE_QR_FACTOR):
+                factor = factor_for_sparse_Q(moments, source, options, dtype)
         else:  # Earlier batches may have been added under sparse_output.
             self._moments = moments = moments.dense()
             factor = by_cholesky_qr(moments, source, options)

@@ -71,6 +71,11 @@ def _regressor_in_format_3(state: State, version: int) -> State:
     return state
 
 
+def cross_validated(state: State, version: int) -> State:
+    """Before format 4 there was only leave-one-out."""
+    return state | {"cv": None}
+
+
 def qr_factor(state: State, version: int) -> State:
     """The version is that of the moments and the factor within it."""
     if version > 2:

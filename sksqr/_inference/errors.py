@@ -17,8 +17,6 @@ from .estimates import Estimates
 from .scores import Tally, products, split_terms
 from .training import Training
 
-COV_TYPES = "classical", "HC0", "HC1", "HC2", "HC3", "cluster"
-
 _POWERS = {"HC2": 0.5, "HC3": 1.0}  # Of 1 − h, which divides the residuals.
 _MOST_WORK = 2e11  # Multiply-adds; minutes.
 _WORK_FOR_SINGLETONS = 1e10  # Seconds. Uncounted singletons only make the errors a little larger.

@@ -111,6 +111,13 @@ def _notes_on_model(
             'Under solution="basic", the numbers of a coefficient that is not identified describe '
             "a contrast with the dropped columns, and change with the columns' order."
         )
+    # A column of zeros has no error under either solution.
+    is_tied = ~factor.is_identified[chosen] & (factor.gram.norms[chosen] > 0)
+    if estimates.fit.options.min_norm and estimates.df_resid > 0 and is_tied.any():
+        yield (
+            'A coefficient that is not identified has no error. Fit with solution="basic" to drop '
+            "the dependent columns, and get errors for the contrasts with them."
+        )
     if not factor.is_rank_known:
         yield (
             "The model was solved by iterating, which did not find the rank. The degrees of "

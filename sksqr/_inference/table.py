@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._estimators import upgrades
+from .._input.types import PerTarget
 from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.pickling import PickledPublicly
 
@@ -69,7 +70,7 @@ class Summary(PickledPublicly):
     n_rows: int
     df_resid: int
     df_t: int
-    r_squared: Any
+    r_squared: PerTarget
     head: tuple[str, ...]
     notes: tuple[str, ...]
     n_singletons: int

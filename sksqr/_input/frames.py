@@ -6,7 +6,6 @@ them: the matrix is float32 or float16 only if every column is, and sparse if an
 """
 
 import sys
-from collections.abc import Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -36,16 +35,15 @@ def real_dtype(values: NDArray[Any]) -> np.dtype[Any]:
     return values.dtype
 
 
-def column_names(X: Any) -> Sequence[Any] | None:
+def column_names(X: Any) -> list[Any] | None:
     """Return the labels of a frame's columns, or None for anything else."""
     if type(X) is np.ndarray or sparse.issparse(X):  # The usual input needs no search.
         return None
-    names: Sequence[Any] | None = None
-    if is_instance(X, "pandas", "DataFrame") or is_instance(X, "polars", "DataFrame"):
-        names = X.columns
-    elif is_instance(X, "pyarrow", "Table", "RecordBatch"):
-        names = X.column_names
-    return names
+    if is_instance(X, "pyarrow", "Table", "RecordBatch"):  # Their `columns` are the values.
+        return list(X.column_names)
+    if is_instance(X, "polars", "LazyFrame") or not hasattr(type(X), "columns"):
+        return None
+    return list(X.columns)
 
 
 def from_frame(X: Any, name: str) -> Any:

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -12,7 +12,9 @@ from .._cholesky_qr.shift import RULES
 _FLAG, _WHOLE, _REAL = (bool, np.bool_), (int, numbers.Integral, np.bool_), (float, numbers.Real)
 
 
-def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+def check_choice(name: str, value: Any, literal: Any) -> None:
+    """Refuse a value that a `Literal` type does not list."""
+    choices = get_args(literal)
     if not (isinstance(value, str) and value in choices):
         _refuse(name, value, f"one of {', '.join(map(repr, choices))}")
 

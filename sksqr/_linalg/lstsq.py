@@ -8,6 +8,7 @@ from scipy import sparse
 from .._input.data import check_vectors, is_dask
 from .._input.dispatch import check_input, open_rows
 from .._input.parameters import check_number, check_tol
+from .._input.types import PerTarget
 from .._kernels.dd import DD
 from .._kernels.powers import ldexp
 from .._rows import Source
@@ -25,7 +26,7 @@ class LstsqResult(NamedTuple):
     """What `lstsq` returns."""
 
     x: Floats
-    residual_norm: Any
+    residual_norm: PerTarget
     rank: int | None
 
     def __reduce__(self) -> Any:

@@ -101,13 +101,13 @@ class QRFactor(PickledPublicly):
         return self._q_and_r.order.copy()
 
     @cached_property
-    def R(self) -> Any:
+    def R(self) -> sparse.csr_array:
         """An upper trapezoidal `csr_array` of shape (rank, n), with a positive diagonal."""
         self._X.unchanged()
         return self._q_and_r.R()
 
     @property
-    def Q(self) -> Any:
+    def Q(self) -> LinearOperator:
         """A `LinearOperator` of shape (m, rank), with orthonormal columns. It is never stored."""
         return _Q(self._X, self._shape[0], self._q_and_r)
 
@@ -136,7 +136,7 @@ class QRFactor(PickledPublicly):
             warn(message)
         return x
 
-    def null_space(self) -> Any:
+    def null_space(self) -> sparse.csc_array:
         """Return a `csc_array` N of shape (n, n − rank), whose columns span the null space of X.
 
         It is sparse and not orthonormal. Each column has a 1 in a row where the others have 0.

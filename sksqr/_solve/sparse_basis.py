@@ -24,6 +24,8 @@ from .factor import Factor
 
 Blocks: TypeAlias = list[tuple[slice, Arranged]]
 
+USE_QR_FACTOR = "sksqr.linalg.qr_factor gives a sparse R, and Q as an operator that is not stored."
+
 _MOST_INT32 = 2**31 - 1
 _WORK_PER_ENTRY = 8  # Of X or of Q, in the multiply-adds of `threads.thread_count`.
 _BYTES_TO_INVERT = 36  # For each entry of T: its inverse, G's pattern, and room for the list.
@@ -89,7 +91,8 @@ class SparseBasis:
         blocks, survey = _arranged(X, self.gram.exponents, self.tree)
         check_units(survey, self.gram.exponents)
         starts = np.concatenate([[0], *(block.counts for _, block in blocks)]).cumsum()
-        _require_room_for_Q(size := int(starts[-1]), X.shape[0], dtype)
+        with memory.advising(USE_QR_FACTOR):
+            _require_room_for_Q(size := int(starts[-1]), X.shape[0], dtype)
         columns = np.empty(size, np.uint32)
         values: NDArray[Any] = np.empty(size, dtype)
 

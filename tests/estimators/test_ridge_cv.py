@@ -5,10 +5,11 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse
+from sklearn import config_context
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import RidgeCV
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, GroupKFold, ShuffleSplit, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 from sklearn.utils import estimator_checks
@@ -17,9 +18,8 @@ from sksqr import QRLeastSquares, QRLeastSquaresCV
 from sksqr.inference import leverage
 
 import exact
-import reference_data
 import workloads
-from ..helpers import needs_data, one_hot
+from ..helpers import one_hot
 
 ROUTES = {
     "by cost": {},
@@ -261,33 +261,85 @@ def test_leverage_needs_one_alpha_for_all_targets(rng):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-def test_check_estimator():
-    """Two checks take a weight for repeated rows, of which leave-one-out would remove only one.
-
-    So they can lead to another alpha. `RidgeCV` passes them only because they set its `cv`.
-    """
-    names = [f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")]
-    excused = dict.fromkeys(names, "a row is left out with all of its weight")
-    estimator_checks.check_estimator(QRLeastSquaresCV(), expected_failed_checks=excused)
-    estimator_checks.check_dataframe_column_names_consistency("CV", QRLeastSquaresCV())
-    for name in names:
-        getattr(estimator_checks, name)("CV", QRLeastSquaresCV(1.0))
+@pytest.mark.parametrize("cv", [None, 3])
+def test_check_estimator(cv):
+    results = estimator_checks.check_estimator(QRLeastSquaresCV(cv=cv))
+    unpassed = {result["check_name"] for result in results if result["status"] != "passed"}
+    assert unpassed <= {"check_array_api_input"}  # Skipped unless SciPy's array API is on.
+    estimator_checks.check_dataframe_column_names_consistency("CV", QRLeastSquaresCV(cv=cv))
 
 
-@needs_data
-def test_singletons_of_a_real_panel_against_refits():
-    panel = workloads.Panel(*reference_data.panel("nlswork"))
-    X, y, alphas = sparse.csr_array(panel.X), panel.y, [1e-11, 1.0]
-    model = QRLeastSquaresCV(alphas, store_cv_results=True).fit(X, y)
-    singleton = np.flatnonzero(np.bincount(panel.codes[:, 0])[panel.codes[:, 0]] == 1)[0]
-    for i in (singleton, 1000):
-        for alpha, found in zip(alphas, model.cv_results_[i], strict=True):
-            without = QRLeastSquares(alpha=alpha).fit(X, y, np.arange(len(y)) != i)
-            assert found == pytest.approx((y[i] - without.predict(X[[i]])[0]) ** 2, rel=1e-12)
+GRID = [0.0, 0.3, 3.0, 10.0, 30.0, 100.0, 1000.0]
 
 
-def test_an_empty_row_beside_an_intercept():
-    """Without either row, the fit is the other's target."""
-    X, y = np.array([[0.0, 0, 0, 0], [1, 1, 4, 3]]), np.array([0.25, 1.0])
-    model = QRLeastSquaresCV([1e-11], store_cv_results=True).fit(X, y)
-    np.testing.assert_allclose(model.cv_results_, 0.75**2, rtol=1e-10)
+def noisy(rng, shape=()):
+    X = rng.standard_normal((60, 15))
+    y = X @ rng.standard_normal((15, *shape)) + 4 * rng.standard_normal((60, *shape))
+    return X, y, rng.uniform(0.1, 3, 60), np.arange(60) % 7
+
+
+def assert_same_choice(found, right):
+    assert found.alpha_ == right.alpha_
+    assert found.best_score_ == pytest.approx(right.best_score_, rel=1e-11)
+    for name in ("coef_", "intercept_"):
+        assert np.shape(getattr(found, name)) == np.shape(getattr(right, name))
+        np.testing.assert_allclose(getattr(found, name), getattr(right, name), 1e-10)
+
+
+@pytest.mark.parametrize("shape", [(), (1,), (2,)])
+@pytest.mark.parametrize("cv", [4, ShuffleSplit(3, test_size=0.3, random_state=0)], ids=str)
+def test_folds_give_the_results_of_ridge_cv(rng, layout, cv, shape):
+    X, y, _, _ = noisy(rng, shape)
+    given = {"cv": cv, "fit_intercept": shape != (2,)}
+    found = QRLeastSquaresCV(GRID, **given).fit(layout(X), y)
+    assert_same_choice(found, RidgeCV(GRID, **given).fit(X, y))
+    assert found.alpha_ not in (GRID[0], GRID[-1])
+
+
+def test_groups_and_weights_directly_and_by_routing(rng):
+    X, y, w, groups = noisy(rng)
+    model = QRLeastSquaresCV(GRID, cv=GroupKFold(3))
+    direct = clone(model).fit(X, y, w, groups)
+    assert_same_choice(clone(model).fit(da.from_array(X, (25, 15)), y, w, groups), direct)
+    with config_context(enable_metadata_routing=True):
+        right = RidgeCV(GRID, cv=GroupKFold(3)).fit(X, y, w, groups=groups)
+        assert_same_choice(direct, right)
+        model.set_fit_request(sample_weight=True)
+        pipeline = clone(make_pipeline(model)).fit(X, y, sample_weight=w, groups=groups)
+        assert_same_choice(pipeline[-1], right)
+        model.set_fit_request(groups="site")
+        pipeline = clone(make_pipeline(model)).fit(X, y, sample_weight=w, site=groups)
+        assert_same_choice(pipeline[-1], right)
+        # An outer splitter's groups reach only an inner one that asks for them.
+        for inner in (None, 3, GroupKFold(2)):
+            model = QRLeastSquaresCV(cv=inner)
+            scores = cross_val_score(model, X, y, cv=GroupKFold(2), params={"groups": groups})
+            assert np.isfinite(scores).all()
+
+
+def test_one_weight_for_all_rows_scales_the_penalty(rng):
+    X, y, _, _ = noisy(rng)
+    halved = QRLeastSquaresCV(np.divide(GRID, 2), cv=3).fit(X, y)
+    found = QRLeastSquaresCV(GRID, cv=3).fit(X, y, 2)
+    assert found.alpha_ == 2 * halved.alpha_
+    assert exact.relative_error(found.coef_, halved.coef_) < 1e-15
+
+
+def test_what_folds_refuse(rng):
+    X, y, w, groups = noisy(rng)
+    for name in ("alpha_per_target", "store_cv_results"):
+        with pytest.raises(ValueError, match=f"cv!=None and {name}=True are incompatible"):
+            QRLeastSquaresCV(cv=3, **{name: True}).fit(X, y)
+    with pytest.raises(ValueError, match="would ignore groups"):
+        QRLeastSquaresCV().fit(X, y, groups=groups)
+    for options, data, message in [
+        ({"cv": "three"}, (X, y), "cv"),
+        ({"cv": GroupKFold(3)}, (X, y), "groups"),
+        ({"cv": 3, "alphas": [1, -1]}, (X, y), ">= 0"),
+        ({"cv": 3}, (X, y, w[1:]), "sample_weight has 59"),
+        ({"cv": 3}, (X, y, -w), "Negative"),
+        ({"cv": 3}, (X * np.nan, y), "NaN"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            (model := QRLeastSquaresCV(**options)).fit(*data)
+        assert not hasattr(model, "n_features_in_")

@@ -9,7 +9,7 @@ from scipy import sparse
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.preprocessing import OneHotEncoder
 from sklearn.utils import estimator_checks
 
 from sksqr import SelectIndependent
@@ -59,8 +59,6 @@ def test_layout_and_dtype_are_kept(kind):
 @pytest.mark.parametrize("output", [pd, pl], ids=["pandas", "polars"])
 def test_frames(library, output):
     frame = library.DataFrame(TABLE)
-    if not hasattr(StandardScaler().fit(frame), "feature_names_in_"):
-        pytest.skip("This scikit-learn does not read the names of this polars.")
     kept = SelectIndependent().set_output(transform=output.__name__).fit_transform(frame)
     assert isinstance(kept, output.DataFrame)
     assert {name: list(kept[name]) for name in kept.columns} == {

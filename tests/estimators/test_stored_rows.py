@@ -177,6 +177,7 @@ def test_a_sketch_that_could_be_solved_for_its_rows_is_left_out(rng, kind):
     X, y = rng.standard_normal((100, 3)), rng.standard_normal(100)
     model = stored(kind().partial_fit(X[:8], y[:8]))
     assert model._moments.sketch is None
+    assert stored(kind().partial_fit(X, y, np.arange(100) < 8))._moments.sketch is None
     assert stored(model.partial_fit(X[8:], y[8:]))._moments.n_sketched == 92
 
 

@@ -15,8 +15,10 @@ from threadpoolctl import threadpool_limits
 
 from sksqr import QRLeastSquares, ShiftedCholeskyQR
 from sksqr._rows import routes
+from sksqr._runtime import memory
 from sksqr.datasets import make_dense_svd
 
+import workloads
 from ..helpers import PAPER_MATRICES, one_hot, paper_matrix, random_sparse
 from ..linalg.test_linalg import shift_formulas
 from exact import dense, orthogonality, relative_error
@@ -239,3 +241,29 @@ def test_a_model_of_format_1_can_be_stored_again():
     again = pickle.loads(pickle.dumps(old["transformer"]))
     assert np.array_equal(again.R_, old["transformer"].R_)
     assert np.array_equal(*(m.transform([[0, 1, 4, 4]]) for m in (again, old["transformer"])))
+
+
+@pytest.mark.parametrize("sparse_output", [False, True])
+@pytest.mark.parametrize("leading", [(), (0,), (2, 5), (2, 0, 3), (2, 1, 3)], ids=str)
+def test_original_coef_takes_any_leading_axes(rng, sparse_output, leading):
+    X = rng.standard_normal((20, 3)) @ rng.integers(1, 9, (3, 4))
+    model = ShiftedCholeskyQR(sparse_output=sparse_output).fit(X)
+    draws, Q = rng.standard_normal((*leading, 3)), model.transform(X) @ np.eye(3)
+    found = model.original_coef(draws)
+    np.testing.assert_allclose(found @ X.T, draws @ Q.T, rtol=0, atol=1e-12)
+    assert found.shape == (*leading, 4)
+
+
+def test_the_refusal_of_a_sparse_Q_names_qr_factor(eliminate, monkeypatch):
+    X = workloads.grid(17)
+    model = ShiftedCholeskyQR(sparse_output=True).fit(X)
+    monkeypatch.setattr(memory, "_ALWAYS_AVAILABLE", 0)
+    for room, method, rows in [
+        (1e5, "fit", 1),
+        (2e6, "fit_transform", 300),
+        (2e6, "transform", 300),
+    ]:
+        monkeypatch.setattr(memory, "available", lambda room=room: room)
+        with pytest.raises(MemoryError, match=r"sparse [QR] has") as refusal:
+            getattr(model, method)(sparse.vstack([X] * rows))
+        assert str(refusal.value).count("qr_factor") == 1

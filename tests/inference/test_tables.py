@@ -10,11 +10,12 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.compose import make_column_transformer
 from sklearn.exceptions import NotFittedError
+from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import Pipeline, make_pipeline, make_union
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler, TargetEncoder
 
-from sksqr import QRLeastSquares, ShiftedCholeskyQR
+from sksqr import QRLeastSquares, SelectIndependent, ShiftedCholeskyQR
 from sksqr.inference import aliases, covariance, leverage, summary
 
 import reference_data
@@ -437,3 +438,26 @@ def test_a_missing_value_that_became_a_level_is_pointed_out(year, encoder):
     model = pipeline((encoder, ["unit", "year"]), ("passthrough", COVARIATES))
     assert "made NaN a level of year," in words(summary(model.fit(FRAME.assign(year=year), P.y)))
     assert "NaN" not in words(summary(model.fit(FRAME, P.y)))
+
+
+def test_frozen_models_and_pipelines():
+    X = FRAME.assign(twice=2 * FRAME["age"])
+    pipeline = make_pipeline(StandardScaler(), QRLeastSquares()).fit(X, P.y)
+    steps = [FrozenEstimator(step) for _, step in pipeline.steps]
+    for frozen in (FrozenEstimator(pipeline), make_pipeline(*steps)):
+        tables = (str(summary(model, X, P.y, cov_type="HC1")) for model in (frozen, pipeline))
+        assert len(set(tables)) == 1
+        assert np.array_equal(leverage(frozen, X), leverage(pipeline, X))
+        assert aliases(frozen) == aliases(pipeline)
+    selector = SelectIndependent().fit(X)
+    assert aliases(FrozenEstimator(selector)) == {"twice": {"age": 2.0}}
+
+
+def test_errors_that_least_norm_lacks_name_the_basic_solution():
+    X, way_out = FRAME.assign(twice=2 * FRAME["age"], zero=0.0), 'Fit with solution="basic"'
+    model = QRLeastSquares().fit(X, P.y)
+    assert way_out in " ".join(summary(model).notes)
+    assert way_out not in " ".join(summary(model, columns=["tenure", "zero"]).notes)
+    table = summary(QRLeastSquares(solution="basic").fit(X, P.y), columns="age")
+    assert np.isfinite(table.stderr).all()
+    assert way_out not in " ".join(table.notes)
