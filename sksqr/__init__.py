@@ -18,6 +18,6 @@ __all__ = [
     "inference",
     "linalg",
 ]
-__version__ = "0.3.2"
+__version__ = "0.4.0"
 
 unpickle = _unpickler(__name__)  # Stored models name it.

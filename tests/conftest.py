@@ -7,6 +7,8 @@ from scipy import sparse
 
 # Test processes share the cores, so OpenBLAS's idle threads must sleep in them, and not spin.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+# A Dask worker's profiler reads the frames of other threads, and can hang on Python 3.11.
+os.environ.setdefault("DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED", "False")
 
 
 @pytest.fixture(params=["dense", "csr"])

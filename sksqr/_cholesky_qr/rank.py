@@ -36,9 +36,11 @@ _WHOLE = 1e-26  # The low words of exact multiples hold only G's noise, a little
 _PIVOT_THRESHOLD = 0.37
 
 
-def independent_columns(gram: Gram[DD], sketcher: Sketcher) -> Integers:
-    """Return the kept columns, in order."""
-    columns, tol = gram.norms.nonzero()[0], gram.tol
+def independent_columns(gram: Gram[DD], sketcher: Sketcher, excluded: Integers) -> Integers:
+    """Return the kept columns, in order. The excluded ones are not among them."""
+    is_open = gram.norms > 0
+    is_open[excluded] = False
+    columns, tol = is_open.nonzero()[0], gram.tol
     G = gram.G.submatrix(columns, columns)
 
     if (kept := _kept_if_clear(G, gram.norms[columns], tol)) is not None:

@@ -125,7 +125,8 @@ class Estimator(PickledPublicly, BaseEstimator):  # type: ignore[misc]
                 for name in before:
                     if name.endswith("_") or name in self._fitted_state:
                         delattr(self, name)
-            yield Log(self.verbose, type(self).__name__)
+            with Log(self.verbose, type(self).__name__).as_current() as log:
+                yield log
         except BaseException:
             self.__dict__.clear()
             self.__dict__.update(before)

@@ -436,6 +436,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
         options = Options(
             alpha=min(alphas.tolist()),
             tol=self.tol,
+            doubtful="test",
             shift=self.shift,
             min_norm=self.solution == "min_norm",
             solver=solver,

@@ -14,10 +14,18 @@ from .._input.frames import is_instance
 from .._rows.finite import refuse_non_finite
 from .._rows.reader import Matrix
 from .._runtime.jit import Mask
+from .._runtime.warn import warn
 from .._solve.dependencies import find_dependencies
+from .._solve.diagnosis import listed
 from .._solve.options import Options
 from .base import Estimator, check_has_rows, output_container
 from .storage import State, load_dependencies, store_dependencies
+
+_RESIDUES = (
+    "These columns were dropped, because they are so much smaller than the others that they look "
+    "like the rounding of a zero: {names}. If they are real quantities in tiny units, rescale them "
+    "or pass tol=1e-14."
+)
 
 
 class SelectIndependent(SelectorMixin, Estimator):  # type: ignore[misc]
@@ -77,7 +85,9 @@ class SelectIndependent(SelectorMixin, Estimator):  # type: ignore[misc]
         """
         with self._fitting(afresh=True) as log:
             X, ones = self._check_X(X), int(self.with_mean)
-            options = Options(tol=self.tol, min_norm=False, is_sparse=sparse.issparse(X))
+            options = Options(
+                tol=self.tol, doubtful="drop", min_norm=False, is_sparse=sparse.issparse(X)
+            )
             rows = open_rows(X, None, sample_weight, ones, log)
             try:
                 found = find_dependencies(rows, options)
@@ -93,6 +103,9 @@ class SelectIndependent(SelectorMixin, Estimator):  # type: ignore[misc]
             self.support_ = np.ones(X.shape[1], np.bool_)
             self.support_[found.dropped - ones] = False
             self.rank_ = int(np.count_nonzero(self.support_))
+            if len(residues := np.sort(found.null.free[found.null.is_residue])):
+                names = listed(residues, ones, vars(self).get("feature_names_in_"))
+                warn(_RESIDUES.format(names=names), UserWarning)
         return self
 
     def transform(self, X: Any) -> Any:

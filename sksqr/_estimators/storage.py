@@ -111,6 +111,7 @@ def store_moments(moments: AnyMoments) -> State:
         "survey": moments.survey,
         "n_rows": moments.n_rows,
         "total_weight": moments.total_weight,
+        "weight_norm": moments.weight_norm,
         "least_weight": moments.least_weight,
         "ones": moments.ones,
         "n_features": moments.n_features,
@@ -131,6 +132,7 @@ def load_moments(state: State) -> AnyMoments:
         survey=state["survey"],
         n_rows=state["n_rows"],
         total_weight=state["total_weight"],
+        weight_norm=state["weight_norm"],
         least_weight=state["least_weight"],
         ones=state["ones"],
         n_features=state["n_features"],
@@ -150,6 +152,7 @@ def store_options(options: Options) -> State:
     return {
         "alpha": options.alpha,
         "tol": options.tol,
+        "doubtful": options.doubtful,
         "shift": options.shift,
         "min_norm": options.min_norm,
         "solver": options.solver,
@@ -162,6 +165,7 @@ def load_options(state: State) -> Options:
     return Options(
         alpha=state["alpha"],
         tol=state["tol"],
+        doubtful=state["doubtful"],
         shift=state["shift"],
         min_norm=state["min_norm"],
         solver=state["solver"],
@@ -255,6 +259,7 @@ def _store_factor(factor: Factor) -> State:
         "null_vectors": store_sparse(null.vectors),
         "free": null.free,
         "residuals": null.residuals,
+        "null_tol": null.tol,
     }
     if isinstance(factor, EliminatedFactor):
         L = factor.leading.cholesky
@@ -288,7 +293,7 @@ def _load_factor(state: State, moments: AnyMoments, options: Options) -> Factor:
         gram=gram,
         T=DD(unpacked(state["T"])),
         kept=state["kept"],
-        null=NullSpace(vectors, free, state["residuals"], gram.norms, gram.tol),
+        null=NullSpace(vectors, free, state["residuals"], gram.norms, state["null_tol"]),
         amplification=state["amplification"],
         bound=ErrorBound(state["sensitivities"], state["rate"]),
         is_in_order=state["is_in_order"],

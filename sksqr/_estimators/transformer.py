@@ -24,7 +24,8 @@ from .._runtime.lazy import cached_property
 from .._runtime.log import SILENT, Log
 from .._runtime.warn import warn
 from .._solve import reading
-from .._solve.diagnosis import centring_warning, listed, order_warning, single_pass_warning
+from .._solve.dependencies import kept_by_rounding
+from .._solve.diagnosis import listed, order_warning, single_pass_warning
 from .._solve.direct import by_cholesky_qr
 from .._solve.factor import Basis, Factor
 from .._solve.fit import Fit
@@ -200,7 +201,8 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
             If some row's ‖q‖² is over 100 times the most that a training row could have.
         """
         self._check_fitted()
-        return self._transform(self._check_X(X), Log(self.verbose, type(self).__name__))
+        with Log(self.verbose, type(self).__name__).as_current() as log:
+            return self._transform(self._check_X(X), log)
 
     def inverse_transform(self, X: Any) -> Any:
         """Return `Q @ R_ + mean_`. The argument is Q, which scikit-learn calls X.
@@ -326,10 +328,6 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
             factor = by_cholesky_qr(moments, source, options)
         if not has_all_rows and (message := single_pass_warning(factor)):
             warn(message)
-        if self.on_rank_deficient != "drop" and (
-            message := centring_warning(factor, source, moments, options)
-        ):
-            warn(message, UserWarning)
 
         for name in ("R_", "condition_"):
             self.__dict__.pop(name, None)
@@ -341,6 +339,8 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         self.order_ = self._basis.order.copy()
         self.mean_ = column_means(factor.gram) if moments.ones else np.zeros(moments.n_features)
         self._report_dependent_columns()
+        if self.on_rank_deficient != "drop":
+            self._report_doubtful_columns(kept_by_rounding(factor, moments, source, options))
         if not self.sparse_output and (message := order_warning(factor, options)):
             warn(message, UserWarning)
         if factor.gram.exponents.max() > _R_MAY_OVERFLOW:
@@ -379,6 +379,18 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
             f"X has rank {self.rank_} but {self.n_features_in_} columns. These are empty or "
             f"depend on the others: {names}. {way_out}"
         )
+        self._report(message)
+
+    def _report_doubtful_columns(self, columns: Integers) -> None:
+        if len(columns):
+            names = listed(columns, self._moments.ones, vars(self).get("feature_names_in_"))
+            self._report(
+                f"Only rounding seems to make these columns independent of the others: {names}. "
+                "Q has a column of that rounding for each. Remove them, as SelectIndependent does, "
+                "or pass tol=1e-14 if the numbers are exact."
+            )
+
+    def _report(self, message: str) -> None:
         if self.on_rank_deficient == "raise":
             raise np.linalg.LinAlgError(message)
         warn(message, UserWarning)

@@ -8,15 +8,16 @@ import numpy as np
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.dd import DD
 from .._kernels.echelon import PivotRule
-from .._kernels.loading import COUNT
-from .._rows.gram import dense_gram
-from .._rows.moments import Moments
+from .._kernels.loading import COUNT, HAS_FRACTION
+from .._rows.gram import LEAST_TOL, dense_gram
+from .._rows.moments import DEFAULT_TOLS, Moments
 from .._runtime.jit import Integers
-from .._solve.direct import dense_factor, with_null_vectors
+from .._solve.direct import dense_factor
 from .._solve.fit import Fit
 from .._solve.null_space import OVERRIDING, NullSpace
 from .._solve.options import Options
 from .._solve.problem import Problem
+from .._solve.repairs.rounding import with_null_vectors
 from .storage import (
     State,
     load_moments,
@@ -31,7 +32,7 @@ from .storage import (
 
 def regressor(state: State, version: int) -> State:
     """Format 3 stored what it held, rows too. Such a model loads with them."""
-    state = dict(state) if version == 3 else _regressor_in_format_3(state, version)
+    state = _in_format_4(state if version == 3 else _regressor_in_format_3(state, version))
     if "_outcome" in state:
         # Format 1 stored no fit after iterating, so only the parameters tell its options.
         asked = Options(alpha=float(state["_outcome"]["alphas"].min()), solver="iterative")
@@ -43,6 +44,35 @@ def regressor(state: State, version: int) -> State:
     if "_pending" in state or state.get("_moments", {}).get("sketch") is not None:
         state["_is_stream"] = True
     return state
+
+
+def _in_format_4(state: State, moments: str = "_moments", fit: str = "_fit") -> State:
+    """Until format 3, nothing was dropped for its rounding, or known to be whole numbers."""
+    state = dict(state)
+    if moments in state:
+        state[moments] = _moments_in_format_4(state[moments])
+    if fit in state:
+        options, factor = {"doubtful": "keep"} | state[fit]["options"], state[fit]["factor"]
+        tol = (
+            DEFAULT_TOLS[state[moments]["input_bits"]] if options["tol"] is None else options["tol"]
+        )
+        factor = factor and {"null_tol": max(tol, LEAST_TOL)} | factor
+        state[fit] = state[fit] | {"options": options, "factor": factor}
+    if (pending := state.get("_pending")) is not None:
+        parts = [_moments_in_format_4(part) for part in pending["parts"]]
+        options = {"doubtful": "keep"} | pending["options"]
+        state["_pending"] = pending | {"parts": parts, "options": options}
+    return state
+
+
+def _moments_in_format_4(old: State) -> State:
+    """Take every column but the ones to have fractions, and the weights to be even."""
+    survey = old["survey"][:HAS_FRACTION]
+    survey = np.vstack([survey, np.arange(survey.shape[1]) >= old["ones"]])
+    return old | {
+        "survey": survey,
+        "weight_norm": old["total_weight"] / max(old["n_rows"], 1) ** 0.5,
+    }
 
 
 def _regressor_in_format_3(state: State, version: int) -> State:
@@ -78,10 +108,10 @@ def cross_validated(state: State, version: int) -> State:
 
 def qr_factor(state: State, version: int) -> State:
     """The version is that of the moments and the factor within it."""
-    if version > 2:
-        return state
-    moments, factor = _moments(state["moments"], version), _fit_of_format_2(state["factor"])
-    return state | {"moments": moments, "factor": factor}
+    if version == 2:
+        moments, factor = _moments(state["moments"], version), _fit_of_format_2(state["factor"])
+        state = state | {"moments": moments, "factor": factor}
+    return _in_format_4(state, "moments", "factor") if version < 4 else state
 
 
 def table(state: State) -> State:
@@ -92,7 +122,7 @@ def table(state: State) -> State:
 def transformer(state: State, version: int) -> State:
     """Formats 1 and 2 kept T without its column for the ones, and scaled as Q is."""
     if version == 3:
-        return state
+        return _in_format_4(state)
     state = {"reg_covar": 0.0, "sparse_output": False, **state}
     old = state.pop("_factor", None)
     state.pop("R_", None)  # It follows from T.
@@ -178,7 +208,7 @@ def _moments(old: State, version: int) -> State:
     """Formats 1 and 2 told only float32 from the rest, and had no sketch."""
     old = _moments_of_format_1(old) if version == 1 else old
     bits = 32 if old["single_precision"] else 64
-    return old | {"input_bits": bits, "sketch": None, "n_sketched": 0}
+    return _moments_in_format_4(old) | {"input_bits": bits, "sketch": None, "n_sketched": 0}
 
 
 def _moments_of_format_1(old: State) -> State:

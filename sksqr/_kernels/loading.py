@@ -1,8 +1,8 @@
 """Kernels that copy a block of rows of [1, X, y] into the one form that the others read.
 
 On the way they scale rows and columns by powers of two, check that X is finite, and add to
-`survey` each column's least and greatest entry and its weighted count of non-zeros. A pass that
-has no use for those gives NO_SURVEY.
+`survey` each column's least and greatest entry, its weighted count of non-zeros, and a 1 if any
+entry is not a whole number. A pass that has no use for those gives NO_SURVEY.
 """
 
 import numpy as np
@@ -10,14 +10,14 @@ import numpy as np
 from .._runtime.jit import Floats, In1, In2, InIndex, Out1, Out2, OutIndex, helper, kernel
 
 LOADED, NOT_FINITE, NOT_SORTED = range(3)
-LEAST, GREATEST, COUNT = range(3)  # The rows of a survey.
-NO_SURVEY = np.empty((3, 0))
+LEAST, GREATEST, COUNT, HAS_FRACTION = range(4)  # The rows of a survey.
+NO_SURVEY = np.empty((4, 0))
 
 _LARGEST = float(np.finfo(np.float64).max)
 
 
 def empty_survey(width: int) -> Floats:
-    survey = np.zeros((3, width))
+    survey = np.zeros((4, width))
     survey[LEAST], survey[GREATEST] = np.inf, -np.inf
     return survey
 
@@ -28,6 +28,8 @@ def _note(survey: Floats, column: np.uint64, x: float, weight: float) -> None:
     survey[LEAST, column] = x if x < least else least
     survey[GREATEST, column] = x if x > greatest else greatest
     survey[COUNT, column] += weight if x != 0.0 else 0.0
+    if x != np.rint(x):
+        survey[HAS_FRACTION, column] = 1.0
 
 
 @kernel

@@ -21,11 +21,11 @@ from .._runtime.pickling import PickledPublicly
 from .._runtime.warn import warn
 from .._solve import reading
 from .._solve.columns import batches
-from .._solve.direct import with_null_vectors
 from .._solve.factor import QAndR
 from .._solve.fit import Fit, factorise
 from .._solve.options import Options
 from .._solve.problem import later_problem
+from .._solve.repairs.rounding import with_null_vectors
 from .._solve.solution import solve
 from .lstsq import check_right_sides
 from .q_and_r import Refactored, null_basis

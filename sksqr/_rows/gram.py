@@ -24,10 +24,6 @@ NOISE = 1e-30
 # The same for rows that repeat, whose rounding errors do not average out.
 WORST_NOISE = 5 * NOISE
 
-# By the bits of X's floats. Data rounded to doubles cannot tell smaller ratios from zero; the
-# factor of 90 leaves room for entries that took several roundings. The float32 default is five of
-# its roundings. float16 has no digits to spare, so it gets two.
-_DEFAULT_TOLS = {64: 1e-14, 32: 3e-7, 16: 1e-3}
 # Ratios below this are lost in the Gram matrix's own noise.
 LEAST_TOL = 5e-15
 
@@ -90,6 +86,12 @@ class Gram(Generic[Layout]):
         """Return (G + UᵀU)·V. Column v errs by NOISE·‖D·v‖, in any direction."""
         GV = self.G.times(V)
         return GV + self.U.T.times(self.U.times(V)) if self.U.height else GV
+
+    def diagonal(self) -> DD:
+        """Return that of G + UᵀU."""
+        if isinstance(self.G, DD):
+            return DD(self.G.parts.diagonal(0, 1, 2))
+        return self.G.diagonal() + self.U.gram(full_rows=0).diagonal()
 
     def growths(self, V: Floats) -> Floats:
         """Return ‖D·v‖ for each column v."""
@@ -175,7 +177,7 @@ def _shared_fields(
     statistics: Statistics, exponents: Integers, tol: float | None
 ) -> dict[str, Any]:
     if tol is None:
-        tol = _DEFAULT_TOLS[statistics.input_bits]
+        tol = statistics.default_tol
     return {
         "exponents": exponents[: statistics.n_design],
         "sketch": _scaled_sketch(statistics, exponents),

@@ -1,5 +1,6 @@
 """All that one look at the rows yields. Moments add, which is how batches and chunks combine."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
@@ -9,14 +10,23 @@ import numpy as np
 from .._kernels import csr
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
-from .._kernels.loading import COUNT, GREATEST, LEAST
+from .._kernels.loading import COUNT, GREATEST, HAS_FRACTION, LEAST
 from .._kernels.powers import MAX_EXPONENT, powers_of_two
 from .._runtime.jit import Floats, Integers, Mask
+from .._runtime.lazy import cached_property
 
 # Entries between 2**-200 and 2**200 need no scaling: their squares' low words stay normal.
 _SAFE_EXPONENT = 200
 _LEAST_SQUARE = 2.0**-900  # Below this a squared norm's low word underflows.
 _SUM_ERROR = 1e-13  # Of a plain sum of weights, taken in another order.
+
+# Data rounded to doubles cannot tell smaller ratios of ‖A·v‖ to ‖D·v‖ from zero. The factor of 90
+# leaves room for entries that took several roundings.
+DOUBLE_TOL = 1e-14
+# By the bits of X's floats. That of float32 is five roundings. float16 has no digits to spare, so
+# it gets two.
+DEFAULT_TOLS = {64: DOUBLE_TOL, 32: 3e-7, 16: 1e-3}
+_LARGEST_WHOLE = {64: 2.0**53, 32: 2.0**24, 16: 2.0**11}  # Every whole number up to this is exact.
 
 
 def exponents_of(values: Floats) -> Integers:
@@ -29,9 +39,9 @@ def clipped(exponents: Integers) -> Integers:
 
 
 def merge_surveys(a: Floats, b: Floats) -> Floats:
-    return np.array(
-        [np.minimum(a[LEAST], b[LEAST]), np.maximum(a[GREATEST], b[GREATEST]), a[COUNT] + b[COUNT]]
-    )
+    merged = np.maximum(a, b)
+    merged[LEAST], merged[COUNT] = np.minimum(a[LEAST], b[LEAST]), a[COUNT] + b[COUNT]
+    return merged
 
 
 def largest_entries(survey: Floats) -> Floats:
@@ -60,6 +70,7 @@ class Statistics:
     survey: Floats  # See `_kernels.loading`.
     n_rows: int  # Those of positive weight.
     total_weight: float
+    weight_norm: float  # The root of the sum of the squared weights.
     least_weight: float  # Of the positive ones; 0 if format 1 did not record it.
     ones: int  # 1 if A starts with a column of ones, else 0.
     n_features: int
@@ -89,6 +100,24 @@ class Statistics:
         is_full: Mask = missing < max(self.least_weight / 2, _SUM_ERROR * self.total_weight)
         return is_full
 
+    @property
+    def design_effect(self) -> float:
+        """Kish's factor by which uneven weights raise the variance of a mean."""
+        return self.n_rows * (self.weight_norm / self.total_weight) ** 2
+
+    @cached_property
+    def is_whole(self) -> Mask:
+        """Mark the columns of [1, X] that hold only whole numbers, which X's dtype has exactly."""
+        survey = self.survey[:, : self.n_design]
+        is_exact = largest_entries(survey) <= _LARGEST_WHOLE[self.input_bits]
+        return np.asarray(is_exact & (survey[HAS_FRACTION] == 0))
+
+    @property
+    def default_tol(self) -> float:
+        """The rank test's tol for the rounding of X's dtype."""
+        is_rounded = self.input_bits < 64 and not self.is_whole.all()
+        return DEFAULT_TOLS[self.input_bits] if is_rounded else DOUBLE_TOL
+
     def statistics(self, **changes: Any) -> dict[str, Any]:
         """Return this class's fields, with some of them changed."""
         return {field.name: getattr(self, field.name) for field in fields(Statistics)} | changes
@@ -110,6 +139,7 @@ class Additive(Statistics, ABC):
             survey=merge_surveys(a.survey, b.survey),
             n_rows=a.n_rows + b.n_rows,
             total_weight=a.total_weight + b.total_weight,
+            weight_norm=math.hypot(a.weight_norm, b.weight_norm),
             least_weight=min(a.least_weight, b.least_weight),
             input_bits=min(a.input_bits, b.input_bits),
             sketch=csr.total(sketches) if sketches else None,

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
+from scipy import linalg, sparse
 
 from .._kernels import loading
 from .._kernels.powers import powers_of_two
@@ -29,7 +29,6 @@ Matrix: TypeAlias = Any  # A CSR matrix of valid structure, or a 2-D array, of a
 
 # Entries in a block: enough to hide the interpreter's overhead, few enough to stay in cache.
 _BLOCK_ENTRIES = 2**17
-_WHOLE_IN_HALF = 2048  # float16 holds every whole number up to this.
 # A map has no sums to merge, so it can have many spans, and a faster core takes more of them.
 _MAPPED_SPANS_PER_THREAD = 32
 _ENTRIES_PER_COLUMN = 100  # But each span surveys every column, which this many entries repay.
@@ -37,15 +36,7 @@ _ENTRIES_PER_COLUMN = 100  # But each span surveys every column, which this many
 
 def input_bits(X: Matrix) -> int:
     """Return the size of the floats that X's entries were rounded to. Integers count as doubles."""
-    bits = min(8 * int(X.dtype.itemsize), 64) if X.dtype.kind == "f" else 64
-    return 64 if bits == 16 and _is_whole_numbers(X) else bits
-
-
-def _is_whole_numbers(X: Matrix) -> bool:
-    """Recognise float16 dummies and counts, which are exact. Its tolerance would drop real ones."""
-    values = X.data if sparse.issparse(X) else X
-    pieces = np.array_split(values, values.size // _BLOCK_ENTRIES + 1)
-    return all(np.array_equal(p, np.rint(p.clip(-_WHOLE_IN_HALF, _WHOLE_IN_HALF))) for p in pieces)
+    return min(8 * int(X.dtype.itemsize), 64) if X.dtype.kind == "f" else 64
 
 
 def output_dtype(X: Any) -> type:
@@ -108,13 +99,15 @@ class Reader:
     def statistics(self) -> dict[str, Any]:
         """Return the fields of `Statistics` that take no pass over X."""
         if self.weights is None:
-            count, least = self.n_rows, 1.0 if self.n_rows else np.inf
+            count, least, norm = self.n_rows, 1.0 if self.n_rows else np.inf, self.n_rows**0.5
         else:
             count = int(np.count_nonzero(self.weights))
             least = float(self.weights.min(where=self.weights > 0, initial=np.inf))
+            norm = float(linalg.norm(self.weights, check_finite=False))  # It cannot overflow.
         return {
             "n_rows": count,
             "total_weight": self.total_weight,
+            "weight_norm": norm,
             "least_weight": least,
             "ones": self.ones,
             "n_features": self.n_features,

@@ -7,7 +7,8 @@ import numpy as np
 
 from .._kernels.csr import SparseDD, diagonal_matrix, stack
 from .._kernels.dd import DD, dots
-from .._rows.gram import Gram
+from .._rows.gram import LEAST_TOL, Gram
+from .._runtime.jit import Floats
 from .columns import unit_vectors
 
 _SHARE_OF_OFFSET = 0.99  # Of a column's squared norm. Up to here centring loses under two digits.
@@ -16,6 +17,14 @@ _SHARE_OF_OFFSET = 0.99  # Of a column's squared norm. Up to here centring loses
 def column_sums(gram: Gram[Any]) -> DD | None:
     """Return the ones' column of the Gram matrix, or None if there are no ones."""
     return gram.times(unit_vectors(gram.width, np.array([0]))) if gram.ones else None
+
+
+def centred_norms(gram: Gram[Any]) -> Floats:
+    """Return the norms of A's columns, less their means if A has ones."""
+    if (sums := column_sums(gram)) is None:
+        return gram.norms
+    norms = np.sqrt(np.abs((gram.diagonal() - (sums * sums / sums[:1])[:, 0]).hi))
+    return np.where(norms > LEAST_TOL * gram.norms, norms, 0.0)  # The rest is G's noise.
 
 
 def without_offsets(gram: Gram[SparseDD], sums: DD) -> Gram[SparseDD]:

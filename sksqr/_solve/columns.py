@@ -7,6 +7,7 @@ from .._kernels.lanes import WIDTH
 from .._kernels.norms import column_squares
 from .._runtime.jit import Floats, Integers
 
+NO_COLUMNS = np.empty(0, np.int64)
 _BATCH_ENTRIES = 2**22  # A batch of columns has about this many, so the work space stays modest.
 
 

@@ -22,7 +22,7 @@ from .._rows.gram import Gram
 from .._rows.moments import exponents_of
 from .._runtime import memory
 from .._runtime.jit import Floats, Integers
-from .columns import unit_vectors
+from .columns import NO_COLUMNS, unit_vectors
 from .factor import Factor
 from .null_space import NullSpace
 from .options import Options
@@ -61,7 +61,7 @@ def with_core(
     def sketcher() -> DD | None:
         return None if (sketch := problem.sketch) is None else V.T @ sketch
 
-    if len(inner := independent_columns(schur, sketcher)):
+    if len(inner := independent_columns(schur, sketcher, NO_COLUMNS)):
         T, shift, n_passes = shifted_cholesky_qr(
             DenseTriangles(schur, inner), by_rows, options.shift, _sizes(schur), options.log
         )

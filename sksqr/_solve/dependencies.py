@@ -1,16 +1,22 @@
 """Which columns depend on earlier ones, and how, in a form that outlives the factor."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._rows import Source
+from .._rows.gram import AnyMoments
+from .._rows.moments import DOUBLE_TOL
 from .._runtime.jit import Integers
-from . import reading
-from .direct import with_null_vectors
+from .._runtime.log import SILENT
+from . import doubtful, reading
+from .columns import NO_COLUMNS
+from .factor import Factor
 from .fit import Fit, factorise
 from .null_space import NullSpace
 from .options import Options
+from .repairs.rounding import with_null_vectors
 
 
 class Dependencies(NamedTuple):
@@ -38,3 +44,18 @@ def find_dependencies(rows: Source, options: Options) -> Dependencies | None:
     factor = with_null_vectors(factor, rows)
     dropped = np.flatnonzero(~Fit.of(moments, options, factor).support)
     return Dependencies(dropped, factor.null, factor.gram.exponents)
+
+
+def kept_by_rounding(
+    factor: Factor, moments: AnyMoments, rows: Source | None, options: Options
+) -> Integers:
+    """Return the doubtful columns of a factor that took the numbers as they are stored."""
+    if options.tol is not None or not doubtful.are_possible(factor, moments):
+        return NO_COLUMNS
+    options = replace(options, doubtful="drop", solver="direct", min_norm=True, log=SILENT)
+    without = factorise(moments, rows, options)
+    if without.rank >= factor.rank:
+        return NO_COLUMNS
+    null = without.null
+    columns = np.sort(null.free[(null.ratios > DOUBLE_TOL) | null.is_residue])
+    return columns[factor.kept[columns]]

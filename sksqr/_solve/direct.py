@@ -1,6 +1,7 @@
 """The two ways to factor a Gram matrix: the paper's method, and sparse elimination."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -13,12 +14,12 @@ from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
 from .._rows import Source
 from .._rows.gram import Gram, dense_gram
-from .._rows.moments import Moments
+from .._rows.moments import Moments, Statistics
 from .._rows.reader import Matrix
 from .._runtime.jit import Integers
 from .._sparse.structure import Counts
 from .basis import DenseBasis
-from .columns import unit_vectors
+from .columns import NO_COLUMNS
 from .elimination import EliminatedFactor, eliminate
 from .explicit import ExplicitFactor, bound_for_T
 from .factor import Basis, Factor, QAndR, amplification_of
@@ -26,7 +27,8 @@ from .null_space import NullSpace
 from .options import Options
 from .orthogonal import DenseQAndR
 from .problem import Problem
-from .repairs import column_order, doubtful_columns, rounding
+from .rank_rule import by_rank_rule
+from .repairs import column_order, deferred_columns, rounding
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,17 +46,22 @@ class DenseFactor(ExplicitFactor):
         return DenseQAndR(X, self)
 
 
-def by_cholesky_qr(moments: Moments, rows: Source | None, options: Options) -> DenseFactor:
+def by_cholesky_qr(moments: Moments, rows: Source | None, options: Options) -> Factor:
     """Factor a dense G by the paper's method. The caller's order decides what is dropped."""
-    gram = dense_gram(moments, options.alpha, options.tol)
-    problem, log = Problem(gram, rows), options.log
-    kept = independent_columns(gram, lambda: problem.sketch)
-    log.say("keeping {} of {} columns", len(kept) - gram.ones, moments.n_features)
-    sizes = sizes_of(gram, moments, centred=gram.ones > 0)
-    T, shift, n_passes = shifted_cholesky_qr(
-        DenseTriangles(gram, kept), problem.times_by_rows, options.shift, sizes, log
-    )
-    return dense_factor(problem, embedded(T, kept, gram.width), kept, shift, n_passes)
+    whole, log = Problem(dense_gram(moments, options.alpha, options.tol), rows), options.log
+
+    def factorise(tol: float, excluded: Integers) -> Factor:
+        problem = whole.with_tol(tol)
+        gram = problem.gram
+        kept = independent_columns(gram, lambda: whole.sketch, excluded)
+        log.say("keeping {} of {} columns", len(kept) - gram.ones, moments.n_features)
+        sizes = sizes_of(gram, moments, centred=gram.ones > 0)
+        T, shift, n_passes = shifted_cholesky_qr(
+            DenseTriangles(gram, kept), problem.times_by_rows, options.shift, sizes, log
+        )
+        return dense_factor(problem, embedded(T, kept, gram.width), kept, shift, n_passes)
+
+    return by_rank_rule(factorise, whole, moments, options)
 
 
 def dense_factor(
@@ -77,31 +84,28 @@ def dense_factor(
     )
 
 
-def with_null_vectors(factor: Factor, rows: Source | None) -> Factor:
-    """Give each dropped column its null vector. Only a dense factor comes without them."""
-    if len(factor.null) or factor.kept.all():
-        return factor
-    problem, dropped = Problem(factor.gram, rows), np.flatnonzero(~factor.kept)
-    N = factor.project_out(problem, unit_vectors(factor.gram.width, dropped), precise=False).Z
-    null = rounding.cleaned(NullSpace.of(SparseDD.of(N.T), dropped, factor.gram), factor, problem)
-    return replace(factor, null=null)
-
-
 def by_elimination(
-    gram: Gram[SparseDD], counts: Counts, rows: Source | None, options: Options
-) -> EliminatedFactor:
+    gram: Gram[SparseDD], counts: Counts, data: Statistics, rows: Source | None, options: Options
+) -> Factor:
     """Factor a sparse G in the order that was counted."""
     problem = Problem(gram, rows)
     size = counts.entries, counts.terms
     options.log.say("the sparse factor has {:.1e} entries, and takes {:.1e} multiply-adds", *size)
 
-    def factor_without(excluded: Integers) -> EliminatedFactor:
-        found = eliminate(problem, counts, excluded, options.log)
-        factor = found.factor if found.is_clear else doubtful_columns.settled(found, options)
-        null = rounding.refined_if_needed(factor, problem)
-        return factor if null is factor.null else replace(factor, null=null)
+    def factorise(tol: float, excluded: Integers) -> Factor:
+        return eliminated(problem.with_tol(tol), counts, options, excluded)
 
-    factor = factor_without(np.empty(0, np.int64))
+    factor = by_rank_rule(factorise, problem, data, options)
     if options.min_norm or options.drops_in_own_order:  # Least norm is the same for any choice.
         return factor
-    return column_order.in_callers_order(factor, factor_without, options.log)
+    return column_order.in_callers_order(factor, partial(factorise, factor.gram.tol), options.log)
+
+
+def eliminated(
+    problem: Problem, counts: Counts, options: Options, excluded: Integers = NO_COLUMNS
+) -> EliminatedFactor:
+    """Factor a sparse G without some columns, and take the others' numbers as they are stored."""
+    found = eliminate(problem, counts, excluded, options.log)
+    factor = found.factor if found.is_clear else deferred_columns.settled(found, options)
+    null = rounding.refined_if_needed(factor, problem)
+    return factor if null is factor.null else replace(factor, null=null)

@@ -5,7 +5,7 @@ the same rank, and a solution Xᵀ·z has least norm without any of them.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -23,7 +23,7 @@ from .._sparse.ordering import minimum_degree
 from .._sparse.structure import count_affordable
 from .centring import column_sums, inner_products, with_intercept, without_ones
 from .columns import column_norms, unit_vectors
-from .direct import by_elimination
+from .direct import eliminated
 from .elimination import EliminatedFactor
 from .factor import Factor
 from .implicit import ImplicitFactor
@@ -62,12 +62,14 @@ class DualFactor(ImplicitFactor):
     def work(self) -> float:
         return float(self.inverse.work)
 
-    def minimise(self, problem: Problem, to_least_norm: bool) -> Refined:
-        first = self.solve(problem.cross)  # It has least norm already.
-        return to_last_digit(problem, self.solve, self.bound, self.amplification, first)
-
-    def project_out(self, problem: Problem, V: DD, precise: bool = True) -> Refined:
-        first = V - self.solve(problem.cheapest_gradient(V))
+    def refined(
+        self,
+        problem: Problem,
+        first: DD,
+        status: Status,
+        step: LinearMap | None = None,
+        precise: bool = True,
+    ) -> Refined:
         return to_last_digit(problem, self.solve, self.bound, self.amplification, first, precise)
 
     @property
@@ -162,7 +164,7 @@ def _eliminated(
         return None
     U, targets = U.scaled(units[U.columns]), Targets.none(X.height)
     K = Gram(G, U, norms * units, penalty, exponents, 0, X.width, tol, targets)
-    return by_elimination(K, counts, None, replace(options, alpha=alpha))
+    return eliminated(Problem(K), counts, options)
 
 
 class _DualInverse:

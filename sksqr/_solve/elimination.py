@@ -29,7 +29,6 @@ from .repairs import long_rows, rounding
 # is deferred to a dense core. The others serve in turn where that core would be too costly.
 THRESHOLDS = (1e-7, 1e-10, 1e-13)
 GROWTH_MARGIN = 30  # The elimination's ‖D·v‖ is an estimate, and can be this much too low.
-_PROBES = 3  # A sparse solve for one column costs as much as for four.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,26 +38,6 @@ class EliminatedFactor(ExplicitFactor):
     method: ClassVar[str] = "elimination"
 
     leading: SparseInverse
-
-    def _first_solution(self, B: DD, to_least_norm: bool) -> tuple[DD, ErrorBound]:
-        """`bound` holds every entry's sensitivity only to the trace of G⁻.
-
-        If L is all of the factor, random columns beside B measure how far an error really carries.
-        That spares a large panel a second pass over its rows.
-        """
-        if self.gram.U.height or self.T.shape[1]:
-            return super()._first_solution(B, to_least_norm)
-        n, count = B.shape
-        sides = DD.zeros(n, count + _PROBES)
-        sides.parts[:, :, :count], sides.hi[:, count:] = B.parts, probes(n)[:, :_PROBES]
-        both = self.solve(sides)
-        reach = column_norms(both.hi[:, count:].T) / max(self.amplification, 1.0)
-        Z = basic = both[:, :count]
-        if to_least_norm:  # The error is in proportion to the basic solution, which can be larger.
-            Z = self.least_norm(basic)
-            growths = np.abs(basic.hi).max(axis=0) / np.maximum(np.abs(Z.hi).max(axis=0), 1.0)
-            reach = reach * max(growths.max(), 1.0)
-        return Z, ErrorBound(reach, self.bound.rate)
 
     def forms_by_substitution(self, A: SparseDD) -> tuple[DD, Floats] | None:
         if self.gram.U.height:
@@ -152,5 +131,4 @@ def _confirmed_null_vectors(
     null = null[L.residuals(dropped) <= gram.tol * null.growths]
     if gram.U.height:
         null = long_rows.unseen_by(gram.U, null)
-    is_complete = factor.rank + len(null) == gram.width
-    return rounding.cleaned(null, factor, problem, is_complete)
+    return rounding.cleaned(null, factor, problem)

@@ -8,16 +8,15 @@ import numpy as np
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
 from .._rows.blocks import Block
-from .._rows.gram import WORST_NOISE
+from .._rows.gram import WORST_NOISE, LinearMap
 from .._rows.routes import Multiplier
 from .._rows.sparse_moments import entries_of
 from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.lazy import cached_property
-from .._sparse.elimination import probes
 from .columns import batches, column_norms, unit_vectors
 from .factor import Factor, amplification_of
 from .problem import Problem
-from .refinement import ErrorBound, Refined, to_last_digit
+from .refinement import ErrorBound, Refined, Status, to_last_digit
 
 # Plain arithmetic errs by about u·‖D·t‖ in a column of A·T. Past this it is compensated.
 PLAIN_AMPLIFICATION = 4.0
@@ -54,34 +53,31 @@ class ExplicitFactor(Factor):
 
     def solve(self, B: DD) -> DD:
         if self.leading is None:
-            return self._through_T(B)
+            return self.through_T(B)
         return self._plus_T(self.leading.solve(B), B)
 
     @property
     def work(self) -> float:
         return float(self.T.hi.size + (0 if self.leading is None else self.leading.work))
 
-    def minimise(self, problem: Problem, to_least_norm: bool) -> Refined:
-        first, bound = self._first_solution(problem.cross, to_least_norm)
-        if not to_least_norm:
-            return to_last_digit(problem, self.solve, bound, self.amplification, first)
-        # The step to least norm moves the free columns too, and is only as good as its vectors.
-        is_free = ~self.kept & (self.gram.norms > 0)
-        sensitivities = np.where(is_free, bound.sensitivities.max(), bound.sensitivities)
-        bound = ErrorBound(sensitivities, bound.rate + self.null.error)
-        return to_last_digit(problem, self._solve_with_least_norm, bound, self.amplification, first)
-
-    def _first_solution(self, B: DD, to_least_norm: bool) -> tuple[DD, ErrorBound]:
-        """Return G⁻·B before any refinement, and a bound for the steps that refine it."""
-        return self._solve_with_least_norm(B) if to_least_norm else self.solve(B), self.bound
-
-    def project_out(self, problem: Problem, V: DD, precise: bool = True) -> Refined:
-        first = V - self.solve(problem.cheapest_gradient(V))
-        return to_last_digit(problem, self.solve, self.bound, self.amplification, first, precise)
+    def refined(
+        self,
+        problem: Problem,
+        first: DD,
+        status: Status,
+        step: LinearMap | None = None,
+        precise: bool = True,
+    ) -> Refined:
+        solve, bound = self.solve, self.bound
+        if step is not None:  # It moves the free columns too.
+            is_free = ~self.kept & (self.gram.norms > 0)
+            sensitivities = np.where(is_free, bound.sensitivities.max(), bound.sensitivities)
+            solve, bound = lambda B: step(self.solve(B)), ErrorBound(sensitivities, bound.rate)
+        return to_last_digit(problem, solve, bound, self.amplification, first, precise)
 
     @cached_property
     def is_identified(self) -> Mask:
-        N, tol = self.null.directions, self.gram.tol
+        N, tol = self.null.directions, self.null.tol
         sizes, is_still = np.abs(N.hi), self.kept.copy()
         is_still[N.columns[sizes > tol**0.5]] = False
         if (is_small := is_still[N.columns]).any():
@@ -123,14 +119,9 @@ class ExplicitFactor(Factor):
         return Multiplier(self.T, self.gram.growths(self.T.hi) > PLAIN_AMPLIFICATION)
 
     def samples(self) -> DD:
-        """Return a few random columns Z such that Z·Zᵀ is G⁻ on average.
-
-        The norms of Z's rows estimate √G⁻ᵢᵢ. G·Z is a sketch of A's part in the kept columns' span.
-        """
-        n, count = self.T.shape
-        randoms = probes(n + count)[n:] / 2  # There are four.
-        Z = self.T.times(randoms) if count else DD.zeros(n, randoms.shape[1])
-        return Z if self.leading is None else Z + self.leading.samples
+        return (
+            super().samples() if self.leading is None else super().samples() + self.leading.samples
+        )
 
     def with_T(self, problem: Problem, T: DD) -> Self:
         # The two inverses act on orthogonal parts of A's range.

@@ -14,16 +14,17 @@ from .._kernels.csr import SparseDD
 from .._kernels.dd import DD, FEW_TERMS, dots
 from .._kernels.product import Strips, product
 from .._rows.blocks import Block
-from .._rows.gram import WORST_NOISE, Gram
+from .._rows.gram import WORST_NOISE, Gram, LinearMap
 from .._rows.reader import Matrix
 from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.lazy import cached_property
 from .._runtime.log import Log
+from .._sparse.elimination import probes
 from .columns import batches, column_norms, unit_vectors
 from .least_norm import LeastNorm
 from .null_space import NullSpace
 from .problem import Problem
-from .refinement import USUAL_ACCURACY, Refined
+from .refinement import Refined, Status
 
 
 class Basis(Protocol):
@@ -81,6 +82,8 @@ class Factor(ABC):
     is_in_order: bool = False
     shift: float = 0.0  # What the paper's first pass added, if it ran,
     n_passes: int = 0  # and how many passes it took.
+    # Of the solves that sought `null` and T. If they fell short, it lacks what least norm may need.
+    setup: Status = Status()  # noqa: RUF009
 
     # Solving
 
@@ -93,13 +96,25 @@ class Factor(ABC):
     def work(self) -> float:
         """About the multiply-adds that a solve takes for one column."""
 
-    @abstractmethod
-    def minimise(self, problem: Problem, to_least_norm: bool) -> Refined:
-        """Solve and refine. If `to_least_norm`, also step along `null` to least norm."""
+    def iterate(self, B: DD, limit: int | None) -> tuple[DD, Status]:
+        """Return G⁻·B, and how that went. Only an iteration can fall short, or has a limit."""
+        return self.solve(B), Status()
 
     @abstractmethod
+    def refined(
+        self,
+        problem: Problem,
+        first: DD,
+        status: Status,
+        step: LinearMap | None = None,
+        precise: bool = True,
+    ) -> Refined:
+        """Refine the result of a first solve. Any `step` to least norm follows each further one."""
+
     def project_out(self, problem: Problem, V: DD, precise: bool = True) -> Refined:
         """Change combinations V of A's columns until A·V is orthogonal to the factor's columns."""
+        change, status = self.iterate(problem.cheapest_gradient(V), None)
+        return self.refined(problem, V - change, status, precise=precise)
 
     def solve_accurately(self, B: DD) -> DD:
         """Return G⁻·B to the factor's usual accuracy, for a B in G's range."""
@@ -121,9 +136,6 @@ class Factor(ABC):
         """The step along the null space from any solution to the one of least norm."""
         return LeastNorm(self.null, self.gram.ones, self.gram.exponents)
 
-    def _solve_with_least_norm(self, B: DD) -> DD:
-        return self.least_norm(self.solve(B))
-
     # Rank
 
     @property
@@ -135,11 +147,6 @@ class Factor(ABC):
     def is_rank_known(self) -> bool:
         """Whether `rank` is more than an upper bound, and so a null space can be had in full."""
         return True
-
-    @property
-    def has_loose_tol(self) -> bool:
-        """With float32 data or a caller's tol, the null vectors may be null only to within that."""
-        return self.gram.tol > USUAL_ACCURACY
 
     @property
     @abstractmethod
@@ -221,9 +228,19 @@ class Factor(ABC):
 
     def _plus_T(self, Z: DD, B: DD) -> DD:
         """Return Z + T·Tᵀ·B."""
-        return Z + self._through_T(B) if self.T.shape[1] else Z
+        return Z + self.through_T(B) if self.T.shape[1] else Z
 
-    def _through_T(self, B: DD) -> DD:
+    def samples(self) -> DD:
+        """Return a few random columns Z such that Z·Zᵀ is G⁻ on average, or T·Tᵀ if it is implicit.
+
+        The norms of Z's rows estimate √G⁻ᵢᵢ. G·Z is a sketch of A's part in the kept columns' span.
+        """
+        n, count = self.T.shape
+        randoms = probes(n + count)[n:] / 2  # There are four.
+        return self.T.times(randoms) if count else DD.zeros(n, randoms.shape[1])
+
+    def through_T(self, B: DD) -> DD:
+        """Return T·Tᵀ·B."""
         if self.T.hi.size * B.shape[1] <= FEW_TERMS:
             return self.T @ (self.T.T @ B)
         down, up = self._packed_T

@@ -14,13 +14,13 @@ from .._runtime.jit import Integers, Mask
 from .._runtime.lazy import cached_property
 from .._runtime.log import SILENT
 from .condition import condition_number
-from .direct import with_null_vectors
 from .factor import Factor
 from .null_space import NullSpace
 from .options import Options
 from .plan import plan
 from .problem import Problem
 from .refinement import ITERATED_ERROR
+from .repairs.rounding import with_null_vectors
 from .solution import Solution, solve
 
 _CHEAP_REORDERING = 2e8  # Null vectors times their entries. Putting more in order can take minutes.

@@ -1,4 +1,4 @@
-"""The step along the null space to the solution of least norm."""
+"""The step along the null space to least norm, as far as it leaves the fit as it is."""
 
 from dataclasses import replace
 
@@ -9,17 +9,25 @@ from .._cholesky_qr.cholesky import cholesky, inverted, solve_by_inverse
 from .._kernels import csr, null_vectors
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.csr import SparseDD
-from .._kernels.dd import DD
+from .._kernels.dd import DD, column_dots
 from .._kernels.echelon import PivotRule
 from .._kernels.norms import column_squares
 from .._kernels.powers import ldexp, powers_of_two
-from .._rows.gram import LinearMap
+from .._rows.gram import WORST_NOISE, LinearMap
 from .._rows.moments import exponents_of
 from .._runtime.jit import Floats, Integers
 from .._sparse.definite import MOST_LONG_ROWS, definite_inverse
-from .null_space import NullSpace
-from .refinement import refined_solve
+from .columns import column_norms
+from .null_space import INVISIBLE, NullSpace
+from .problem import Problem
+from .refinement import ITERATED_ERROR, refined_solve
 
+# The rounding of a step's coefficients may move the fitted values by ten digits' worth of y's
+# spread, or in any case by this many times the rounding that the basic solution has itself.
+_MODEST = 100
+# A vector that is null only up to the data's rounding may move them by this share of y's spread,
+# or by this share of the residuals, which leaves R² as it is to five digits.
+_SHARE_OF_SPREAD, _SHARE_OF_RESIDUALS = 1e-6, 1e-4
 # Up to this ‖B‖_F², I + B·Bᵀ is conditioned well enough to be solved in doubles and refined.
 _LARGEST_SQUARES = 2.0**40
 # Past that, a vector frees another column if its entry of B exceeds this power of two.
@@ -39,7 +47,7 @@ class LeastNorm:
     """
 
     def __init__(self, null: NullSpace, ones: int, exponents: Integers) -> None:
-        self.ones, self.exponents = ones, exponents
+        self.given, self.ones, self.exponents = null, ones, exponents
         # The vector of an empty column asks for a zero that every solution has already.
         null = null[null.vectors.lengths > 1]
         # z = (I + B·Bᵀ)⁻¹·B·x takes a row for each vector, and z = B·(I + Bᵀ·B)⁻¹·x one for each
@@ -83,6 +91,50 @@ class LeastNorm:
         x = DD(ldexp(x.parts, exponents - units))
         z = self.solve(B.times(x)) if B.height <= B.width else B.times(self.solve(x))
         return V - self.null.vectors.T.times(DD(ldexp(z.parts, self.units[:, None] + units)))
+
+
+def harmless_step(step: LeastNorm, problem: Problem, basic: DD) -> tuple[LeastNorm, DD]:
+    """Return the step without the vectors along which it would cost fit, and where that leads.
+
+    Those vectors' free columns keep the zeros of the basic solution.
+    """
+    count = 1
+    while True:
+        null, least = step.given, step(basic)
+        costs = _costs(null, problem, basic, least)
+        if not (n_costly := np.count_nonzero(costs > 1)):
+            return step, least
+        # One costly vector can lengthen the steps along others, so the worst go first.
+        rest = np.sort(np.argsort(-costs, kind="stable")[min(count, n_costly) :])
+        step, count = LeastNorm(null.take(rest), step.ones, step.exponents), 2 * count
+
+
+def _costs(null: NullSpace, problem: Problem, basic: DD, least: DD) -> Floats:
+    """Return how far a step moves the fit, as a share of what it may, by the vectors to blame."""
+    gram, costs = problem.gram, np.zeros(len(null))
+    lengths = np.abs(least.hi[null.free] - basic.hi[null.free]) * null.growths[:, None]
+    squares = gram.targets.squares.hi[problem.targets]
+    if gram.ones:
+        squares = np.maximum(squares - np.square(problem.cross.hi[0] / gram.norms[0]), 0.0)
+    spreads = np.sqrt(squares)
+    own = _MODEST * UNIT_ROUNDOFF * np.hypot(column_norms(basic.hi), 1.0)
+
+    def blame(excess: Floats, parts: Floats) -> None:
+        if (excess > 1).any():
+            shares = parts / np.maximum(parts.max(axis=0), np.finfo(float).tiny)
+            np.maximum(costs, (shares * excess).max(axis=1), out=costs)
+
+    # Under a penalty, however small, the coefficients are identified, and must be given.
+    if len(null) and not np.count_nonzero(gram.penalty):
+        rounding = UNIT_ROUNDOFF * column_norms(least.hi)
+        blame(rounding / np.maximum(own, ITERATED_ERROR * spreads), lengths)
+    if null.ratios.max(initial=0.0) > INVISIBLE:
+        step = least - basic
+        change = np.abs(column_dots(step, gram.times(step))) - WORST_NOISE * column_dots(step, step)
+        residuals = np.sqrt(problem.squares(basic, problem.gradient(basic)))
+        allowed = np.max([own, _SHARE_OF_SPREAD * spreads, _SHARE_OF_RESIDUALS * residuals], axis=0)
+        blame(np.sqrt(np.maximum(change, 0.0)) / allowed, lengths * null.ratios[:, None])
+    return costs
 
 
 def _outer(A: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """The null space of A = [1, X] as sparse vectors, and changes of that basis."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,22 +9,21 @@ from scipy.sparse.linalg import spsolve_triangular
 
 from .._cholesky_qr.rank import REPRODUCED
 from .._kernels import csr, null_vectors
+from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.csr import NONE, SparseDD
-from .._kernels.dd import DD
+from .._kernels.dd import DD, column_dots
 from .._kernels.echelon import NEAR_LARGEST, Echelon, PivotRule, eliminated
 from .._rows.gram import NOISE, Gram
 from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.lazy import cached_property
 from .._runtime.log import SILENT, Log
 from .._sparse.elimination import probes
-from .columns import column_norms
+from .columns import NO_COLUMNS, batches, column_norms
 
-# If the kept columns miss a dropped one by this many times tol, that is worth a warning.
-TOLERABLE_ROUGHNESS = 1000
 # Where a residual could not be measured, take it for this share of tol: a quarter of a double's
 # rounding.
 _ASSUMED_SHARE = 1 / 300
-_NO_COLUMNS = np.empty(0, np.int64)
+INVISIBLE = UNIT_ROUNDOFF / 1000  # No solution showed a residual this small in a null vector.
 OVERRIDING = 2.0**12  # A bias of this many powers of two outweighs any ratio of two doubles.
 
 
@@ -35,7 +35,7 @@ class NullSpace:
     free: Integers
     residuals: Floats  # ‖A·v‖ / ‖D·v‖, or NaN if it was not measured.
     norms: Floats  # D, the norms of A's columns.
-    tol: float
+    tol: float  # The vectors are null to within this. See `Gram.tol`.
 
     @classmethod
     def of(cls, vectors: SparseDD, free: Integers, gram: Gram[Any]) -> "NullSpace":
@@ -43,7 +43,7 @@ class NullSpace:
 
     @classmethod
     def empty(cls, gram: Gram[Any]) -> "NullSpace":
-        return cls(SparseDD.empty(0, gram.width), _NO_COLUMNS, NONE, gram.norms, gram.tol)
+        return cls(SparseDD.empty(0, gram.width), NO_COLUMNS, NONE, gram.norms, gram.tol)
 
     @classmethod
     def spanned_by(cls, vectors: SparseDD, among: Integers, gram: Gram[Any]) -> "NullSpace":
@@ -76,7 +76,7 @@ class NullSpace:
         is_freed[later.free] = True
         if not is_freed[self.vectors.columns].any():
             return self + later
-        both = later + self
+        both = replace(later + self, tol=self.tol)
         return both.rebased(PivotRule(both.by_size(both.free), loyalty=np.inf))
 
     def __getitem__(self, chosen: Mask) -> "NullSpace":
@@ -114,16 +114,35 @@ class NullSpace:
         lengths = np.sqrt(N.row_sums(N.hi**2)).repeat(N.lengths)
         return SparseDD(N.starts, N.columns, N.hi / lengths, NONE, N.width)
 
-    @property
-    def _misses(self) -> Floats:
-        """‖A·v‖, as measured or else as assumed."""
-        residuals = np.where(np.isnan(self.residuals), _ASSUMED_SHARE * self.tol, self.residuals)
-        return np.maximum(residuals, NOISE) * self.growths
+    def sizes_by(self, norms: Floats) -> Floats:
+        """Return ‖D·v‖ for another D."""
+        N = self.vectors
+        return np.sqrt(N.row_sums(np.square(N.hi * norms[N.columns])))
+
+    def in_batches(self) -> Iterator[DD]:
+        """Yield the vectors as the columns of dense matrices."""
+        for some in batches(len(self), len(self.norms)):
+            yield self.vectors.take(np.arange(len(self))[some]).dense().T
+
+    def misses_by(self, gram: Gram[Any]) -> Floats:
+        """Measure ‖A·v‖ on G, which resolves 1e-15 of ‖D·v‖."""
+        squares = [column_dots(V, gram.times(V)) for V in self.in_batches()]
+        return np.asarray(np.sqrt(np.abs(np.concatenate([NONE, *squares]))))
 
     @property
-    def error(self) -> float:
-        """About how far the fit moves, at most, in a step of length 1 along these vectors."""
-        return 10 * float(np.fmax.reduce(self.residuals, initial=0.0))
+    def ratios(self) -> Floats:
+        """The residuals, as measured or else as assumed."""
+        return np.where(np.isnan(self.residuals), _ASSUMED_SHARE * self.tol, self.residuals)
+
+    @property
+    def _misses(self) -> Floats:
+        """‖A·v‖"""
+        return np.maximum(self.ratios, NOISE) * self.growths
+
+    @property
+    def is_residue(self) -> Mask:
+        """Mark the columns that count as empty although they are not. See `doubtful.residues`."""
+        return np.asarray((self.vectors.lengths == 1) & (self.norms[self.free] > 0))
 
     @property
     def roughness(self) -> float:

@@ -79,7 +79,7 @@ def require_room(counted: Counted, way_out: str) -> None:
 def by_tree(counted: Counted, rows: Source | None, options: Options) -> TreeFactor:
     """Factor a sparse G by the paper's method. Elimination gives the rank and the null vectors."""
     (moments, gram, tree), log = counted, options.log
-    first = by_elimination(gram, count_affordable(gram.G, tree.order), rows, options)
+    first = by_elimination(gram, count_affordable(gram.G, tree.order), moments, rows, options)
     kept, null, is_in_order = first.kept, first.null, first.is_in_order
     del first  # The passes need the room that its L takes.
     if not kept.all():

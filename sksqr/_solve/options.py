@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 from .._cholesky_qr.shift import Rule
 from .._runtime.log import SILENT, Log
@@ -11,6 +12,8 @@ from .._runtime.log import SILENT, Log
 class Options:
     alpha: float = 0.0  # The ridge penalty.
     tol: float | None = None  # The rank tolerance, or None for the default of X's precision.
+    # Without a tol or a penalty, what becomes of a column that only rounding may make independent.
+    doubtful: Literal["keep", "test", "drop"] = "keep"
     shift: Rule = "min"
     min_norm: bool = True  # Whether to give least norm, or else zeros for the dropped columns.
     drops_in_own_order: bool = False  # Whether a sparse factor need not follow the caller's order.

@@ -156,7 +156,7 @@ class _SparseDesign:
         """Factor XᵀX, whatever that costs."""
         G = self._formed.G
         counts = count_affordable(G, minimum_degree(G, _PATIENCE, options.log).order)
-        return by_elimination(self._formed, counts, rows, options)
+        return by_elimination(self._formed, counts, self.moments, rows, options)
 
     def try_cheap_elimination(self, rows: Source | None, options: Options) -> Factor | None:
         most = _seconds_of_work(len(self._formed.G.hi))
@@ -184,7 +184,7 @@ class _SparseDesign:
                 f"a factor would take over {most:.0e} multiply-adds, or too much memory"
             )
             return None
-        return by_elimination(self._formed, counts, rows, options)
+        return by_elimination(self._formed, counts, self.moments, rows, options)
 
     def try_iteration(self, rows: Source | None, options: Options, is_last: bool = False) -> Factor:
         gram = self._formed if self.may_form_gram else self._as_read

@@ -29,6 +29,9 @@ class Problem:
     def some(self, chosen: Mask) -> "Problem":
         return self if self.targets is None else Problem(self.gram, self.rows, self.targets[chosen])
 
+    def with_tol(self, tol: float) -> "Problem":
+        return self if tol == self.gram.tol else replace(self, gram=replace(self.gram, tol=tol))
+
     @cached_property
     def cross(self) -> DD:
         """Aᵀy, the right-hand side of the normal equations."""

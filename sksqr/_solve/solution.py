@@ -12,9 +12,11 @@ from .._runtime.jit import Floats
 from .._runtime.warn import warn
 from .diagnosis import shortfalls
 from .factor import Factor
+from .least_norm import harmless_step
+from .null_space import INVISIBLE
 from .options import Options
 from .problem import Problem
-from .refinement import USUAL_ACCURACY
+from .refinement import USUAL_ACCURACY, Refined
 
 
 class Solution(NamedTuple):
@@ -38,16 +40,13 @@ class Solution(NamedTuple):
 def solve(factor: Factor, problem: Problem, statistics: Statistics, options: Options) -> Solution:
     """Return the solution of least norm, or else the one with zeros for the dropped columns."""
     assert problem.targets is not None
-    gram, to_least_norm = problem.gram, options.min_norm and len(factor.null) > 0
-    refined = factor.minimise(problem, to_least_norm)
+    gram, refined = problem.gram, _minimise(factor, problem, options.min_norm)
     Z, squares, error = refined.Z, refined.squares, float(refined.errors.max())
-    if to_least_norm and factor.has_loose_tol:
-        squares = _true_squares(problem, Z, squares)
     units = gram.targets.exponents[problem.targets]
     return Solution(
         coefficients=unscaled(Z.hi, units - gram.exponents[:, None], "A coefficient"),
         residual_norms=ldexp(np.sqrt(squares), units),
-        n_steps=refined.status.n_steps,
+        n_steps=max(factor.setup.n_steps + refined.status.n_steps, 1),
         error=error,
         is_accepted=error <= factor.required_accuracy,
         warnings=shortfalls(factor, problem, statistics, options, refined),
@@ -56,10 +55,29 @@ def solve(factor: Factor, problem: Problem, statistics: Statistics, options: Opt
     )
 
 
+def _minimise(factor: Factor, problem: Problem, min_norm: bool) -> Refined:
+    """Solve once, refine, and take as much of the step to least norm as leaves the fit alone."""
+    basic, status = factor.iterate(problem.cross, None)
+    if not (min_norm and len(factor.null)):
+        return factor.refined(problem, basic, status)
+    step, least = harmless_step(factor.least_norm, problem, basic)
+    roughest = step.given.ratios.max(initial=0.0)
+    # The basic solution can be far larger than the least, whose digits then need refining in their
+    # own right. A rough vector would leave a gradient and stall that, so its step comes last.
+    if roughest <= (INVISIBLE if factor.is_exact else USUAL_ACCURACY):
+        return factor.refined(problem, least, status, step)
+    found = factor.refined(problem, basic, status)
+    Z = step(found.Z)
+    squares = (
+        found.squares if roughest <= USUAL_ACCURACY else _true_squares(problem, Z, found.squares)
+    )
+    return found._replace(Z=Z, squares=squares)
+
+
 def _true_squares(problem: Problem, Z: DD, squares: Floats) -> Floats:
     """Recompute the residuals' squares, without taking them to be orthogonal to every column.
 
-    Under a large tol, the step to least norm follows vectors that are null only roughly.
+    The step to least norm may have followed vectors that are null only roughly.
     """
     found = problem.squares(Z, problem.gradient(Z))
     is_resolved = NOISE * (1 + np.square(Z.hi).sum(axis=0)) < USUAL_ACCURACY * found

@@ -16,6 +16,8 @@ from .._runtime.lazy import cached_property
 from .factor import Factor
 from .fit import Fit
 
+# A column that was dropped as a residue counts as zero, up to a million times its size in the fit.
+_RESIDUE_SCALE = 1e-11
 _T_ERROR = 1e-14  # The most that T's term of a leverage errs by, relative to itself.
 _ACCURACY = 2e-13  # Wanted of 1 − h, relative to itself.
 # 1 − h is 0 if the row's deletion leaves columns dependent to this share, ten times the usual tol.
@@ -39,16 +41,18 @@ def mean_errors(factor: Factor, min_norm: bool, X: Matrix) -> Floats:
     """
     gram, errors = factor.gram, np.empty(X.shape[0])
     null = N.T if min_norm and (N := factor.null_directions).height else None
+    tol, scale = factor.null.tol, np.ones(gram.width)
+    scale[factor.null.free[factor.null.is_residue]] = _RESIDUE_SCALE
 
     def write(rows: slice, block: Block) -> None:
         of_leading, of_T = factor.quadratic_forms(block)
         errors[rows] = found = np.sqrt(np.abs(of_leading.hi + of_T))
         if null is not None:
-            A = block.matrix()
+            A = block.matrix() * scale
             outside = abs(A @ null.rounded()).max(axis=1)
             outside = outside.toarray().ravel() if sparse.issparse(outside) else outside
             # Rounding, in the row and in the null vectors, leaves a part of up to about tol.
-            errors[rows][outside > 10 * gram.tol * (np.sqrt((A**2).sum(axis=1)) + found)] = np.nan
+            errors[rows][outside > 10 * tol * (np.sqrt((A**2).sum(axis=1)) + found)] = np.nan
 
     outputs = factor.T.shape[1] + (0 if null is None else int(null.lengths.max()))
     Reader(X, ones=gram.ones).map(write, gram.exponents, 1, outputs)

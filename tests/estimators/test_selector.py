@@ -77,9 +77,9 @@ def test_sparse_dummies_stay_sparse():
 def test_tol_and_weights(rng):
     a, b = rng.random((2, 30))
     X = np.c_[a, a + 1e-9 * b, np.arange(30) == 0]
-    assert SelectIndependent().fit(X).rank_ == 3
+    assert SelectIndependent(tol=1e-14).fit(X).rank_ == 3
     assert SelectIndependent(tol=1e-6).fit(X).support_.tolist() == [True, False, True]
-    assert aliases(SelectIndependent().fit(X, sample_weight=np.arange(30))) == {"x2": {}}
+    assert aliases(SelectIndependent(tol=1e-14).fit(X, sample_weight=np.arange(30))) == {"x2": {}}
     for bad in ({"tol": 2}, {"with_mean": "yes"}):
         with pytest.raises(ValueError, match="parameter must be"):
             SelectIndependent(**bad).fit(X)

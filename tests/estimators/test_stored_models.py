@@ -38,6 +38,12 @@ FORMAT_2 = {
 }
 
 
+def as_released(model):
+    """Until format 4, a fit took its numbers as exact."""
+    is_iterative = model.get_params().get("solver") == "iterative"
+    return clone(model).set_params(tol=None if is_iterative else 1e-14)
+
+
 def outputs(model, X=X):
     if hasattr(model, "transform"):
         Q = model.transform(X)
@@ -62,15 +68,18 @@ def test_a_pickle_names_nothing_private(name):
 @pytest.mark.parametrize("name", MODELS)
 def test_format_1_loads_whole_and_resumes(name):
     stored = pickle.loads((STORED / "format_1.pickle").read_bytes())[name]
-    fresh = MODELS[name].fit(X[:8], Y[:8])
-    assert stored.get_params() == fresh.get_params()
+    assert stored.get_params() == MODELS[name].get_params()
+    fresh = as_released(MODELS[name]).fit(X[:8], Y[:8])
     # Format 1 kept nothing of the iterative solver's factor.
     names = ["coef_", "intercept_", "n_iter_", "shift_"] if name == "iterative" else vars(fresh)
     assert all(hasattr(stored, key) for key in names)
     for found, right in zip(outputs(stored), outputs(fresh), strict=True):
         assert relative_error(found, right) < 1e-7
     if name != "iterative":
-        found, right = outputs(stored.partial_fit(X[8:], Y[8:]))[0], outputs(fresh.fit(X, Y))[0]
+        found, right = (
+            outputs(stored.partial_fit(X[8:], Y[8:]))[0],
+            outputs(MODELS[name].fit(X, Y))[0],
+        )
         assert relative_error(found, right) < 1e-7
 
 
@@ -78,8 +87,8 @@ def test_format_1_loads_whole_and_resumes(name):
 def test_format_2_loads_whole_and_resumes(name):
     stored = pickle.loads((STORED / "format_2.pickle").read_bytes())[name]
     model, X, Y, m = FORMAT_2[name]
-    fresh = clone(model).fit(X[:m], Y[:m])
-    assert stored.get_params() == fresh.get_params()
+    assert stored.get_params() == model.get_params()
+    fresh = as_released(model).fit(X[:m], Y[:m])
     assert ("_pending" in vars(stored)) == (name == "pending")
     if name == "iterated":
         assert not hasattr(stored, "rank_")
@@ -94,7 +103,7 @@ def test_format_2_loads_whole_and_resumes(name):
         assert relative_error(found, right) < 1e-7
     with warnings.catch_warnings(action="ignore"):  # The core's columns would like a second look.
         found = outputs(stored.partial_fit(X[m:], Y[m:]), X)[0]
-    assert relative_error(found, outputs(fresh.fit(X, Y), X)[0]) < 1e-7
+    assert relative_error(found, outputs(clone(model).fit(X, Y), X)[0]) < 1e-7
 
 
 def test_format_2_has_every_kind_of_factor():

@@ -8,6 +8,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from scipy import sparse
+from sklearn.base import clone
 
 from sksqr import QRLeastSquares, ShiftedCholeskyQR
 from sksqr.datasets import make_dense_svd
@@ -138,7 +139,9 @@ def test_extreme_scales_give_the_same_q(layout, scale, shift, with_mean):
     assert relative_error(model.inverse_transform(Q) / scale, X) < 2e-15
     assert 0 < model.shift_ < np.inf
 
-    found, right = (QRLeastSquares(shift=shift).fit(data, Y) for data in (layout(X * scale), X))
+    # Beside far larger columns, tiny ones that explain nothing would be taken for rounding.
+    model = QRLeastSquares(shift=shift, tol=1e-14 if np.ndim(scale) else None)
+    found, right = (clone(model).fit(data, Y) for data in (layout(X * scale), X))
     assert relative_error(found.coef_ * scale, right.coef_) < 1e-14
     assert relative_error(found.coef_stderr_ * scale, right.coef_stderr_) < 1e-14
 

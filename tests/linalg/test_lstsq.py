@@ -151,9 +151,7 @@ def test_bad_parameters_are_named():
 
 
 @with_both
-def test_the_solvers_warnings_reach_the_callers_line(rng, solve):
-    a, b = rng.integers(-9, 9, (2, 20))
-    X = np.column_stack([b, 2.0**40 * a, 2.0**40 * a + 16 * b])
-    with pytest.warns(ConvergenceWarning, match="cancel") as caught:
-        solve(X, b + rng.random(20))
+def test_the_solvers_warnings_reach_the_callers_line(solve):
+    with pytest.warns(ConvergenceWarning, match="far smaller") as caught:
+        solve(np.array([[1e20, -1e20], [1, 0]]), [0, 1])
     assert [warning.filename for warning in caught] == [__file__]

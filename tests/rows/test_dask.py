@@ -35,11 +35,7 @@ def lazy(X, chunks, layout=dense):
 @pytest.fixture(scope="module")
 def cluster():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    # The profiler reads the frames of running threads, which may hang a worker on Python 3.11.
-    with (
-        dask.config.set({"distributed.worker.profile.enabled": False}),
-        LocalCluster(n_workers=2, processes=True, **options) as local,
-    ):
+    with LocalCluster(n_workers=2, processes=True, **options) as local:
         yield local
 
 
@@ -273,7 +269,8 @@ def test_wide_chunks_of_every_kind(rng):
     x = rng.standard_normal((len(y), 1))
     X = sparse.hstack([X, x, x + 1e-10 * rng.standard_normal(x.shape)], "csr")
     X = sparse.vstack([X, rng.random((2, X.shape[1]))], "csr")
-    y, w = np.append(y, [1, 2]), rng.random(len(y) + 2)
+    y = np.append(y + 1e10 * (X[:-2, [-1]] - X[:-2, [-2]]).toarray()[:, 0], [1, 2])
+    w = rng.random(len(y))
     forms = [sparse.csc_array, dense, pydata.COO.from_scipy_sparse]
     chunks = in_chunks(X, 12, lambda i, chunk: forms[i % 3](chunk))
     rows = da.concatenate([chunks, da.zeros((0, X.shape[1]), chunks=-1)])

@@ -21,7 +21,7 @@ from sksqr.linalg import qr_factor
 import exact
 
 _EXACT = 1e-13
-_UNWARNED = 1e-5  # Ten times the estimated error from which a fit warns.
+_ROUNDED = 1e-5  # The rounding of X may move its least norm this far, through a hard column.
 ROUTES = {
     "dense": lambda X: {"is_dense": True},
     "eliminated": lambda X: {"longest_row": np.inf},
@@ -123,6 +123,7 @@ class Case(NamedTuple):
     support: np.ndarray | None = None
     is_identified: np.ndarray | None = None
     accuracy: float = 0.0  # To which X determines `coef`.
+    fitted: np.ndarray | None = None
 
 
 def draw(family, seed):
@@ -145,16 +146,20 @@ def draw(family, seed):
     x, null = exact.solve(weighted @ A, weighted @ exact.fractions(y))
     if (smallest := values[A.shape[1] - null.shape[1] - 1]) < 30 * tol:
         return case
-    x, N = x[ones:], null[ones:]
+    fitted, x, N = (A @ x).astype(float), x[ones:], null[ones:]
     coef = (x - N @ exact.solve(N.T @ N, N.T @ x)[0] if N.size else x).astype(float)
     support = np.ones(len(x), bool)
     support[[np.flatnonzero(vector)[-1] for vector in N.T]] = False
     in_order = np.linalg.svd(scaled[:, np.append(np.ones(ones, bool), support)], compute_uv=False)
     if ideal is not X or in_order[-1] < 1e-6:  # The order may then give way.
         support = None
-    accuracy = _EXACT if ideal is X else max(10 * tol / smallest, _UNWARNED)
+    accuracy = _EXACT if ideal is X else max(10 * tol / smallest, _ROUNDED)
     return case._replace(
-        coef=coef, support=support, is_identified=(N == 0).all(axis=1), accuracy=accuracy
+        coef=coef,
+        support=support,
+        is_identified=(N == 0).all(axis=1),
+        accuracy=accuracy,
+        fitted=fitted,
     )
 
 
@@ -166,20 +171,34 @@ def faults(case, route, checks=None):
         for check in checks or CHECKS:
             caught.clear()
             wrong = {name: size for name, size, most in check(case) if not size <= most}
-            messages = [str(warning.message) for warning in caught]
-            # For exact data, coefficients that cancel must still be right.
-            is_warned = any(not _only_cancels(text) or case.accuracy != _EXACT for text in messages)
-            found |= {f"warning in {check.__name__}": 0} if is_warned else wrong
+            found |= {f"warning in {check.__name__}": 0} if caught else wrong
         return found
 
 
-def _only_cancels(message):
-    return "cancel" in message and "determined" not in message
+def _model(case, **options):
+    """Take doubles as exact, so that the rank is that of the fractions."""
+    tol = case.tol if case.X.itemsize == 8 else None
+    return QRLeastSquares(fit_intercept=case.fit_intercept, tol=tol, **options)
 
 
 def _fit(case, **options):
-    model = QRLeastSquares(fit_intercept=case.fit_intercept, **options)
-    return model.fit(sparse.csr_array(case.X), case.y, case.weights)
+    return _model(case, **options).fit(sparse.csr_array(case.X), case.y, case.weights)
+
+
+def _norm(case, values):
+    """Return a weighted norm over the rows, relative to y's."""
+    roots = 1.0 if case.weights is None else np.sqrt(case.weights)
+    return np.linalg.norm(roots * values) / np.linalg.norm(roots * case.y)
+
+
+def _judge_solution(case, model, accuracy):
+    """The fit must be right. So must least norm, unless it takes coefficients that cancel."""
+    X = case.X.astype(float)
+    rounding = 2.0**-53 * _norm(case, np.abs(X) @ np.abs(model.coef_))
+    most = max(accuracy, 1e-10) + 10 * rounding
+    yield "fit", _norm(case, model.predict(X) - case.fitted), most
+    if 2.0**-53 * _norm(case, np.abs(X) @ np.abs(case.coef)) < 1e-11:
+        yield "least norm", exact.relative_error(model.coef_, case.coef), accuracy
 
 
 def _rank(case, rank):
@@ -193,7 +212,7 @@ def _least_norm(case):
     yield "rank", _rank(case, model.rank_ + case.fit_intercept), 0
     yield "count of support", abs(model.support_.sum() - model.rank_), 0
     if case.coef is not None:
-        yield "least norm", exact.relative_error(model.coef_, case.coef), case.accuracy
+        yield from _judge_solution(case, model, case.accuracy)
         is_identified = model._fit.factor.is_identified[case.fit_intercept :]
         yield "identified", (is_identified & ~case.is_identified).sum(), 0
         yield "not identified", (~is_identified & case.is_identified).sum(), 0
@@ -211,14 +230,14 @@ def _basic(case):
 
 
 def _batches(case):
-    whole, model = _fit(case), QRLeastSquares(fit_intercept=case.fit_intercept)
+    whole, model = _fit(case), _model(case)
     for rows in np.array_split(np.arange(len(case.y)), 2):
         weights = None if case.weights is None else case.weights[rows]
         model.partial_fit(sparse.csr_array(case.X[rows]), case.y[rows], weights)
     if case.coef is not None:
         yield "batches' support", (model.support_ != whole.support_).sum(), 0
-        error = exact.relative_error(model.coef_, case.coef)
-        yield "batches' least norm", error, max(case.accuracy, _UNWARNED / 100)
+        for name, *sizes in _judge_solution(case, model, max(case.accuracy, _ROUNDED / 100)):
+            yield f"batches' {name}", *sizes
 
 
 def _q_and_r(case):

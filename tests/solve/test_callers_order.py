@@ -70,7 +70,7 @@ def test_an_order_that_would_lose_rank_or_digits_gives_way(seed):
     X = sparse.csr_array(BSpline.design_matrix(rng.random(130) ** 2, np.arange(-3, 121) / 117, 3))
     y = rng.standard_normal(130)
     basic, least = (
-        QRLeastSquares(solution=solution, fit_intercept=seed % 2 == 0).fit(X, y)
+        QRLeastSquares(solution=solution, fit_intercept=seed % 2 == 0, tol=1e-14).fit(X, y)
         for solution in ("basic", "min_norm")
     )
     assert basic.rank_ == least.rank_ == basic.support_.sum()

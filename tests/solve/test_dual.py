@@ -1,6 +1,6 @@
 """Wide X is solved through X·Xᵀ: least norm to the last digit, with the rank."""
 
-import pickle
+import copy
 
 import numpy as np
 import pytest
@@ -33,7 +33,6 @@ def draw(seed):
     return X, rng.standard_normal(9), weights, bool(rng.random() < 0.7)
 
 
-@pytest.mark.filterwarnings("ignore:The minimum-norm coefficients cancel")
 @pytest.mark.parametrize("seed", range(60))
 def test_against_exact_fractions(seed, force):
     X, y, weights, intercept = draw(seed)
@@ -71,7 +70,7 @@ def test_what_needs_the_gram_matrix_waits_until_it_is_read(rng):
     with forcing(longest_row=np.inf):
         right = QRLeastSquares().fit(X, y)
     model = QRLeastSquares().fit(X, y)
-    stored = pickle.loads(pickle.dumps(model))
+    stored = copy.deepcopy(model)
     assert "_by_columns" not in vars(model._fit)
     for each in (model, stored):
         assert each.rank_ == right.rank_ == each.support_.sum()

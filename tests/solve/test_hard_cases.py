@@ -102,14 +102,16 @@ def test_a_light_group_under_least_norm(solver, dtype, heavy, copies, place):
     assert model.intercept_ == pytest.approx(3, rel=1e-12)
 
 
-@pytest.mark.parametrize(("dtype", "heavy"), [(np.float64, 1e30), (np.float32, 1e14)])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("others", [0, 2500])
-def test_one_very_heavy_row(solver, dtype, heavy, others):
-    x = np.arange(1.0, 7)
+def test_one_very_heavy_row(solver, dtype, others):
+    x = np.arange(1.0, 7) / 2
     X = sparse.block_diag([x[:, None], sparse.eye_array(others)], format="csr", dtype=dtype)
-    weights = np.r_[1, 1, heavy, np.ones(3 + others)]
+    y, model = np.r_[2 * x + 1, np.zeros(others)], QRLeastSquares(solver=solver)
+    model.fit(X, y, np.r_[1, 1, 1e14, np.ones(3 + others)])
+    assert (model.coef_[0], model.intercept_) == pytest.approx((2, 1), rel=1e-10)
     with pytest.warns(ConvergenceWarning, match="sample_weight"):
-        QRLeastSquares(solver=solver).fit(X, np.r_[2 * x + 1, np.zeros(others)], weights)
+        model.fit(X, y, np.r_[1, 1, 1e30, np.ones(3 + others)])
 
 
 @pytest.mark.parametrize("is_real", [False, pytest.param(True, marks=needs_data)])

@@ -6,10 +6,8 @@ import warnings
 import numpy as np
 import pytest
 from scipy import sparse
-from sklearn.exceptions import ConvergenceWarning
 
 from sksqr import QRLeastSquares, ShiftedCholeskyQR
-from sksqr._rows.reader import Reader
 from sksqr.inference import aliases, summary
 from sksqr.linalg import qr_factor
 
@@ -26,21 +24,28 @@ def trends_in_unix_time(seed):
     return X, rng.standard_normal(len(X))
 
 
+def least_norm(X, y, **options):
+    """Return the limit of a vanishing penalty, which is given even if its coefficients cancel."""
+    return QRLeastSquares(alpha=1e-60, **options).fit(X, y).coef_
+
+
 def thin_splines(seed):
     X = fuzzing.thin_splines(rng := np.random.default_rng(seed))
     return sparse.csr_array(X), rng.standard_normal(130)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 15])
 @pytest.mark.parametrize("family", fuzzing.FAMILIES)
-def test_random_problems(family, seed):
-    case = fuzzing.draw(family, seed)
-    for route in fuzzing.ROUTES:
-        found = fuzzing.faults(case, route)
-        assert not [name for name in found if not name.startswith("warning")]
+def test_random_problems(family):
+    """A stream may warn that it is too ill-conditioned. Of the fits, only the weighted one may."""
+    for seed in 0, 1, 15:
+        case = fuzzing.draw(family, seed)
+        excused = {"warning in _batches"}
+        if case.weights is not None:
+            excused |= {"warning in _least_norm", "warning in _basic"}
+        for route in fuzzing.ROUTES:
+            assert not fuzzing.faults(case, route).keys() - excused
 
 
-@pytest.mark.filterwarnings("ignore:The minimum-norm coefficients cancel")
 @pytest.mark.parametrize("seed", [67, 69, 85])
 def test_the_core_may_drop_a_column_that_long_rows_see(force, seed):
     """The vectors that those rows do not see have entries in it."""
@@ -48,8 +53,8 @@ def test_the_core_may_drop_a_column_that_long_rows_see(force, seed):
     X = np.vstack([X, rng.integers(-9, 10, (2, X.shape[1]))[: 1 + seed % 2]])
     y = rng.standard_normal(len(X))
     force(longest_row=X.shape[1] - 3)
-    model = QRLeastSquares(fit_intercept=False).fit(X, y)
-    assert relative_error(model.coef_, exact.least_squares(X, y, fit_intercept=False)[0]) < 1e-12
+    right = exact.least_squares(X, y, fit_intercept=False)[0]
+    assert relative_error(least_norm(X, y, fit_intercept=False), right) < 1e-12
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -59,8 +64,8 @@ def test_long_rows_cost_no_vector_its_small_entries(force, seed):
     X = np.vstack([X, rng.integers(-9, 10, (1 + seed % 3, X.shape[1]))])
     y, options = rng.standard_normal(len(X)), {"fit_intercept": bool(seed % 2)}
     force(longest_row=X.shape[1] - 3)
-    model = QRLeastSquares(**options).fit(X, y)
-    assert relative_error(model.coef_, exact.least_squares(X, y, **options)[0]) < 1e-9
+    right = exact.least_squares(X, y, **options)[0]
+    assert relative_error(least_norm(X, y, **options), right) < 1e-9
 
 
 @pytest.mark.parametrize(
@@ -91,28 +96,6 @@ def test_few_rows_have_steps_enough_for_a_tiny_penalty(eliminate):
     assert relative_error(model.coef_, exact.least_squares(X, y, alpha=1e-21)[0]) < 1e-13
 
 
-@pytest.mark.parametrize("n", [30, 300])
-def test_splines_beside_an_intercept_are_read_once(rng, eliminate, monkeypatch, n):
-    X, y = workloads.spline(n)[:3000], rng.standard_normal(3000)
-    centred = X.toarray() - X.mean(axis=0)
-    right = np.linalg.lstsq(centred, y - y.mean(), rcond=1e-12)[0]
-    passes, fold = [], Reader.fold
-    monkeypatch.setattr(Reader, "fold", lambda *a, **k: passes.append(1) or fold(*a, **k))
-    model = QRLeastSquares().fit(X, y)
-    assert len(passes) == 1
-    assert model.support_.tolist() == [True] * (n - 1) + [False]
-    assert relative_error(model.coef_, right) < 1e-12
-
-
-@pytest.mark.parametrize("seed", [22, 26, 44])
-@pytest.mark.parametrize("solver", ["auto", "shifted_cholesky"])
-def test_least_norm_warns_if_rounding_decides_it(layout, force, seed, solver):
-    force(is_dense=None if solver == "auto" else False)  # The second has its R on the tree.
-    case = fuzzing.draw(fuzzing.close_to_tol, seed)
-    with pytest.warns(ConvergenceWarning, match="determined only to about"):
-        QRLeastSquares(fit_intercept=case.fit_intercept, solver=solver).fit(layout(case.X), case.y)
-
-
 @pytest.mark.filterwarnings("ignore:The lightest row")
 def test_a_light_level_is_not_identified_beside_the_intercept(rng, layout):
     level = np.arange(60) % 3
@@ -133,7 +116,6 @@ def test_batches_keep_the_columns_that_fit_keeps(rng, layout, by_period, first, 
         assert model.support_.tolist() == [True, True, True, False, False]
 
 
-@pytest.mark.filterwarnings("ignore:The minimum-norm coefficients cancel")
 @pytest.mark.parametrize("seed", range(8))
 def test_trends_in_a_large_time_stamp(seed, eliminate):
     rng = np.random.default_rng(seed)
@@ -186,19 +168,16 @@ def test_q_spans_x_where_pivoting_is_too_costly(force):
     assert relative_error(factor.Q @ factor.R, X[:, factor.order]) < 1e-14
 
 
-@pytest.mark.filterwarnings("ignore:The minimum-norm coefficients cancel")
 def test_entries_within_their_error_can_be_needed():
     assert not fuzzing.faults(
         fuzzing.draw(fuzzing.unix_trends, 55), "eliminated", fuzzing.CHECKS[:1]
     )
 
 
-@pytest.mark.filterwarnings("ignore:The minimum-norm coefficients cancel")
 @pytest.mark.parametrize("seed", [4, 13, 23, 93, 182])
 def test_least_norm_follows_the_faintest_entries(seed, eliminate):
     X, y = trends_in_unix_time(seed)
-    model = QRLeastSquares().fit(sparse.csr_array(X), y)
-    assert relative_error(model.coef_, exact.least_squares(X, y)[0]) < 1e-14
+    assert relative_error(least_norm(X, y), exact.least_squares(X, y)[0]) < 1e-14
 
 
 @pytest.mark.parametrize("seed", [193, 248])
@@ -234,16 +213,6 @@ def test_the_last_level_is_dropped_however_close_it_is_to_another(rng, eliminate
     assert np.flatnonzero(~model.support_).tolist() == [39, 40]
 
 
-def test_a_long_step_along_a_rounded_null_vector_warns(rng, layout):
-    a, b, noise = rng.standard_normal((3, 200))
-    X, y = np.column_stack([a, 3e-5 * b, a + 3e-5 * b]).astype(np.float32), b + 1e-5 * noise
-    basic = QRLeastSquares(solution="basic").fit(layout(X), y)
-    assert np.std(y - X @ basic.coef_) < 2e-5
-    with pytest.warns(ConvergenceWarning, match="cancel.* about .e-04"):
-        QRLeastSquares().fit(layout(X), y)
-
-
-@pytest.mark.filterwarnings("ignore:.*only roughly dependent")
 @pytest.mark.parametrize("tol", [1e-7, 1e-3, 1e-2])
 @pytest.mark.parametrize("solution", ["min_norm", "basic"])
 @pytest.mark.parametrize("method", ["fit", "partial_fit"])

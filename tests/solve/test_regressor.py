@@ -120,14 +120,7 @@ def test_refinement_warns_when_it_cannot_finish(rng, layout):
     noise = rng.standard_normal(50)
     X, y = np.vstack([half, half]), np.r_[noise, -noise]
     with pytest.warns(ConvergenceWarning, match="relative error of about .* nearly dependent"):
-        QRLeastSquares(fit_intercept=False).fit(layout(X), y)
-
-
-def test_minimum_norm_warns_when_its_coefficients_cancel(rng):
-    a, b = rng.integers(-9, 9, (2, 20))
-    X = np.column_stack([b, 2.0**40 * a, 2.0**40 * a + 16 * b])
-    with pytest.warns(ConvergenceWarning, match='cancel.*solution="basic"'):
-        QRLeastSquares().fit(X, b + rng.random(20))
+        QRLeastSquares(fit_intercept=False, tol=1e-14).fit(layout(X), y)
 
 
 @pytest.mark.parametrize("value", [0.0, 0.1])
@@ -210,10 +203,3 @@ def test_a_lazy_attribute_is_kept_until_the_next_fit(rng, layout, name):
     model.partial_fit(layout(X), y)
     assert getattr(model, name) is not first
     assert model.support_.all()
-
-
-def test_large_basic_coefficients_do_not_hide_a_cancellation(rng):
-    a, b, c, d = rng.integers(-9, 9, (4, 20))
-    X = np.column_stack([b, 2.0**40 * a, 2.0**40 * a + 16 * b, c, c + 2.0**-20 * d])
-    with pytest.warns(ConvergenceWarning, match="cancel.*error of about .e-0[4-7]"):
-        QRLeastSquares().fit(X, b + d + rng.random(20))

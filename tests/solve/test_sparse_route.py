@@ -44,7 +44,6 @@ def by_both_routes(X, y, weights, **options):
         return QRLeastSquares(**options).fit(sparse.csr_array(X), y, weights), right
 
 
-@pytest.mark.filterwarnings("ignore:The minimum-norm coefficients cancel")
 @pytest.mark.parametrize("seed", range(40))
 def test_against_exact_fractions(seed, eliminate):
     X, y, weights, options = draw(seed, 12)
@@ -54,7 +53,6 @@ def test_against_exact_fractions(seed, eliminate):
     assert model.intercept_ == pytest.approx(intercept, rel=1e-14, abs=1e-16)
 
 
-@pytest.mark.filterwarnings("ignore:The minimum-norm coefficients cancel")
 @pytest.mark.parametrize("seed", range(40))
 @pytest.mark.parametrize("solution", ["min_norm", "basic"])
 def test_against_the_dense_route(seed, solution):
@@ -106,7 +104,7 @@ def test_long_rows_are_kept_out_of_the_factor(rng, force, fit_intercept, solutio
     options = {"fit_intercept": fit_intercept, "solution": solution}
     right = QRLeastSquares(**options).fit(X, y, weights)
     force(longest_row=9)
-    model = pickle.loads(pickle.dumps(QRLeastSquares(**options).fit(X, y, weights)))
+    model = QRLeastSquares(**options).fit(X, y, weights)
     assert model._fit.factor.gram.U.height == 3
     assert np.array_equal(model.support_, right.support_)
     assert relative_error(model.coef_, right.coef_) < 1e-15

@@ -6,14 +6,14 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from ..._kernels.dd import DD
-from ..._rows.gram import Gram
+from ..._rows.gram import Gram, LinearMap
 from ..._runtime.jit import Mask
 from ..._runtime.lazy import cached_property
 from ..._sparse.elimination import probes
 from ..implicit import USE_DIRECT, ImplicitFactor, noise_in
 from ..null_space import NullSpace
 from ..problem import Problem
-from ..refinement import ITERATED_ERROR, Iterate, Refined, Status, to_ten_digits
+from ..refinement import ITERATED_ERROR, Refined, Status, to_ten_digits
 
 _OFFSET = 1e-3  # Far above the rounding of plain sums, even after a solve has gained eight digits.
 
@@ -42,8 +42,6 @@ class IterativeFactor(ImplicitFactor):
     solution_error: ClassVar[float] = ITERATED_ERROR
 
     iteration: Iteration
-    # Of the solves that sought `null` and T. If they fell short, it lacks what least norm may need.
-    setup: Status = Status()  # noqa: RUF009
 
     @classmethod
     def of(
@@ -70,27 +68,18 @@ class IterativeFactor(ImplicitFactor):
     def work(self) -> float:
         return float(self.T.hi.size + self.iteration.work)
 
-    def minimise(self, problem: Problem, to_least_norm: bool) -> Refined:
-        # A step along loose vectors leaves a gradient, which would hide the one that judges the
-        # iteration. So then the step comes last.
-        steps_last = to_least_norm and self.has_loose_tol
-        iterate = (
-            self._iterate_with_least_norm if to_least_norm and not steps_last else self.iterate
-        )
-        Z, squares, errors, status = self._refined(problem, iterate, *iterate(problem.cross, None))
-        status = self.setup.then(status)
-        status = status._replace(n_steps=max(status.n_steps, 1))  # scikit-learn's least `n_iter_`.
-        return Refined(self.least_norm(Z) if steps_last else Z, squares, errors, status)
+    def refined(
+        self,
+        problem: Problem,
+        first: DD,
+        status: Status,
+        step: LinearMap | None = None,
+        precise: bool = True,
+    ) -> Refined:
+        def iterate(B: DD, limit: int | None) -> tuple[DD, Status]:
+            Z, status = self.iterate(B, limit)
+            return Z if step is None else step(Z), status
 
-    def _iterate_with_least_norm(self, B: DD, limit: int | None) -> tuple[DD, Status]:
-        Z, status = self.iterate(B, limit)
-        return self.least_norm(Z), status
-
-    def project_out(self, problem: Problem, V: DD, precise: bool = True) -> Refined:
-        step, status = self.iterate(problem.cheapest_gradient(V), None)
-        return self._refined(problem, self.iterate, V - step, status)
-
-    def _refined(self, problem: Problem, iterate: Iterate, first: DD, status: Status) -> Refined:
         found = to_ten_digits(problem, iterate, self.kept, self.amplification, first, status)
         if self.setup.has_converged and found.status.has_converged:
             return found

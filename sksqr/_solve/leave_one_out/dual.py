@@ -30,9 +30,9 @@ from ..._runtime.jit import Floats, Integers
 from ..._sparse.elimination import probes
 from ..._sparse.structure import count_affordable
 from ..columns import column_norms
-from ..direct import by_elimination
+from ..direct import eliminated
 from ..options import Options
-from ..problem import column_exponents
+from ..problem import Problem, column_exponents
 from ..refinement import ITERATED_ERROR, refined_solve
 from .trial import Trial, check_enough_rows, error_norms
 
@@ -187,7 +187,8 @@ def _exact_inverse(M: DD, options: Options) -> _Inverse:
     upper = SparseDD.of(DD(np.triu(M.parts)))
     G = upper.mirrored(np.ones(m), np.zeros(m))[0]
     gram = Gram.of_matrix(G, np.sqrt(M.hi.diagonal()), m, LEAST_TOL)
-    factor = by_elimination(gram, count_affordable(G, np.arange(m, dtype=np.uint32)), None, options)
+    counts = count_affordable(G, np.arange(m, dtype=np.uint32))
+    factor = eliminated(Problem(gram), counts, options)
     diagonal = factor.inverse_diagonal(np.arange(m))
     if not factor.kept.all():
         return _Inverse(factor.solve, diagonal, math.inf)

@@ -31,11 +31,12 @@ from ..._sparse.elimination import probes
 from ..._sparse.ordering import minimum_degree
 from ..._sparse.structure import Counts, count_affordable
 from .. import reading
-from ..direct import by_cholesky_qr, by_elimination, with_null_vectors
+from ..direct import by_cholesky_qr, by_elimination
 from ..factor import Factor
 from ..options import Options
 from ..plan import pays_to_eliminate
 from ..problem import Problem
+from ..repairs.rounding import with_null_vectors
 from ..solution import solve
 from ..variances import Leverage
 from .trial import Trial, check_enough_rows, error_norms
@@ -102,7 +103,7 @@ class Primal:
             factor = by_cholesky_qr(cast(Moments, self.moments), self.rows, options)
         else:
             gram = sparse_gram(self.moments, options.alpha, options.tol)
-            factor = by_elimination(gram, self.counts, self.rows, options)
+            factor = by_elimination(gram, self.counts, self.moments, self.rows, options)
         return with_null_vectors(factor, self.rows)
 
 

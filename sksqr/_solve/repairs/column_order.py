@@ -12,7 +12,7 @@ import numpy as np
 from ..._kernels.echelon import PivotRule
 from ..._runtime.jit import Integers
 from ..._runtime.log import Log
-from ..elimination import EliminatedFactor
+from ..factor import Factor
 from ..null_space import NullSpace
 
 _MOST_TRIES = 5  # Each costs two factorisations.
@@ -20,8 +20,8 @@ _TOLERABLE_AMPLIFICATION = 1e11  # From keeping the caller's columns, where othe
 
 
 def in_callers_order(
-    first: EliminatedFactor, factor_without: Callable[[Integers], EliminatedFactor], log: Log
-) -> EliminatedFactor:
+    first: Factor, factor_without: Callable[[Integers], Factor], log: Log
+) -> Factor:
     """Return a factor without the columns that a sweep in the caller's order drops.
 
     If that order keeps columns so nearly dependent that rank or digits are lost, the elimination's
@@ -29,7 +29,7 @@ def in_callers_order(
     the first factor's null vectors, which are often far sparser than its own would be.
     """
 
-    def without(columns: Integers) -> EliminatedFactor:
+    def without(columns: Integers) -> Factor:
         is_same = len(columns) == len(first.null) and not first.kept[columns].any()
         if is_same and not first.T.hi[columns].any():
             return replace(first, null=NullSpace.empty(first.gram))
@@ -45,9 +45,7 @@ def in_callers_order(
     return replace(factor, null=null, is_in_order=True)
 
 
-def _swept(
-    first: EliminatedFactor, without: Callable[[Integers], EliminatedFactor], log: Log
-) -> EliminatedFactor | None:
+def _swept(first: Factor, without: Callable[[Integers], Factor], log: Log) -> Factor | None:
     """Find that factor, or give None.
 
     A factor without some columns can find others dependent. Those are then excluded first, and the

@@ -1,18 +1,18 @@
-"""Two ways in which the rank test is misled by the scale of the data, found from the rows.
+"""Check null vectors against rows that are far smaller than the others.
 
-The test weighs each combination of columns against those columns' norms. That overlooks rows far
-smaller than the others, and it understates the rounding of a column that has been centred.
+The rank test weighs each combination of columns against those columns' norms, and so overlooks
+what only such rows tell apart.
 """
 
 import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 
-from .._kernels.loading import COUNT, GREATEST, LEAST
+from .._kernels.loading import COUNT
 from .._kernels.powers import ldexp
 from .._rows import Chunked, Source
 from .._rows.blocks import Block
@@ -22,22 +22,11 @@ from .._rows.reader import Reader
 from .._rows.sparse_moments import entries_of
 from .._runtime import threads
 from .._runtime.jit import Floats, In1, InIndex, Integers, Out1, kernel
-from .factor import Factor
+from .null_space import NullSpace
+from .problem import Problem
 
 _MARGIN = 100  # Times tol, by which rows must contradict a null vector.
 _EVEN = 100  # Weights or entries within this factor of their mean hide nothing.
-# Centring can raise the rounding this many times above tol, with an offset of a hundred thousand
-# spreads. Up to the second, of ten million, the columns' means must bear that out.
-_USUALLY_HIDDEN, _MOST_HIDDEN = 1e3, 1e5
-_NEVER_ROUNDING = 1e-4  # A larger ‖X·v‖ / ‖D·v‖ is ordinary, whatever the precision.
-_GAP = 1e3  # Rounding lies this far below the other columns' ratios. A graded basis has no gap.
-_INVOLVED = 1e-3  # The share of a combination from which a column is named as a part of it.
-
-
-class HiddenDependence(NamedTuple):
-    columns: Integers  # Those of A that are involved.
-    tol: float  # One that drops them.
-    n_dependent: int  # By how much that lowers the rank.
 
 
 def has_light_rows(statistics: Statistics, tol: float) -> bool:
@@ -50,30 +39,30 @@ def _is_uneven(statistics: Statistics) -> bool:
     return statistics.least_weight * statistics.n_rows * _EVEN <= statistics.total_weight
 
 
-def contradicted_columns(factor: Factor, rows: Source | None, statistics: Statistics) -> Integers:
-    """Return the dropped columns, if rows too small for the rank test tell them from the others.
+def is_contradicted(null: NullSpace, problem: Problem, statistics: Statistics) -> bool:
+    """Whether rows too small for the rank test show that these vectors are not null.
 
-    A random null vector takes the test again, with every row at the same size and weight. Without
+    A random sum of them takes the test again, with every row at the same size and weight. Without
     the rows, light weights alone are taken for a contradiction.
     """
-    gram, null, none = factor.gram, factor.null, np.empty(0, np.int64)
+    gram, rows = problem.gram, problem.rows
     if not len(null) or not len(chosen := np.flatnonzero(null.growths)):
-        return none
-    is_light = has_light_rows(statistics, gram.tol)
+        return False
+    is_light = has_light_rows(statistics, null.tol)
     if rows is None:
-        return null.free[chosen] if is_light else none
+        return is_light
     if gram.ones and not _is_uneven(statistics):
         # No row is small in a vector that has the ones. In the sum it would hide the other vectors.
         has_ones = null.vectors.row_sums(1.0 * (null.vectors.columns == 0)) > 0
         if not len(chosen := chosen[~has_ones[chosen]]):
-            return none
+            return False
     largest = largest_entries(statistics.survey)[: gram.width]
     counts = statistics.survey[COUNT, : gram.width]
     largest[: gram.ones] = 1.0
     # Dummies, whose entries are all of one size, need no look at the rows.
     is_flat = np.square(ldexp(largest, -gram.exponents) * np.sqrt(counts)) <= 1.001 * gram.norms**2
     if not is_light and is_flat[null.vectors.columns].all():
-        return none
+        return False
 
     exponents = clipped(exponents_of(largest))
     v = null.take(chosen).random_sum()
@@ -81,10 +70,10 @@ def contradicted_columns(factor: Factor, rows: Source | None, statistics: Statis
     v = ldexp(v, units - (exponents_of(v) + units)[v != 0].max())  # The largest is about 1.
     most_rows = np.minimum(counts / statistics.least_weight, gram.n_rows)
     most_rows[: gram.ones] = gram.n_rows
-    limit = _MARGIN * gram.tol * math.sqrt(np.square(v) @ most_rows)
+    limit = _MARGIN * null.tol * math.sqrt(np.square(v) @ most_rows)
     squares, n_touched, n_against = _sum(rows, functools.partial(_agreement, v, limit), exponents)
     # One row of rounding noise in centred columns contradicts v too, but is small only in those.
-    return null.free[chosen] if squares > limit**2 or 2 * n_against >= n_touched > 0 else none
+    return bool(squares > limit**2 or 2 * n_against >= n_touched > 0)
 
 
 def _agreement(v: Floats, limit: float, block: Block) -> Floats:
@@ -107,47 +96,6 @@ def _add_agreement(
             found[0] += (product / size) ** 2
             found[1] += 1
             found[2] += abs(product) / touched_size > limit
-
-
-def hidden_dependence(
-    factor: Factor, rows: Source | None, statistics: Statistics
-) -> HiddenDependence | None:
-    """Find kept columns that are dependent up to a rounding that centring has magnified.
-
-    They are much closer to dependent than any others, and one of them has a mean of zero, or all
-    run from 0 to 1. Such columns always lie in T.
-    """
-    gram, T = factor.gram, factor.T.hi
-    least = 1 / min(_MOST_HIDDEN * gram.tol, _NEVER_ROUNDING)
-    if rows is None or factor.amplification < least:
-        return None
-    amplifications = gram.growths(T)
-    if not (is_suspect := amplifications > least).any():
-        return None
-    least = amplifications[is_suspect].min()
-    if _GAP * amplifications.max(where=~is_suspect, initial=1.0) > least:
-        return None
-    shares = np.abs(T[:, is_suspect]) * gram.norms[:, None] / amplifications[is_suspect]
-    columns = gram.ones + np.flatnonzero(shares[gram.features].max(axis=1) > _INVOLVED)
-
-    exponents = clipped(exponents_of(largest_entries(statistics.survey)))
-    means = _sum(rows, _column_sums, exponents)[columns] / gram.n_rows
-    lowest, highest, counts = statistics.survey[[LEAST, GREATEST, COUNT]][:, columns]
-    has_zeros = counts < statistics.total_weight - statistics.least_weight / 2
-    is_from_0_to_1 = has_zeros & (lowest >= 0) & np.isclose(highest, 1)
-    is_centred = np.abs(means) < 10 * min(_MOST_HIDDEN * gram.tol, _NEVER_ROUNDING)
-    if not (is_centred.any() or is_from_0_to_1.all()):
-        return None
-    # What is left of a mean is the rounding of the offset, and so shows how large that was.
-    shown = _MARGIN * np.abs(means).max(where=is_centred, initial=0.0)
-    if 1 / least > max(_USUALLY_HIDDEN * gram.tol, shown):
-        return None
-    tol = 10.0 ** math.ceil(math.log10(3 / least))
-    return HiddenDependence(columns, tol, int(np.count_nonzero(is_suspect)))
-
-
-def _column_sums(block: Block) -> Floats:
-    return np.asarray(block.matrix().sum(axis=0))
 
 
 def _sum(rows: Source, of_block: Callable[[Block], Floats], exponents: Integers) -> Floats:

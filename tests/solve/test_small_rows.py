@@ -1,19 +1,14 @@
-"""Where the scale of the data misleads the rank test, a warning names the columns."""
-
-import re
+"""Where rows of very different size mislead the rank test, a warning names the columns."""
 
 import dask.array as da
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.preprocessing import MinMaxScaler, StandardScaler
+from sklearn.preprocessing import StandardScaler
 
-from sksqr import QRLeastSquares, ShiftedCholeskyQR
+from sksqr import QRLeastSquares
 from sksqr.linalg import lstsq, qr_factor
-
-from ..helpers import PAPER_MATRICES, paper_matrix
 
 
 @pytest.mark.parametrize("scale", [1e14, 1e30, 1e200])
@@ -50,46 +45,6 @@ def test_a_row_at_the_mean_contradicts_nothing(rng, layout):
     X = StandardScaler().fit_transform(np.column_stack([x, 0.1 * x + 0.2, rng.random(20)]))
     assert X[8, 0] != X[8, 1]
     assert QRLeastSquares().fit(layout(X), rng.random(20)).rank_ == 2
-
-
-def averaged(m, offset):
-    a, b = offset + np.random.default_rng(m).random((2, m))
-    if m == 5:
-        a, b = offset + np.array([[0.1, 0.2, 0.4, 0.7, 0.3], [0.5, 0.3, 0.9, 0.8, 0.6]])
-    return np.column_stack([a, b, (a + b) / 2])
-
-
-@pytest.mark.parametrize(("m", "offset"), [(5, 1e3), (300, 1e3), (300, 2e4)])
-@pytest.mark.parametrize("scaler", [StandardScaler(), MinMaxScaler()], ids=str)
-def test_centring_hides_a_dependence(rng, layout, m, offset, scaler):
-    X, y = layout(scaler.fit_transform(averaged(m, offset))), rng.random(m)
-    with pytest.warns(ConvergenceWarning, match=r"columns \[0, 1, 2\].* to drop 1") as caught:
-        QRLeastSquares().fit(X, y)
-    tol = float(re.search(r"tol=(\S+)", str(caught[0].message))[1])
-    assert QRLeastSquares(tol=tol).fit(X, y).rank_ == 2
-
-
-def test_hidden_dependence_is_named_beside_fixed_effects(rng):
-    frame = pd.get_dummies(np.arange(900) % 300, prefix="unit", dtype=float, sparse=True)
-    frame[["a", "b", "mean"]] = StandardScaler().fit_transform(averaged(900, 1e6))
-    with pytest.warns(ConvergenceWarning, match=r"\['a', 'b', 'mean'\]"):
-        QRLeastSquares(fit_intercept=False).fit(frame, rng.random(900))
-
-
-@pytest.mark.filterwarnings("error")
-def test_the_transformer_warns_of_it_on_request(layout):
-    X = layout(StandardScaler().fit_transform(averaged(5, 1e3)))
-    ShiftedCholeskyQR().fit(X)
-    with pytest.warns(UserWarning, match="Pass tol="):
-        ShiftedCholeskyQR(on_rank_deficient="warn").fit(X)
-
-
-@pytest.mark.filterwarnings("error")
-def test_graded_columns_are_not_taken_for_rounding(rng):
-    years = StandardScaler().fit_transform(np.arange(1990.0, 2020)[:, None] ** np.arange(1, 6))
-    assert QRLeastSquares().fit(years, years[:, 0]).rank_ == 5
-    for matrix in PAPER_MATRICES:
-        ShiftedCholeskyQR(on_rank_deficient="warn").fit(paper_matrix(*matrix))
 
 
 @pytest.mark.parametrize("first", [0, 1])
