@@ -1,4 +1,4 @@
-"""Score pipelines on held-out rows: where Q helps, and where it needs `reg_covar`.
+"""Score pipelines on held-out rows, to show where Q needs `reg_covar`.
 
 It uses scikit-learn's diabetes table, and three more if SKSQR_DATA names the reference data.
 """
@@ -10,15 +10,10 @@ import numpy as np
 import pandas as pd
 from sklearn.compose import make_column_transformer
 from sklearn.datasets import load_diabetes
-from sklearn.linear_model import LogisticRegression, Ridge
-from sklearn.model_selection import KFold, cross_val_score, cross_validate
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import (
-    OneHotEncoder,
-    PolynomialFeatures,
-    SplineTransformer,
-    StandardScaler,
-)
+from sklearn.preprocessing import OneHotEncoder, SplineTransformer
 
 from sksqr import ExtrapolationWarning, QRLeastSquares, ShiftedCholeskyQR
 
@@ -26,8 +21,6 @@ import reference_data
 
 FOLDS = KFold(5, shuffle=True, random_state=0)
 REG_COVARS = np.logspace(-10, 2, 13)
-# scikit-learn 1.10 replaces LogisticRegression's C with alpha = 1/C.
-NO_PENALTY = {"alpha": 0} if "alpha" in LogisticRegression().get_params() else {"C": np.inf}
 
 
 def tables():
@@ -72,19 +65,6 @@ def print_ridge(X, y):
         print(f"  {label:30} R^2 {found.mean():9.3f}, worst {found.min():9.3f}, {n_warned} warn")
 
 
-def print_logistic(X, y):
-    """Tell the upper half of y from the lower, by a cubic in three of the numbers."""
-    cubic = PolynomialFeatures(3, include_bias=False)
-    for label, scaler in {"StandardScaler": StandardScaler(), "Q": whitened()}.items():
-        pipeline = make_pipeline(cubic, scaler, LogisticRegression(**NO_PENALTY, max_iter=5000))
-        found = cross_validate(
-            pipeline, X.iloc[:, :3], y > y.median(), cv=FOLDS, return_estimator=True
-        )
-        steps = np.mean([fitted[-1].n_iter_ for fitted in found["estimator"]])
-        accuracy = found["test_score"].mean()
-        print(f"  {label + ', logistic':30} accuracy {accuracy:.3f} after {steps:.0f} steps")
-
-
 def plot(name, X, y):
     figure, axes = plt.subplots(figsize=(8, 4), layout="constrained")
     found = np.array([scores(X, y, whitened(value), Ridge()) for value in REG_COVARS])
@@ -103,5 +83,4 @@ with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
     for name, X, y in tables():
         print(f"{name}, {len(X):,} rows")
         print_ridge(X, y)
-        print_logistic(X, y)
     plot(*next(tables()))

@@ -1,23 +1,42 @@
-"""Each result of docs/recipes.md, against another way to get it."""
+"""Each result of docs/recipes.md and docs/uses_of_q.md, against another way to get it."""
 
 import re
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from sklearn.linear_model import RidgeCV
+from statsmodels.stats.anova import anova_lm
+
+from sksqr import ShiftedCholeskyQR
+from sksqr.datasets import make_arrowhead, make_dense_svd, make_sparse_columns
+from sksqr.linalg import compute_shift
 
 from exact import dense, relative_error
 
 
+def sections(name):
+    """Run a page's code, and return its variables as they stand after each section."""
+    text = (Path(__file__).parents[1] / "docs" / name).read_text(encoding="utf-8")
+    names, found = {}, {}
+    for section in text.split("\n## "):
+        for block in re.findall(r"```python\n(.*?)```", section, re.DOTALL):
+            exec(block, names)
+        found[section.partition("\n")[0]] = SimpleNamespace(**names)
+    return found
+
+
 @pytest.fixture(scope="module")
 def page():
-    text, names = (Path(__file__).parents[1] / "docs/recipes.md").read_text(encoding="utf-8"), {}
-    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(block, names)
-    return SimpleNamespace(**names)
+    return sections("recipes.md").popitem()[1]
+
+
+@pytest.fixture(scope="module")
+def uses():
+    return sections("uses_of_q.md")
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +90,40 @@ def test_free_network(page):
     assert np.isnan(page.network.coef_stderr_).all()
 
 
-def test_names_of_Q(page):
-    named = page.inputs[page.Q.columns]
-    Q, R = np.linalg.qr(named - named.mean())
-    assert relative_error(page.Q, Q * np.sign(R.diagonal())) < 1e-13
+def test_posterior_draws(uses):
+    page = uses["The QR reparameterisation of Bayesian regression"]
+    inverse = np.linalg.pinv(np.c_[np.ones(200), page.X])
+    mean, std = inverse @ page.y, np.linalg.norm(inverse, axis=1)
+    found = np.c_[page.intercepts.ravel(), page.beta.reshape(-1, 2)]
+    assert (abs(found.mean(axis=0) - mean) < 0.1 * std).all()
+    assert found.std(axis=0) == pytest.approx(std, rel=0.1)
+    M = page.qr.original_coef(np.eye(2))
+    assert relative_error(page.draws[0, 500:] @ M, page.beta[0]) < 1e-13
+
+
+def test_analysis_of_variance(uses):
+    page = uses["A sequential analysis of variance"]
+    plots = pd.DataFrame({name: vars(page)[name] for name in ("crop", *page.terms)})
+    right = anova_lm(smf.ols("crop ~ C(block) + C(variety) + dose", plots).fit())
+    expected = right[["df", "sum_sq", "F", "PR(>F)"]].to_numpy()[:-1]
+    assert page.anova.to_numpy() == pytest.approx(expected, rel=1e-10, abs=0)
+
+
+def test_orthogonal_polynomials(uses):
+    page = uses["Orthogonal polynomials"]
+    Q, R = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, 31), 6))
+    right = (Q * np.sign(R.diagonal()))[:, 1:]
+    assert relative_error(page.centred.transform(page.years), right) < 1e-13
+
+
+def test_the_shift_changes_the_passes_and_not_the_result():
+    X = make_arrowhead(1e-12)
+    papers, original = (ShiftedCholeskyQR(shift=rule).fit(X) for rule in ("min", "column"))
+    assert (papers.n_passes_, original.n_passes_) == (3, 4)
+    assert relative_error(papers.transform(X), original.transform(X)) < 1e-15
+    assert relative_error(papers.R_, original.R_) < 1e-15
+
+
+def test_the_frobenius_shift_is_never_larger_than_the_papers():
+    for X in make_arrowhead(), make_sparse_columns(), make_dense_svd(random_state=0), np.eye(3):
+        assert compute_shift(X, "frobenius") <= compute_shift(X, "min")

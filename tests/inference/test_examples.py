@@ -29,14 +29,11 @@ def test_the_guide_shows_its_table_and_its_recipes_are_right():
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(block, found)
     assert str(found["table"]) in text
-    X, y = found["X"].toarray(), found["y"].to_numpy()
+    X, y = found["model"][:-1].transform(found["frame"]).toarray(), found["y"].to_numpy()
     A = np.delete(X, [107, 110], axis=1)
-    influence = OLSInfluence(peer := sm.OLS(y, A).fit())
+    influence = OLSInfluence(sm.OLS(y, A).fit())
     assert_allclose(found["cook"], influence.cooks_distance[0], rtol=1e-7)
     assert_allclose(found["left_out"], influence.resid_press, rtol=1e-7)
-    means = y.reshape(100, 8).mean(axis=1), y.reshape(100, 8).mean(axis=0)
-    sums = [len(y) * mean.var() for mean in means]
-    assert_allclose(found["sums"], [*sums, peer.ess - sum(sums)], rtol=1e-10)
 
 
 def test_the_benchmark_skips_a_missing_peer_by_name(monkeypatch, capsys):
