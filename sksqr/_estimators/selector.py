@@ -9,10 +9,11 @@ from sklearn.utils import Tags
 
 from .._input import parameters
 from .._input.data import is_dask
-from .._input.dispatch import open_rows
+from .._input.dispatch import check_input, open_rows
 from .._input.frames import is_instance
 from .._rows.finite import refuse_non_finite
 from .._rows.reader import Matrix
+from .._runtime import memory
 from .._runtime.jit import Mask
 from .._runtime.warn import warn
 from .._solve.dependencies import find_dependencies
@@ -26,6 +27,18 @@ _RESIDUES = (
     "like the rounding of a zero: {names}. If they are real quantities in tiny units, rescale them "
     "or pass tol=1e-14."
 )
+_NO_ROOM = (
+    "Finding which of X's {n:,} columns are dependent needs a factor of XᵀX and its null vectors, "
+    "and they do not fit in memory. {way_out}"
+)
+_WAY_OUT_IF_SPARSE = (
+    "Remove rare columns first, as min_frequency does in OneHotEncoder and min_df in "
+    "CountVectorizer."
+)
+_WAY_OUT_IF_DENSE = (
+    "Select from a group of columns at a time, with those kept so far in front. If most entries "
+    "are zero, pass a sparse matrix."
+)
 
 
 class SelectIndependent(SelectorMixin, Estimator):  # type: ignore[misc]
@@ -34,6 +47,11 @@ class SelectIndependent(SelectorMixin, Estimator):  # type: ignore[misc]
     Sparse X stays sparse and may have millions of columns. Put the columns that you want to keep
     first. `sksqr.inference.aliases` says how each dropped column follows from the kept ones.
 
+    By default it also drops a column that only rounding makes independent, as happens to shares
+    that have been through a text file or float32. That is one which the others give to within the
+    rounding of X's dtype, or to six digits and far more closely than they give each other, or one
+    so much smaller than the others that it looks like the rounding of a zero.
+
     Parameters
     ----------
     with_mean : bool, default=True
@@ -41,7 +59,8 @@ class SelectIndependent(SelectorMixin, Estimator):  # type: ignore[misc]
         Then constant columns are dropped, and so is the last level of a full set of dummies.
         Nothing is centred.
     tol : float or None, default=None
-        The threshold for dependent columns, as in `ShiftedCholeskyQR`.
+        The threshold for dependent columns, as in `ShiftedCholeskyQR`. Any number turns off the
+        rule for rounding, and `tol=1e-14` takes X's numbers as exact.
 
     Attributes
     ----------
@@ -82,21 +101,25 @@ class SelectIndependent(SelectorMixin, Estimator):  # type: ignore[misc]
         y : ignored
         sample_weight : array-like of shape (n_samples,), optional
             Those of the later model. A row of weight 0 tells no columns apart.
+
+        Warns
+        -----
+        UserWarning
+            If a column is dropped for being tiny, since it could be a real quantity in tiny units.
+            Rescale it, or pass `tol=1e-14`.
         """
         with self._fitting(afresh=True) as log:
             X, ones = self._check_X(X), int(self.with_mean)
             options = Options(
                 tol=self.tol, doubtful="drop", min_norm=False, is_sparse=sparse.issparse(X)
             )
-            rows = open_rows(X, None, sample_weight, ones, log)
             try:
-                found = find_dependencies(rows, options)
+                if is_dask(X) and not _is_sparse(X) and X.shape[0] < X.shape[1]:
+                    X, sample_weight = _gathered(X, sample_weight)
+                found = find_dependencies(open_rows(X, None, sample_weight, ones, log), options)
             except MemoryError as error:  # Its way out is for a regression.
-                raise MemoryError(
-                    f"Finding which of X's {X.shape[1]:,} columns are dependent needs a factor of "
-                    "XᵀX and its null vectors, and they do not fit in memory. Remove rare columns "
-                    "first, as min_frequency does in OneHotEncoder and min_df in CountVectorizer."
-                ) from error
+                way_out = _WAY_OUT_IF_SPARSE if _is_sparse(X) else _WAY_OUT_IF_DENSE
+                raise MemoryError(_NO_ROOM.format(n=X.shape[1], way_out=way_out)) from error
             check_has_rows(found is not None)
             assert found is not None
             self._dependencies, self._ones = found, ones
@@ -152,6 +175,17 @@ class SelectIndependent(SelectorMixin, Estimator):  # type: ignore[misc]
     def _check_parameters(self) -> None:
         parameters.check_flag("with_mean", self.with_mean)
         parameters.check_tol(self.tol)
+
+
+def _is_sparse(X: Any) -> bool:
+    return bool(sparse.issparse(getattr(X, "_meta", X)))
+
+
+def _gathered(X: Any, sample_weight: Any) -> tuple[Matrix, Any]:
+    """Compute a wide Dask array, which is smaller than the XᵀX that its chunks would each send."""
+    memory.require(2.0 * X.nbytes, "Computing X", "")
+    weights = sample_weight.compute() if is_dask(sample_weight) else sample_weight
+    return check_input(X.compute()), weights
 
 
 def _columns(X: Matrix, kept: Any) -> Matrix:

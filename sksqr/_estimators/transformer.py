@@ -46,6 +46,10 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
     `fit` computes R in X = QR without forming Q or a dense copy of X. `transform` returns Q, which
     is dense unless `sparse_output` is set. Columns that depend on earlier ones are dropped.
 
+    On an orthonormal Q, the default penalty of `Ridge()` halves every centred prediction. Before
+    such a model, pass `with_mean=True` and `whiten=True`, which give Q's columns the unit variance
+    that it expects, and a `reg_covar` to keep an unusual new row from getting a wild prediction.
+
     Parameters
     ----------
     shift : {"min", "nnz", "column", "norm2", "frobenius"} or float, default="min"
@@ -63,10 +67,11 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         is not used. It is in the squared units of X, so give the columns similar scales.
     tol : float or None, default=None
         A column is dependent if a relative change of `tol` in the columns makes it a combination
-        of earlier ones. None means 1e-14, or 3e-7 for float32 input. Values below 5e-15, the
-        method's resolution, act as 5e-15.
+        of earlier ones. None means 1e-14, or 3e-7 for float32 input, whose whole numbers it still
+        takes as exact. Values below 5e-15, the method's resolution, act as 5e-15.
     on_rank_deficient : {"drop", "warn", "raise"}, default="drop"
-        What to do about dependent columns. The warning and the `LinAlgError` name them.
+        What to do about dependent columns. The warning and the `LinAlgError` name them. Under
+        `tol=None`, they also report a column that only rounding makes independent, which is kept.
     sparse_output : bool, default=False
         Whether Q and `R_` are CSR. The columns are then taken in an order that keeps Q sparse, and
         there may be millions of them. That order decides which dependent columns are dropped.

@@ -7,10 +7,11 @@ import numpy as np
 
 from .._rows import Source
 from .._rows.gram import AnyMoments
+from .._rows.local import LocalRows
 from .._rows.moments import DOUBLE_TOL
 from .._runtime.jit import Integers
 from .._runtime.log import SILENT
-from . import doubtful, reading
+from . import doubtful, reading, spanning
 from .columns import NO_COLUMNS
 from .factor import Factor
 from .fit import Fit, factorise
@@ -37,6 +38,9 @@ class Dependencies(NamedTuple):
 
 def find_dependencies(rows: Source, options: Options) -> Dependencies | None:
     """Read the rows and test their columns. Return None if no row has a positive weight."""
+    if isinstance(rows, LocalRows) and spanning.is_wide(rows.reader):
+        factor = spanning.by_spanning_columns(rows, options)
+        return Dependencies(np.flatnonzero(~factor.kept), factor.null, factor.gram.exponents)
     moments = reading.read(rows, options)
     if not moments.n_rows:
         return None

@@ -13,6 +13,7 @@ from sklearn.preprocessing import OneHotEncoder
 from sklearn.utils import estimator_checks
 
 from sksqr import SelectIndependent
+from sksqr._runtime import memory
 from sksqr.inference import aliases
 
 import exact
@@ -91,6 +92,85 @@ def test_dask_stays_lazy(chunk):
     kept = SelectIndependent().fit_transform(da.from_array(X, (3, 2)).map_blocks(chunk))
     assert isinstance(kept, da.Array)
     assert (exact.dense(kept.compute()) == X[:, [0, 2]]).all()
+
+
+def assert_aliases_hold(model, X, tol=1e-11):
+    columns = {f"x{j}": x for j, x in enumerate(X.T.astype(float))} | {"intercept": 1.0}
+    found = aliases(pickle.loads(pickle.dumps(model)))
+    assert list(found) == [f"x{j}" for j in np.flatnonzero(~model.support_)]
+    for name, terms in found.items():
+        miss = columns[name] - sum(multiple * columns[other] for other, multiple in terms.items())
+        assert np.linalg.norm(miss) <= tol * np.linalg.norm(columns[name])
+
+
+@pytest.mark.parametrize("rank", [5, 12])
+@pytest.mark.parametrize("with_mean", [False, True])
+def test_wide_input_follows_exact_elimination_in_order(with_mean, rank, layout, rng):
+    """The new columns are spread among empty ones, repeats and sums of the earlier ones."""
+    new = np.sort(rng.choice(np.arange(10, 150), rank, replace=False))
+    mix = rng.integers(-2, 3, (rank, 150)) * (rng.random((rank, 150)) < 0.5)
+    mix *= new[:, None] < np.arange(150)
+    mix[:, new] = np.eye(rank)
+    X = rng.integers(1, 99, (13, rank)) @ mix
+    weights = np.r_[rng.random(13) + 0.1, 0.0]
+    given = layout(np.r_[X, rng.random((1, 150))])
+    model = SelectIndependent(with_mean=with_mean).fit(given, sample_weight=weights)
+    assert np.array_equal(np.flatnonzero(model.support_), new)
+    assert aliases(model) == {
+        f"x{j}": pytest.approx({f"x{i}": c for i, c in zip(new, mix[:, j], strict=True) if c})
+        for j in np.setdiff1d(np.arange(150), new)
+    }
+
+
+@pytest.mark.parametrize("with_mean", [False, True])
+def test_wide_input_needs_no_room_for_its_gram_matrix(with_mean, rng, monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda: 1e8)
+    X = rng.standard_normal((10, 20_000))
+    for given in X, da.from_array(X, (4, -1)):
+        model = SelectIndependent(with_mean=with_mean).fit(given)
+        assert np.array_equal(model.support_, np.arange(20_000) < 10 - with_mean)
+
+
+@pytest.mark.parametrize("rounded", [np.float64, np.float32, lambda X: X.round(9)])
+def test_rounding_adds_no_rank_to_wide_input(rounded, rng):
+    X = rounded(rng.standard_normal((30, 6)) @ rng.standard_normal((6, 300)))
+    model = SelectIndependent().fit(X)
+    assert np.array_equal(model.support_, np.arange(300) < 6)
+    assert_aliases_hold(model, X, 1e-5)
+
+
+def test_wide_input_with_a_faint_column(rng):
+    """Plain doubles take it for a repeat, and guess that a later column is kept in its place."""
+    X = rng.standard_normal((20, 200))
+    X[:, 3] = X[:, 1] + 1e-9 * X[:, 3]
+    model = SelectIndependent(with_mean=False).fit(X)
+    assert np.flatnonzero(model.support_).tolist() == [0, 1, 2, *range(4, 21)]
+    assert aliases(model)["x3"] == pytest.approx({"x1": 1.0})
+    X[:, 4:] = X[:, :1]
+    model = SelectIndependent(with_mean=False, tol=1e-14).fit(X)
+    assert np.array_equal(model.support_, np.arange(200) < 4)
+
+
+def test_residues_in_wide_input_are_dropped_with_a_warning(rng):
+    X = rng.standard_normal((20, 6)) @ rng.standard_normal((6, 200))
+    X[:, :8] = 1e-17 * rng.standard_normal((20, 8))
+    with pytest.warns(UserWarning, match="rounding of a zero"):
+        model = SelectIndependent(with_mean=False).fit(X)
+    assert np.flatnonzero(model.support_).tolist() == list(range(8, 14))
+
+
+def test_the_order_gives_way_in_wide_smooth_input(rng):
+    X = np.exp(-20 * (np.linspace(0, 1, 40)[:, None] - np.linspace(0, 1, 400)) ** 2)
+    model = SelectIndependent(with_mean=False).fit(X)
+    assert np.linalg.matrix_rank(X, 1e-10) <= model.rank_ <= np.linalg.matrix_rank(X, 1e-15)
+    assert_aliases_hold(model, X)
+
+
+@pytest.mark.parametrize("shape", [(300, 2000), (1200, 1000)])
+def test_a_refusal_of_dense_input_does_not_speak_of_words(shape, rng, monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda: 4e7)
+    with pytest.raises(MemoryError, match=f"{shape[1]:,} columns .* a group of columns at a time"):
+        SelectIndependent().fit(rng.random(shape))
 
 
 def test_in_a_pipeline_and_a_search(rng):
