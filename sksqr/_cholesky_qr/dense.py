@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels.dd import DD, as_slice, less_outer
+from .._kernels.dd import DD, as_slice, less_outer, submatrix
 from .._kernels.norms import column_squares
 from .._kernels.plain_cholesky import inverse_cholesky
 from .._kernels.powers import ldexp, powers_of_two
-from .._kernels.product import negligible
+from .._kernels.product import Strips, negligible
+from .._kernels.triangles import congruent, multiply_in_place
 from .._rows.gram import Gram, LinearMap
 from .._rows.moments import exponents_of
 from .._runtime.jit import Floats, Integers
@@ -46,18 +47,21 @@ class DenseTriangles:
     columns: Integers
 
     @cached_property
-    def _G(self) -> DD:
-        return self.gram.G.submatrix(self.columns, self.columns)
+    def _G(self) -> Strips:
+        return Strips(self.gram.G.submatrix(self.columns, self.columns).parts)
 
     def first_inverse(self, shifts: Floats) -> tuple[DD, Floats] | None:
         """With ones in front, the inverse also takes the means out."""
         gram, ones, n = self.gram, self.gram.ones, len(self.columns)
         features = self.columns[ones:]
-        G = centred(gram, features, features) if ones else self._G
-        if (Y_inverse := inverse_cholesky(G.hi, shifts[ones:])) is None:
-            return None
+        G = (
+            centred(gram, features, features).hi
+            if ones
+            else submatrix(gram.G.hi, features, features)
+        )
         T = DD.zeros(n, n)
-        T.hi[ones:, ones:] = Y_inverse
+        if inverse_cholesky(G, shifts[ones:], out=T.hi[ones:, ones:]) is None:
+            return None
         if ones:
             T.hi[0, 0] = gram.G.hi[0, 0] ** -0.5
             T[:1, 1:] = -(gram.means[:, as_slice(features)] @ T[1:, 1:])
@@ -67,7 +71,7 @@ class DenseTriangles:
         slack = shortest * negligible(len(self.columns))
         # Tᵀ magnifies the errors in G·T. Above its diagonal G·T is small, if T is nearly right.
         growth = column_squares(T.hi, self.gram.norms[self.columns] ** 2).max(initial=1.0) ** 0.5
-        return self._G.congruent(T, slack / growth, slack).hi
+        return congruent(self._G, T, slack / growth, slack)
 
     def mended(self, H: Floats, T: DD, hard: Integers, by_rows: LinearMap) -> Floats:
         GT = by_rows(embedded(T[:, hard], self.columns, self.gram.width))[self.columns]
@@ -76,14 +80,17 @@ class DenseTriangles:
         return np.triu(H)
 
     def divided(self, T: DD, H: Floats, shifts: Floats) -> tuple[DD, Floats] | None:
-        if (Z_inverse := inverse_cholesky(H, shifts)) is None:
+        exponents = exponents_of(H.diagonal()) // 2
+        if (Z_inverse := inverse_cholesky(H, shifts, out=H)) is None:
             return None
         right = Z_inverse
-        if np.count_nonzero(exponents := exponents_of(H.diagonal()) // 2):
+        if np.count_nonzero(exponents):
             # The product needs operands of like size, as they are if H's diagonal is near 1.
             scale = powers_of_two(-exponents)
-            T, right = T.scaled(scale), Z_inverse / scale[:, None]
-        return T.times(right, upper=True, plain_below=negligible(len(H))), Z_inverse
+            T.parts *= scale
+            right = Z_inverse / scale[:, None]
+        multiply_in_place(T, right, negligible(len(H)))
+        return T, Z_inverse
 
     def rounded(self, T: DD) -> Floats:
         return T.hi

@@ -45,7 +45,10 @@ class Triangles(Protocol[Exact, Plain]):
         """Return H = TᵀGT with the rows and columns of `hard` taken from the rows of A."""
 
     def divided(self, T: Exact, H: Plain, shifts: Floats) -> tuple[Exact, Plain] | None:
-        """Return T·Z⁻¹ and Z⁻¹ for ZᵀZ = H + diag(shifts), or None on breakdown. T is used up."""
+        """Return T·Z⁻¹ and Z⁻¹ for ZᵀZ = H + diag(shifts), and use T and H up.
+
+        A breakdown gives None, and leaves both as they were.
+        """
 
     def rounded(self, T: Exact) -> Plain: ...
 

@@ -102,17 +102,6 @@ class DD:
         _small_product(a, b, upper, out)
         return DD(out)
 
-    def congruent(self, T: "DD", inner_below: float, outer_below: float) -> "DD":
-        """Return the upper triangle of Tᵀ·self·T, for a symmetric self and an upper triangular T.
-
-        The two bounds are `plain_below` for self·T, and for its product with Tᵀ.
-        """
-        if len(T.hi) ** 3 <= FEW_TERMS:
-            return T.T.times(self.T.times(T, upper=True), upper=True)
-        packed = Strips(T.parts)
-        inner = Strips(product(Strips(self.parts), packed, upper=True, plain_below=inner_below))
-        return DD(product(packed, inner, upper=True, plain_below=outer_below))
-
     def _combine(self, operation: int, other: "DD") -> "DD":
         """Apply an operation entry by entry, to operands with equally many dimensions."""
         a, b = self.parts, other.parts

@@ -1,38 +1,48 @@
 """Dense Cholesky factors in plain doubles: an inverse, and a sweep that can skip columns.
 
-Elimination turns [G | B] into [R | R⁻ᵀB]. Each finished tile is also copied into a strip, so that
-all that the rows above take from a later tile is the product of two strips. LAPACK is not used,
-since its threads would go on spinning for a tenth of a second, on the cores that the kernels need.
+Elimination turns [G | B] into [R | R⁻ᵀB]. Both are held as strips a tile wide, so that all that
+the rows above take from a later tile is the product of two strips. LAPACK is not used, since its
+threads would go on spinning for a tenth of a second, on the cores that the kernels need.
 """
 
 import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple, TypeAlias
+from typing import Annotated, NamedTuple, TypeAlias
 
 import numpy as np
+from numba import types
 
 from .._runtime import threads
-from .._runtime.jit import Floats, In2, Mask, Out1, Out2, Out3, OutInts1, helper, kernel
-from .elimination import beside, diagonal
-from .lanes import WIDTH, aligned, fma, load, load_spread, padded, prefetch, spread, store, sum_of
+from .._runtime.jit import Floats, In3, Mask, Out1, Out2, Out3, OutInts1, helper, kernel
+from .lanes import WIDTH, fma, load, load_spread, padded, spread, store, sum_of, zeros
+from .product import Strips
 from .tiles import SIDE, across, down, filled, fused, is_zero, load_tile, store_tile
 
 _TILES = 128 // SIDE  # Along each side of a task's block.
 _DEPTH = 128  # Terms in one sum. More would be little faster, and its error grows with them.
 
 _Block: TypeAlias = tuple[int, int, int, int]  # Its ranges of rows and of columns, in tiles.
+_Rows2: TypeAlias = Annotated[Floats, types.float64[:, :]]  # It may be part of a larger matrix.
 
 
-def inverse_cholesky(G: Floats, shifts: Floats | float = 0.0) -> Floats | None:
-    """Return R⁻¹ for RᵀR = G + diag(shifts), or None on breakdown. It reads G's upper half."""
-    n = len(G)
-    M, half = beside(G[None], n)
-    diagonal(M, n, half)[:] = 1.0
-    diagonal(M, n, 0)[:] += shifts
-    if _eliminate(M[0], n, 0.0, 0, is_triangular=True) is None:
+def inverse_cholesky(
+    G: Floats, shifts: Floats | float = 0.0, out: Floats | None = None
+) -> Floats | None:
+    """Return R⁻¹ for RᵀR = G + diag(shifts), or None on breakdown. It reads G's upper half.
+
+    `out` may be G itself, since a breakdown leaves it as it was.
+    """
+    n, R = len(G), _strips(G)
+    B, j = zeros(*R.shape), np.arange(n)
+    diagonal = j // SIDE, j, j % SIDE
+    R[diagonal] += shifts
+    B[diagonal] = 1.0
+    if _eliminate(R, B, n, 0.0, 0, is_triangular=True) is None:
         return None
-    return M[0, :n, half : half + n].T
+    out = np.empty((n, n)) if out is None else out
+    _transpose(B, out)
+    return out
 
 
 class PlainSweep(NamedTuple):
@@ -48,29 +58,36 @@ def plain_sweep(G: Floats, B: Floats, floor: float, most_skipped: int) -> PlainS
 
     Returns None as soon as it has skipped too many.
     """
-    n, width = B.shape
-    M, start = beside(G[None], width)
-    M[0, :n, start : start + width] = B
-    if (kept := _eliminate(M[0], n, floor, most_skipped, is_triangular=False)) is None:
+    (n, width), R, B = B.shape, _strips(G), _strips(B)
+    if (kept := _eliminate(R, B, n, floor, most_skipped, is_triangular=False)) is None:
         return None
     count = n - np.count_nonzero(kept)
-    V = np.zeros((n, padded(count)))
+    V = np.zeros((R.shape[1], padded(count)))
     if count:
-        V[~kept, np.arange(count)] = 1.0
-        _substitute(M[0], V)
-    return PlainSweep(kept, M[0, :n, start : start + width], V[:, :count])
+        V[np.flatnonzero(~kept), np.arange(count)] = 1.0
+        _substitute(R, V)
+    _transpose(B, solved := np.empty((width, n)))
+    return PlainSweep(kept, solved.T, V[:n, :count])
+
+
+def _strips(A: Floats) -> Floats:
+    """Return a copy in whole tiles, in which A[i, j] is at [j // SIDE, i, j % SIDE]."""
+    return Strips(A[None]).values[:, 0]
 
 
 def _eliminate(
-    M: Floats, n: int, floor: float, most_skipped: int, *, is_triangular: bool
+    R: Floats, B: Floats, n: int, floor: float, most_skipped: int, *, is_triangular: bool
 ) -> Mask | None:
-    """Eliminate [G | B] in place, and mark the kept columns. B may be lower triangular."""
-    height, width = len(M) // SIDE, M.shape[1] // SIDE
-    strips, factors = aligned(width, len(M), SIDE), np.zeros(len(M))
-    tops = np.array([len(M)] * width, np.int64)
+    """Eliminate [G | B] in place, with G given in R, and mark the kept columns.
+
+    B may be lower triangular.
+    """
+    height, width, factors = len(R), len(R) + len(B), np.zeros(R.shape[1])
+    tops = np.full(width, R.shape[1], np.int64)
 
     def task(block: _Block) -> None:
-        _eliminate_block(M, strips, tops, factors, floor, *block)
+        strips, start = (R, 0) if block[2] < height else (B, height)
+        _eliminate_block(R, strips, start, tops, factors, floor, *block)
 
     for last, blocks in _steps(height, width, is_triangular):
         work = SIDE**3 * _TILES**2 * (last - _TILES) * len(blocks) / WIDTH
@@ -82,10 +99,8 @@ def _eliminate(
 
 def _steps(height: int, width: int, is_triangular: bool) -> Iterator[tuple[int, list[_Block]]]:
     """Yield how many rows of tiles have pivots after each step, and its independent blocks."""
-    if height <= _TILES:
-        yield height, [(0, height, 0, width)]
-        return
-    yield _TILES, [(0, _TILES, 0, _TILES)]
+    corner = min(_TILES, height)
+    yield corner, [(0, corner, 0, corner)]
     for first in range(0, height, _TILES):
         last = min(first + _TILES, height)
         end = height + last if is_triangular else width
@@ -98,8 +113,9 @@ def _steps(height: int, width: int, is_triangular: bool) -> Iterator[tuple[int, 
 
 @kernel
 def _eliminate_block(
-    M: Out2,
+    R: Out3,
     strips: Out3,
+    offset: int,
     tops: OutInts1,
     factors: Out1,
     floor: float,
@@ -110,67 +126,80 @@ def _eliminate_block(
 ) -> None:
     """Finish the tiles in rows first…last and columns left…right, but none below the diagonal.
 
+    Those columns lie in `strips`, which is R or B, and whose first is column `offset` of [R | B].
     `tops` has each strip's first row that is not zero, which spares most of the work on a band or a
     triangle. `factors` has 1/√pivot for each row, or 0 if the pivot was not above `floor`.
     """
     for top in range(0, SIDE * last, _DEPTH):
         for j in range(left, right, 2):  # Two tiles at once share their loads.
             k = min(j + 1, right - 1)
+            a, b = j - offset, k - offset
             for i in range(max(first, top // SIDE), min(last, k + 1)):
                 row, sums, next_sums = SIDE * i, filled(0.0), filled(0.0)
-                for r in range(SIDE):
-                    prefetch(M, (row + SIDE + r, SIDE * k))
-                # A block's strips are all written from one row on, so both hold zeros here.
                 start = max(top, tops[i], min(tops[j], tops[k]))
                 for above in range(start, min(top + _DEPTH, row), SIDE):
                     for r in range(SIDE):
-                        multiples = down(strips, (i, above, 0), r)
-                        sums = fused(multiples, across(strips, (j, above, 0), r), sums)
-                        next_sums = fused(multiples, across(strips, (k, above, 0), r), next_sums)
-                # Load both before storing either, since j and k may be the same.
-                own, following = load_tile(M, (row, SIDE * j)), load_tile(M, (row, SIDE * k))
-                store_tile(M, (row, SIDE * j), own - sums)
-                store_tile(M, (row, SIDE * k), following - next_sums)
+                        multiples = down(R, (i, above, 0), r)
+                        sums = fused(multiples, across(strips, (a, above, 0), r), sums)
+                        next_sums = fused(multiples, across(strips, (b, above, 0), r), next_sums)
+                # Load both before storing either, since they may be the same.
+                own, following = load_tile(strips, (a, row, 0)), load_tile(strips, (b, row, 0))
+                store_tile(strips, (a, row, 0), own - sums)
+                store_tile(strips, (b, row, 0), following - next_sums)
                 if row >= top + _DEPTH:  # More terms are to come.
                     continue
                 for c in range(max(i, j), k + 1):
-                    _finish_tile(M, factors, floor, row, SIDE * c)
-                    tile = load_tile(M, (row, SIDE * c))
-                    store_tile(strips, (c, row, 0), tile)
-                    if row < tops[c] and not is_zero(tile):
+                    _finish_tile(R, i, strips, c - offset, c == i, factors, floor)
+                    if row < tops[c] and not is_zero(load_tile(strips, (c - offset, row, 0))):
                         tops[c] = row
 
 
 @helper
-def _finish_tile(M: Floats, factors: Floats, floor: float, top: int, left: int) -> None:
-    """Take the tile's own rows out of each other. One on the diagonal sets their `factors`."""
+def _finish_tile(
+    R: Floats, i: int, strips: Floats, j: int, is_diagonal: bool, factors: Floats, floor: float
+) -> None:
+    """Take the rows of strip j's tile i out of each other. One on the diagonal sets `factors`."""
+    top = SIDE * i
     for r in range(SIDE):
-        j = np.uint64(top + r)
-        if left == top:
-            pivot = M[j, j]
-            for i in range(top, top + r):
-                pivot = fma(-M[i, j], M[i, j], pivot)
-            factors[j] = 1.0 / math.sqrt(pivot) if floor < pivot < math.inf else 0.0
+        own = np.uint64(top + r)
+        if is_diagonal:
+            pivot = R[i, own, r]
+            for above in range(top, top + r):
+                pivot = fma(-R[i, above, r], R[i, above, r], pivot)
+            factors[own] = 1.0 / math.sqrt(pivot) if floor < pivot < math.inf else 0.0
         for c in range(0, SIDE, WIDTH):
-            row = load(M, (j, left + c))
-            for i in range(r):
-                row = fma(-load_spread(M, (top + i, j)), load(M, (top + i, left + c)), row)
-            store(M, (j, left + c), spread(factors[j]) * row)
+            row = load(strips, (j, own, c))
+            for k in range(r):
+                row = fma(-load_spread(R, (i, top + k, r)), load(strips, (j, top + k, c)), row)
+            store(strips, (j, own, c), spread(factors[own]) * row)
 
 
 @kernel
-def _substitute(R: In2, V: Out2) -> None:
+def _transpose(strips: In3, out: _Rows2) -> None:
+    """Write the transpose of the matrix that these strips hold."""
+    for j in range(out.shape[0]):
+        strip, c = np.uint64(j // SIDE), np.uint64(j % SIDE)
+        for i in range(np.uint64(out.shape[1])):
+            out[j, i] = strips[strip, i, c]
+
+
+@kernel
+def _substitute(R: In3, V: Out2) -> None:
     """Make R·V zero, by changing V in the rows where R has a pivot.
 
-    V comes as unit vectors, followed by fewer than four columns of zeros.
+    V comes as unit vectors, followed by fewer than four columns of zeros. Until its turn, each of
+    those rows collects the sum of the terms to the right of its pivot.
     """
     for c in range(0, V.shape[1], WIDTH):
         last = len(V) - 1  # Below this row, these columns of V are zeros.
         while not sum_of(load(V, (last, c))):
             last -= 1
-        for j in range(last - 1, -1, -1):
-            if R[j, j] > 0.0:
-                total = spread(0.0)
-                for i in range(j + 1, last + 1):
-                    total = fma(load_spread(R, (j, i)), load(V, (i, c)), total)
-                store(V, (j, c), spread(-1.0 / R[j, j]) * total)
+        for strip in range(last // SIDE, -1, -1):
+            top = SIDE * strip
+            for j in range(top + SIDE - 1, -1, -1):
+                total = load(V, (j, c))
+                for r in range(max(j + 1 - top, 0), SIDE):
+                    total = fma(load_spread(R, (strip, j, r)), load(V, (top + r, c)), total)
+                if j >= top and R[strip, j, j - top] > 0.0:
+                    total = spread(-1.0 / R[strip, j, j - top]) * total
+                store(V, (j, c), total)

@@ -10,6 +10,7 @@ to threaten it are then taken in plain doubles, at a quarter of the cost or less
 Matrices come as "parts": an array of shape (1, rows, columns) for doubles, or (2, …) for hi and lo.
 """
 
+import copy
 import math
 from typing import Annotated, TypeAlias
 
@@ -69,6 +70,14 @@ class Strips:
             shares = [(strips * i // count, strips * (i + 1) // count) for i in range(count)]
             threads.run(lambda some: _pack(*given, *some), shares, count)
 
+    def columns(self, start: int, stop: int) -> "Strips":
+        """Return a view of some columns, of which the first starts a strip."""
+        if (width := stop - start) == self.width:
+            return self
+        view, some = copy.copy(self), slice(start // SIDE, -(-stop // SIDE))
+        view.values, view.notes, view.width = self.values[some], self.notes[some], width
+        return view
+
 
 def negligible(n: int) -> float:
     """Return the `plain_below` at which a column of n entries errs by less than u in norm."""
@@ -81,31 +90,37 @@ def accumulate(
     B: Strips,
     *,
     upper: bool = False,
+    diagonal: int = 0,
     sign: float = 1.0,
     plain_below: float = 0.0,
     clear: bool = False,
 ) -> None:
     """Add sign·AᵀB to C, or to zeros if `clear`. C has two parts, contiguous rows and whole tiles.
 
-    With `upper`, C is of no use below its diagonal, where zeros stay zeros. A panel whose terms
-    cannot sum to `plain_below` is summed in plain doubles.
+    With `upper`, C is of no use below its diagonal, where zeros stay zeros. That starts in row
+    `diagonal`, at the corner of a tile. A panel whose terms cannot sum to `plain_below` is summed
+    in plain doubles. B may have fewer rows than A, and the others then count as zeros.
     """
     strips = len(A.values)
-    count = threads.thread_count(A.width * A.depth * B.width * _STEPS_PER_TERM / SIDE)
+    count = threads.thread_count(A.width * B.depth * B.width * _STEPS_PER_TERM / SIDE)
     step = _STRIPS_PER_TASK if count == 1 else min(_STRIPS_PER_TASK, strips // (8 * count) + 2)
-    step = max(step, _LEAST_TASK // max(SIDE * A.depth * B.width, 1))
+    step = max(step, _LEAST_TASK // max(SIDE * B.depth * B.width, 1))
+
+    corner = diagonal // SIDE if upper else strips  # The row of tiles where the diagonal starts.
 
     def task(first: int) -> None:
         operands = A.values, A.notes, B.values, B.notes
-        _tiles(C, *operands, first, min(first + step, strips), upper, sign, plain_below, clear)
+        _tiles(C, *operands, first, min(first + step, strips), corner, sign, plain_below, clear)
 
     threads.run(task, range(0, strips, step), count)
 
 
-def product(A: Strips, B: Strips, *, upper: bool = False, plain_below: float = 0.0) -> Floats:
+def product(
+    A: Strips, B: Strips, *, upper: bool = False, diagonal: int = 0, plain_below: float = 0.0
+) -> Floats:
     """Return the two parts of AᵀB."""
     C = aligned(2, padded(A.width, SIDE), padded(B.width, SIDE))
-    accumulate(C, A, B, upper=upper, plain_below=plain_below, clear=True)
+    accumulate(C, A, B, upper=upper, diagonal=diagonal, plain_below=plain_below, clear=True)
     return C[:, : A.width, : B.width]
 
 
@@ -185,22 +200,22 @@ def _tiles(
     b_notes: In3,
     first: int,
     last: int,
-    upper: bool,
+    corner: int,
     sign: float,
     plain_below: float,
     clear: bool,
 ) -> None:
-    """Add the tiles of sign·AᵀB for A's strips first…last."""
+    """Add the tiles of sign·AᵀB for A's strips first…last, down to the diagonal from `corner`."""
     align_stack()
-    zero, panels = filled(0.0), a_notes.shape[1]
+    zero, panels = filled(0.0), b_notes.shape[1]
     for part in range(2 if clear else 0):
         for i in range(first, last):
             for j in range(len(B)):
                 store_tile(C, (part, SIDE * i, SIDE * j), zero)
     for top in range(0, panels, PANELS_AT_ONCE):
         bottom = min(top + PANELS_AT_ONCE, panels)
-        for j in range(first if upper else 0, len(B)):
-            for i in range(first, min(last, j + 1) if upper else last):
+        for j in range(max(first - corner, 0), len(B)):
+            for i in range(first, min(last, corner + j + 1)):
                 for panel in range(top, bottom):
                     start, stop = _shared_runs(a_notes, i, b_notes, j, panel)
                     if start < stop:
@@ -216,7 +231,7 @@ def _tiles(
                 total, rest = add(total, rest, filled(sign) * hi, filled(sign) * lo)
                 store_tile(C, (0, row, column), total)
                 store_tile(C, (1, row, column), rest)
-                if upper and i == j:
+                if i == corner + j:
                     for part in range(2):
                         for r in range(SIDE):
                             for c in range(r):
