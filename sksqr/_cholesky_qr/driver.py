@@ -98,7 +98,7 @@ def _shifted_pass(
         shifts[columns < gram.ones] = 0.0
         if (found := triangles.first_inverse(shifts)) is not None:
             T, Y_inverse = found
-            return float(s), T, _shortest(triangles, Y_inverse, shifts)
+            return float(s), T, _shortest(triangles, Y_inverse, shifts, gram.norms[columns] ** 2)
         # The caller's own number was too small, or else the rule's.
         s = max(shift_for("min", sizes), 100 * s if isinstance(rule, str) else 0.0)
         s, rule = max(s, float(np.finfo(float).tiny)), "min"
@@ -137,13 +137,18 @@ def _divide_by_factor(
         if s > 2 * n:
             raise CholeskyBreakdownError("A Gram matrix overflowed. Rescale X or sample_weight.")
     T, Z_inverse = found
-    return T, _shortest(triangles, Z_inverse, s * units) if s else 1.0
+    return T, _shortest(triangles, Z_inverse, s * units, units) if s else 1.0
 
 
-def _shortest(triangles: Triangles[Exact, Plain], T: Plain, shifts: Floats) -> float:
-    """Bound the diagonal of TᵀGT from below, given that Tᵀ(G + diag(shifts))T = I."""
-    least = 1 - float(triangles.column_squares(T, shifts).max(initial=0.0))
-    return least if least > 0.5 else 0.0  # A small difference may be all rounding.
+def _shortest(
+    triangles: Triangles[Exact, Plain], T: Plain, shifts: Floats, diagonal: Floats
+) -> float:
+    """Bound the diagonal of TᵀGT from below, given that Tᵀ(G + diag(shifts))T = I.
+
+    That holds up to the factor's rounding, which acts as a further shift of n·u times G's diagonal.
+    """
+    shifts = shifts + len(shifts) * UNIT_ROUNDOFF * diagonal
+    return max(1 - float(triangles.column_squares(T, shifts).max(initial=0.0)), 0.0)
 
 
 def _distance(triangles: Triangles[Exact, Plain], H: Plain) -> float:

@@ -299,7 +299,10 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
             way_out = "Use sparse_output=True" + (" and with_mean=False" if self.with_mean else "")
             memory.require_dense_factor(X.shape[1], f"{way_out}, which keeps R and Q sparse.")
         rows = open_rows(X, None, sample_weight, int(self.with_mean), log)
-        moments = reading.read(rows, Options()) if self.sparse_output else rows.moments()
+        # If XᵀX has more places than the rows have products, most of a dense sum would be zeros.
+        has_few_products = sparse.issparse(X) and X.nnz**2 < X.shape[0] * X.shape[1] ** 2 / 2
+        may_be_sparse = self.sparse_output or has_few_products
+        moments = reading.read(rows, Options()) if may_be_sparse else rows.moments()
         earlier = vars(self).get("_moments")
         if is_batch:
             moments = with_sketch(moments, rows, [] if earlier is None else [earlier])
