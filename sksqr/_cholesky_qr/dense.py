@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels.dd import DD, as_slice, less_outer, submatrix
+from .._kernels.dd import DD, FEW_TERMS, as_slice, less_outer, submatrix
 from .._kernels.norms import column_squares
 from .._kernels.plain_cholesky import inverse_cholesky
 from .._kernels.powers import ldexp, powers_of_two
@@ -68,6 +68,9 @@ class DenseTriangles:
         return T, T.hi
 
     def gram_of_product(self, T: DD, shortest: float) -> Floats:
+        if len(self.columns) ** 3 <= FEW_TERMS:
+            G = self.gram.G.submatrix(self.columns, self.columns)
+            return T.T.times(G.T.times(T, upper=True), upper=True).hi
         slack = shortest * negligible(len(self.columns))
         # Tᵀ magnifies the errors in G·T. Above its diagonal G·T is small, if T is nearly right.
         growth = column_squares(T.hi, self.gram.norms[self.columns] ** 2).max(initial=1.0) ** 0.5

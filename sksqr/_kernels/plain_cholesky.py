@@ -14,7 +14,7 @@ import numpy as np
 from numba import types
 
 from .._runtime import threads
-from .._runtime.jit import Floats, In3, Mask, Out1, Out2, Out3, OutInts1, helper, kernel
+from .._runtime.jit import Floats, In1, In3, Mask, Out1, Out2, Out3, OutInts1, helper, kernel
 from .lanes import WIDTH, fma, load, load_spread, padded, spread, store, sum_of, zeros
 from .product import Strips
 from .tiles import SIDE, across, down, filled, fused, is_zero, load_tile, store_tile
@@ -34,10 +34,8 @@ def inverse_cholesky(
     `out` may be G itself, since a breakdown leaves it as it was.
     """
     n, R = len(G), _strips(G)
-    B, j = zeros(*R.shape), np.arange(n)
-    diagonal = j // SIDE, j, j % SIDE
-    R[diagonal] += shifts
-    B[diagonal] = 1.0
+    B = zeros(*R.shape)
+    _set_diagonals(R, B, G.diagonal() + shifts)
     if _eliminate(R, B, n, 0.0, 0, is_triangular=True) is None:
         return None
     out = np.empty((n, n)) if out is None else out
@@ -83,12 +81,16 @@ def _eliminate(
     B may be lower triangular.
     """
     height, width, factors = len(R), len(R) + len(B), np.zeros(R.shape[1])
-    tops = np.full(width, R.shape[1], np.int64)
+    tops = np.array([R.shape[1]] * width, np.int64)
 
     def task(block: _Block) -> None:
         strips, start = (R, 0) if block[2] < height else (B, height)
         _eliminate_block(R, strips, start, tops, factors, floor, *block)
 
+    if height <= _TILES:  # One block of each is not worth the steps.
+        task((0, height, 0, height))
+        task((0, height, height, width))
+        return factors[:n] > 0 if n - np.count_nonzero(factors[:n]) <= most_skipped else None
     for last, blocks in _steps(height, width, is_triangular):
         work = SIDE**3 * _TILES**2 * (last - _TILES) * len(blocks) / WIDTH
         threads.run(task, blocks, threads.thread_count(work))
@@ -99,8 +101,7 @@ def _eliminate(
 
 def _steps(height: int, width: int, is_triangular: bool) -> Iterator[tuple[int, list[_Block]]]:
     """Yield how many rows of tiles have pivots after each step, and its independent blocks."""
-    corner = min(_TILES, height)
-    yield corner, [(0, corner, 0, corner)]
+    yield _TILES, [(0, _TILES, 0, _TILES)]
     for first in range(0, height, _TILES):
         last = min(first + _TILES, height)
         end = height + last if is_triangular else width
@@ -172,6 +173,13 @@ def _finish_tile(
             for k in range(r):
                 row = fma(-load_spread(R, (i, top + k, r)), load(strips, (j, top + k, c)), row)
             store(strips, (j, own, c), spread(factors[own]) * row)
+
+
+@kernel
+def _set_diagonals(R: Out3, B: Out3, diagonal: In1) -> None:
+    """Give R this diagonal, and B one of ones."""
+    for j in range(len(diagonal)):
+        R[j // SIDE, j, j % SIDE], B[j // SIDE, j, j % SIDE] = diagonal[j], 1.0
 
 
 @kernel

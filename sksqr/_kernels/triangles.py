@@ -7,7 +7,7 @@ as T, and touching fresh memory costs about as much as the plain sums that fill 
 import numpy as np
 
 from .._runtime.jit import Floats
-from .dd import DD
+from .dd import DD, FEW_TERMS
 from .product import Strips, product
 
 _BAND = 512  # Columns or rows. It is a whole number of `product`'s panels.
@@ -32,7 +32,10 @@ def congruent(G: Strips, T: DD, inner_below: float, outer_below: float) -> Float
 
 def multiply_in_place(T: DD, Z: Floats, plain_below: float) -> None:
     """Replace T by T·Z, for two upper triangles."""
-    n, packed = len(Z), Strips(Z[None])
+    if (n := len(Z)) ** 3 <= FEW_TERMS:
+        T[:] = T.times(Z, upper=True)
+        return
+    packed = Strips(Z[None])
     for start in range(0, n, _BAND):
         rows = T.parts[:, start : start + _BAND]
         left, right = Strips(rows.swapaxes(1, 2)), packed.columns(start, n)
