@@ -29,8 +29,10 @@ from ._runtime import memory
 from ._runtime.jit import Floats
 from ._runtime.log import SILENT
 from ._runtime.pickling import unpickler
-from ._solve import reading
+from ._solve.data import Data
 from ._solve.options import Options
+from ._solve.plan import layout_of_gram, may_form_gram
+from ._solve.reading import NO_ROWS
 
 __all__ = [
     "CholeskyBreakdownError",
@@ -107,8 +109,10 @@ def compute_shift(X: Any, rule: Rule = "min") -> float:
     """
     check_shift(rule, "rule")
     X = check_input(X)
-    # Where XᵀX would be much larger than X, an iteration's moments hold the rows in its place.
-    moments = reading.read(open_rows(X, None, None, 0, SILENT), Options(solver="iterative"))
+    options = Options()
+    data = Data.of(open_rows(X, None, None, 0, SILENT), options)
+    is_small = may_form_gram(data.pattern, options)  # Otherwise the rows stand in for XᵀX.
+    moments = data.moments(layout_of_gram(data.pattern, options) if is_small else NO_ROWS)
     gram: Gram[Any] = dense_gram(moments) if isinstance(moments, Moments) else sparse_gram(moments)
     sizes = sizes_of(gram, moments)
     try:

@@ -21,17 +21,17 @@ def layout(request):
 
 @pytest.fixture
 def force():
-    """Return a function that forces fields of `sksqr._solve.route.Route` until the test ends."""
-    from sksqr._solve.route import forcing
+    """Return a function that forces a route of `routes.forcing` until the test ends."""
+    from .routes import forcing
 
     with contextlib.ExitStack() as stack:
-        yield lambda **choices: stack.enter_context(forcing(**choices))
+        yield lambda *route, **budgets: stack.enter_context(forcing(*route, **budgets))
 
 
 @pytest.fixture
 def eliminate(force):
     """Send even the smallest matrix down the sparse route."""
-    force(longest_row=np.inf)
+    force("sparse")
 
 
 @pytest.fixture

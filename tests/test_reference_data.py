@@ -79,7 +79,7 @@ def test_ames(layout):
 def test_insteval_has_least_norm():
     X, y = reference_data.insteval()
     model = QRLeastSquares().fit(X, y)
-    assert model.solver_ == "iterative"
+    assert model.solver_ == "direct"
     assert np.abs(X.T @ (model.predict(X) - y)).max() < 1e-9
     # Each feature's dummies sum to the intercept's column, so least norm makes their sum zero.
     assert abs(model.coef_[:2972].sum()) < 1e-9

@@ -21,7 +21,8 @@ from .._runtime import memory
 from .._runtime.jit import Floats, Mask
 from .._runtime.lazy import cached_property
 from .._runtime.log import Log
-from .._solve import plan, reading
+from .._solve import reading
+from .._solve.data import Data, read
 from .._solve.fit import Fit
 from .._solve.options import Options
 from .._solve.variances import mean_errors
@@ -246,9 +247,9 @@ class QRLeastSquares(LinearModel, FactorEstimator):
             request = self._request(X, y, self._choose_solver(X), log)
             rows = open_rows(X, y, sample_weight, int(self.fit_intercept), log)
             with memory.advising(request.options.how_to_iterate(is_dask=is_dask(X))):
-                moments = reading.read(rows, request.options, may_use_dual=True)
-                check_has_rows(moments.n_rows)
-                self.__dict__.update(results(moments, rows, request))
+                data = Data.of(rows, request.options)
+                check_has_rows(data.n_rows)
+                self.__dict__.update(results(data, request))
         return self
 
     def _can_stream(self) -> bool:
@@ -281,7 +282,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
             if X.shape[1] > _MOST_COLUMNS_FOR_EAGER and (longer := stream.with_unread(rows)):
                 self._pending = longer
                 return self
-            batch, earlier = reading.read(rows, request.options), stream.all_parts()
+            batch, earlier = read(rows, request.options), stream.all_parts()
             for part in earlier:
                 check_continues(part, batch)
             parts, n = (
@@ -290,12 +291,12 @@ class QRLeastSquares(LinearModel, FactorEstimator):
             )
             is_first = not any(part.n_rows for part in earlier)
             # A first batch may be the whole problem. While at hand, it gets the accuracy of `fit`.
-            is_whole = is_first and n <= min(batch.n_rows, plan.MOST_COLUMNS_FOR_DIRECT)
+            is_whole = is_first and n <= min(batch.n_rows, request.options.budgets.always_factored)
             if is_first and not batch.n_rows:
                 self._moments = batch
             elif is_whole or n <= _MOST_COLUMNS_FOR_EAGER:
                 source = rows if is_first else None
-                self.__dict__.update(results(reading.total(parts), source, request))
+                self.__dict__.update(results(Data(source, reading.total(parts)), request))
             else:
                 self._pending = Pending(parts, request)
         return self
@@ -419,11 +420,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
     def _choose_solver(self, X: Any) -> str:
         if self.solver == "iterative" and is_dask(X):
             raise ValueError(_needs_direct("A Dask array"))
-        if self.solver != "auto":
-            return self.solver
-        if is_dask(X) or self.solution == "basic" or self.tol is not None:
-            return "direct"
-        return plan.default_solver(X.shape, sparse.issparse(X))
+        return "direct" if self.solver == "auto" and is_dask(X) else self.solver
 
     def _request(self, X: Any, y: Any, solver: str, log: Log) -> Request:
         alphas = np.array(self.alpha, np.float64, ndmin=1)

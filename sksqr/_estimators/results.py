@@ -13,6 +13,7 @@ from .._rows.gram import AnyMoments
 from .._runtime import memory
 from .._runtime.jit import Floats
 from .._solve import reading
+from .._solve.data import Data
 from .._solve.fit import Fit, fit
 from .._solve.options import Options
 from .._solve.unread import Unread
@@ -63,29 +64,33 @@ class Pending:
         with self._locks.setdefault(os.getpid(), threading.Lock()):
             if not self._results:
                 with memory.advising(self.request.options.how_to_iterate(is_stream=True)):
-                    self._results = results(reading.total(self.all_parts()), None, self.request)
+                    data = Data(None, reading.total(self.all_parts()))
+                    self._results = results(data, self.request)
             return self._results
 
 
-def results(moments: AnyMoments, rows: Source | None, request: Request) -> dict[str, Any]:
-    """Solve, and return the attributes by name. `rows` is None if they cannot be read again."""
+def results(data: Data, request: Request) -> dict[str, Any]:
+    """Solve, and return the attributes by name."""
     options, alphas, is_flat = request
-    coefficients, n_steps = np.empty((moments.n_design, len(alphas))), 0
-    norms = np.empty(len(alphas))
+    norms, n_steps, groups = np.empty(len(alphas)), 0, []
     for alpha in sorted(set(alphas.tolist()), reverse=True):  # The attributes describe the last.
         targets = (alphas == alpha).nonzero()[0]
         own = options if alpha == options.alpha else replace(options, alpha=alpha)
-        found, solution = fit(moments, rows, own, targets)
+        found, solution = fit(data, own, targets)
         solution.warn()
-        coefficients[:, targets], n_steps = solution.coefficients, n_steps + solution.n_steps
-        norms[targets] = solution.residual_norms
+        groups.append((targets, solution.coefficients))
+        norms[targets], n_steps = solution.residual_norms, n_steps + solution.n_steps
 
+    moments = found.moments
+    coefficients = np.empty((moments.n_design, len(alphas)))
+    for targets, values in groups:
+        coefficients[:, targets] = values
     coef, intercept = as_coef_and_intercept(coefficients, moments.ones, is_flat, 0.0)
-    has_taken_over = solution.is_fallback and found.tested_rank is not None
+    solver = "shifted_cholesky" if options.solver == "shifted_cholesky" else "direct"
     attributes = {
         "coef_": coef,
         "intercept_": intercept,
-        "solver_": "direct" if has_taken_over else options.solver,
+        "solver_": "iterative" if found.tested_rank is None else solver,
         "method_": found.method,
         "n_iter_": n_steps,
         "shift_": solution.shift,

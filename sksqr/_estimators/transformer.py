@@ -24,6 +24,7 @@ from .._runtime.lazy import cached_property
 from .._runtime.log import SILENT, Log
 from .._runtime.warn import warn
 from .._solve import reading
+from .._solve.data import read
 from .._solve.dependencies import kept_by_rounding
 from .._solve.diagnosis import listed, order_warning, single_pass_warning
 from .._solve.direct import by_cholesky_qr
@@ -302,7 +303,7 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         # If XᵀX has more places than the rows have products, most of a dense sum would be zeros.
         has_few_products = sparse.issparse(X) and X.nnz**2 < X.shape[0] * X.shape[1] ** 2 / 2
         may_be_sparse = self.sparse_output or has_few_products
-        moments = reading.read(rows, Options()) if may_be_sparse else rows.moments()
+        moments = read(rows, Options()) if may_be_sparse else rows.moments()
         earlier = vars(self).get("_moments")
         if is_batch:
             moments = with_sketch(moments, rows, [] if earlier is None else [earlier])

@@ -52,7 +52,7 @@ def _in_format_4(state: State, moments: str = "_moments", fit: str = "_fit") -> 
     if moments in state:
         state[moments] = _moments_in_format_4(state[moments])
     if fit in state:
-        options, factor = {"doubtful": "keep"} | state[fit]["options"], state[fit]["factor"]
+        options, factor = _options_in_format_4(state[fit]["options"]), state[fit]["factor"]
         tol = (
             DEFAULT_TOLS[state[moments]["input_bits"]] if options["tol"] is None else options["tol"]
         )
@@ -60,9 +60,15 @@ def _in_format_4(state: State, moments: str = "_moments", fit: str = "_fit") -> 
         state[fit] = state[fit] | {"options": options, "factor": factor}
     if (pending := state.get("_pending")) is not None:
         parts = [_moments_in_format_4(part) for part in pending["parts"]]
-        options = {"doubtful": "keep"} | pending["options"]
+        options = _options_in_format_4(pending["options"])
         state["_pending"] = pending | {"parts": parts, "options": options}
     return state
+
+
+def _options_in_format_4(old: State) -> State:
+    """Until format 3, "iterative" only allowed iterating."""
+    solver = "auto" if old["solver"] == "iterative" else old["solver"]
+    return {"doubtful": "keep"} | old | {"solver": solver}
 
 
 def _moments_in_format_4(old: State) -> State:

@@ -1,14 +1,16 @@
 """Get a regressor's `Fit`: its own, or a new one from the training data if it has only results."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .._input.dispatch import open_rows
+from .._input.data import is_dask
+from .._input.dispatch import check_beside, open_rows
 from .._kernels.powers import ldexp
-from .._solve import reading
+from .._solve.data import Data
 from .._solve.fit import fit
 from .._solve.solution import Solution
 from .design import Design
@@ -24,22 +26,23 @@ def estimates_of(
     outcome = model._outcome
     check_penalty(outcome, is_allowed=allows_penalty)
     if "_fit" in vars(model):
-        return Estimates(outcome, model._fit)
+        return Estimates(outcome, model._fit.with_null_space)
     if X is None or y is None:
         raise ValueError(
             "This model was stored with only its results, because it iterated, or X was wide or "
             "had long rows. Pass the training data as X and y, with any sample_weight."
         )
-    X = design.matrix(X)
-    options = replace(outcome.options, is_sparse=sparse.issparse(X))
+    X, y = design.matrix(X), check_beside(y, "y")
+    solver = "direct" if is_dask(X) else outcome.options.solver
+    options = replace(outcome.options, solver=solver, is_sparse=sparse.issparse(X))
     rows = open_rows(X, y, sample_weight, design.ones, options.log)
-    moments = reading.read(rows, options, may_use_dual=True)
-    if not moments.n_rows:
+    data, n_targets = Data.of(rows, options), math.prod(np.shape(y)[1:])
+    if not data.n_rows:
         refuse_data("X has no rows of positive weight")
-    if moments.n_targets != len(outcome.alphas):
-        refuse_data(f"y has {moments.n_targets} targets, and the fit had {len(outcome.alphas)}")
-    found, solution = fit(moments, rows, options, np.arange(moments.n_targets))
-    estimates = Estimates(outcome, found)
+    if n_targets != len(outcome.alphas):
+        refuse_data(f"y has {n_targets} targets, and the fit had {len(outcome.alphas)}")
+    found, solution = fit(data, options, np.arange(n_targets))
+    estimates = Estimates(outcome, found.with_null_space)
     if not _is_repeated(estimates, solution):
         refuse_data(
             "A new fit gives other results, so X, y or the weights have other values"

@@ -1,6 +1,8 @@
 """Sparse matrices of double-doubles, with NumPy's notation."""
 
+import functools
 import itertools
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,9 +15,9 @@ from scipy.sparse import csr_array
 from .._runtime import memory, threads
 from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.lazy import cached_property
-from . import gustavson, loading, rearranging
+from . import gustavson, loading, rearranging, sparse
 from .dd import DD
-from .lanes import padded
+from .lanes import padded, zeros
 
 Indices: TypeAlias = NDArray[np.uint32]
 # Writes rows from the one given into (starts, columns, hi, lo), and returns the first one left.
@@ -185,6 +187,36 @@ class SparseDD:
         work = len(self.hi) * (_WORK_PER_ENTRY + lanes // 2)
         self._by_runs(partial(multiply, *self.arrays, parts, out), work)
         return DD(out if count == lanes else out[:, :, :count])
+
+    def transposed_times(self, W: DD) -> DD:
+        """Return the transpose's product with a dense matrix, without forming the transpose."""
+        count = W.shape[1]
+        parts = zeros(2, self.height, padded(count))
+        parts[:, :, :count] = W.parts
+
+        def of_run(rows: tuple[int, int]) -> DD:
+            starts, out = self.starts[rows[0] : rows[1] + 1], zeros(2, self.width, padded(count))
+            own = np.ascontiguousarray(parts[:, slice(*rows)])
+            for values in self.hi, self.lo:
+                if len(values):
+                    sparse.add_transposed_times(starts, self.columns, values, own, out)
+            return DD(out)[:, :count]
+
+        n_threads = threads.thread_count(len(self.hi) * padded(count) * _WORK_PER_ENTRY)
+        return functools.reduce(operator.add, threads.run(of_run, self.runs(n_threads), n_threads))
+
+    @cached_property
+    def column_squares(self) -> DD:
+        squares = np.zeros((self.width, 2))
+        gustavson.add_column_squares(self.columns, self.hi, self.lo, squares)
+        return DD(np.ascontiguousarray(squares.T))
+
+    def split(self, scale: Floats, n: int) -> tuple["SparseDD", DD]:
+        """Multiply the columns by powers of two. Return the first n, and the others as dense."""
+        rest = DD.zeros(self.height, self.width - n)
+        out = room_for(self.height, len(self.hi), has_lo=len(self.lo) > 0)
+        rearranging.split(*self.arrays, scale, *out, rest.parts)
+        return filled(*out, n), rest
 
     def __add__(self, other: "SparseDD") -> "SparseDD":
         """Rows keep their first entry, which is this matrix's if it has any."""

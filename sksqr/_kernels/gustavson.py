@@ -210,3 +210,13 @@ def times_vector(
 def four_columns(columns: InIndex, at: np.uint64) -> Value:
     one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
     return columns[at], columns[at + one], columns[at + two], columns[at + three]
+
+
+@kernel
+def add_column_squares(columns: InIndex, hi: In1, lo: In1, squares: Out2) -> None:
+    """Add each entry's square to its column's pair of words."""
+    for p in range(len(hi)):
+        j, small = columns[p], 2 * hi[p] * lo[p] if len(lo) else 0.0
+        squares[j, 0], squares[j, 1] = add_product(
+            squares[j, 0], squares[j, 1], hi[p], hi[p], small
+        )

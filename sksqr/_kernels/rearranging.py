@@ -177,3 +177,33 @@ def mirror(
             else:
                 new_columns[at], new_hi[at], new_lo[at] = j, x, x_lo
                 at += one
+
+
+@kernel
+def split(
+    a_starts: InIndex,
+    a_columns: InIndex,
+    a_hi: In1,
+    a_lo: In1,
+    scale: In1,
+    starts: OutIndex,
+    columns: OutIndex,
+    hi: Out1,
+    lo: Out1,
+    rest: Out3,
+) -> None:
+    """Copy a matrix with its columns times `scale`. The last ones go to `rest`, which is dense."""
+    n, at = len(scale) - rest.shape[2], np.uint64(0)
+    for i in range(len(a_starts) - 1):
+        starts[i] = at
+        for p in range(np.uint64(a_starts[i]), np.uint64(a_starts[i + 1])):
+            j = a_columns[p]
+            x, x_lo = a_hi[p] * scale[j], a_lo[p] * scale[j] if len(lo) else 0.0
+            if j >= n:
+                rest[0, i, j - n], rest[1, i, j - n] = x, x_lo
+                continue
+            columns[at], hi[at] = j, x
+            if len(lo):
+                lo[at] = x_lo
+            at += np.uint64(1)
+    starts[-1] = at

@@ -17,7 +17,7 @@ from .._runtime import memory
 from .._runtime.jit import Floats
 from .._runtime.log import SILENT
 from .._runtime.pickling import unpickler
-from .._solve import plan, reading
+from .._solve.data import Data
 from .._solve.fit import fit
 from .._solve.options import Options
 
@@ -70,7 +70,7 @@ def lstsq(X: Any, b: Any, *, alpha: float = 0.0, tol: float | None = None) -> Ls
     check_number("alpha", alpha)
     X = check_input(X)
     is_sparse = sparse.issparse(X)
-    solver = "direct" if is_dask(X) else plan.default_solver(X.shape, is_sparse)
+    solver = "direct" if is_dask(X) else "auto"
     options = Options(alpha=float(alpha), tol=check_tol(tol), solver=solver, is_sparse=is_sparse)
     b = b if is_dask(b) and is_dask(X) else check_right_sides(b, X.shape[0])
     if b.ndim == 2 and not b.shape[1]:  # The rank is still to be found.
@@ -78,12 +78,12 @@ def lstsq(X: Any, b: Any, *, alpha: float = 0.0, tol: float | None = None) -> Ls
         return LstsqResult(np.empty((X.shape[1], 0)), np.empty(0), rank)
 
     rows = open_rows(X, b, None, 0, SILENT)
-    moments = reading.read(rows, options, may_use_dual=True)
-    found, solution = fit(moments, rows, options, np.arange(moments.n_targets))
+    targets = np.arange(b.shape[1] if b.ndim == 2 else 1)
+    found, solution = fit(Data.of(rows, options), options, targets)
     solution.warn()
     x, norms = solution.coefficients, solution.residual_norms
     if alpha:  # The solver's residual includes the penalty.
-        norms = _residual_norms(rows, x, moments)
+        norms = _residual_norms(rows, x, found.moments)
     if b.ndim == 1:
         return LstsqResult(x[:, 0], float(norms[0]), found.tested_rank)
     return LstsqResult(x, norms, found.tested_rank)

@@ -12,7 +12,7 @@ from .._rows.local import LocalRows
 from .._rows.reader import Matrix, Reader
 from .._rows.sparse_moments import SparseMoments
 from .._runtime.jit import Floats
-from .._solve import reading
+from .._solve.data import read
 from .._solve.factor import Factor
 from .._solve.fit import factorise
 from .._solve.null_space import NullSpace
@@ -31,7 +31,7 @@ class Refactored:
         kept[null.rebased(PivotRule(null.by_size(slice(None)))).free] = False
         columns = np.flatnonzero(kept)
         rows = LocalRows(Reader(X if kept.all() else X[:, columns]))
-        moments = reading.read(rows, options)
+        moments = read(rows, options)
         moments = moments.folded() if isinstance(moments, SparseMoments) else moments
         # They passed the rank test once, and must not fail it narrowly in another order.
         factor = factorise(moments, rows, replace(options, tol=0.0))

@@ -19,8 +19,8 @@ from .._runtime.jit import Floats, Integers
 from .._runtime.lazy import cached_property
 from .._runtime.pickling import PickledPublicly
 from .._runtime.warn import warn
-from .._solve import reading
 from .._solve.columns import batches
+from .._solve.data import read
 from .._solve.factor import QAndR
 from .._solve.fit import Fit, factorise
 from .._solve.options import Options
@@ -84,7 +84,7 @@ class QRFactor(PickledPublicly):
         options = Options(tol=check_tol(tol), is_sparse=sparse.issparse(X))
         rows = LocalRows(Reader(X))
         with memory.advising("To solve without a factor, use sksqr.linalg.lstsq."):
-            moments = reading.read(rows, options)
+            moments = read(rows, options)
             factor = factorise(moments, rows, options)
             factor = with_null_vectors(factor, rows)
         self._X, self._shape = Watched(X), (rows.reader.n_rows, rows.reader.n_features)

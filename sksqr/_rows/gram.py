@@ -1,7 +1,7 @@
 """The Gram matrix as the solvers see it: scaled and penalised, whether dense or sparse."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -85,13 +85,13 @@ class Gram(Generic[Layout]):
     def times(self, V: DD) -> DD:
         """Return (G + UᵀU)·V. Column v errs by NOISE·‖D·v‖, in any direction."""
         GV = self.G.times(V)
-        return GV + self.U.T.times(self.U.times(V)) if self.U.height else GV
+        return GV + self.U.transposed_times(self.U.times(V)) if self.U.height else GV
 
     def diagonal(self) -> DD:
         """Return that of G + UᵀU."""
         if isinstance(self.G, DD):
             return DD(self.G.parts.diagonal(0, 1, 2))
-        return self.G.diagonal() + self.U.gram(full_rows=0).diagonal()
+        return self.G.diagonal() + self.U.column_squares
 
     def growths(self, V: Floats) -> Floats:
         """Return ‖D·v‖ for each column v."""
@@ -130,9 +130,8 @@ def sparse_gram(
     G, cross = moments.upper.mirrored(scale, penalty)
     U = SparseDD.empty(0, n)
     if moments.long_rows.height:
-        rows = moments.long_rows.scaled(scale[moments.long_rows.columns])
-        U, Y = replace(rows.where(rows.columns < n), width=n), rows.where(rows.columns >= n)
-        cross += U.T.times(replace(Y, columns=Y.columns - n, width=rows.width - n).dense())
+        U, Y = moments.long_rows.split(scale, n)
+        cross += U.transposed_times(Y)
     return Gram(
         G=G,
         U=U,

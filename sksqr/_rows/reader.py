@@ -96,16 +96,20 @@ class Reader:
     def total_weight(self) -> float:
         return float(self.n_rows if self.weights is None else self.weights.sum())
 
+    @property
+    def n_weighted_rows(self) -> int:
+        """Those of positive weight."""
+        return self.n_rows if self.weights is None else int(np.count_nonzero(self.weights))
+
     def statistics(self) -> dict[str, Any]:
         """Return the fields of `Statistics` that take no pass over X."""
         if self.weights is None:
-            count, least, norm = self.n_rows, 1.0 if self.n_rows else np.inf, self.n_rows**0.5
+            least, norm = 1.0 if self.n_rows else np.inf, self.n_rows**0.5
         else:
-            count = int(np.count_nonzero(self.weights))
             least = float(self.weights.min(where=self.weights > 0, initial=np.inf))
             norm = float(linalg.norm(self.weights, check_finite=False))  # It cannot overflow.
         return {
-            "n_rows": count,
+            "n_rows": self.n_weighted_rows,
             "total_weight": self.total_weight,
             "weight_norm": norm,
             "least_weight": least,

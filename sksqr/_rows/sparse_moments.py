@@ -22,7 +22,7 @@ from .reader import Reader, Span
 _BLOCK_ENTRIES = 2**20
 _ENTRIES_PER_COLUMN = 8  # A block also costs a visit to every column, as much as this many entries.
 _WORK_PER_ENTRY = 30  # In the multiply-adds of `threads.thread_count`.
-_BYTES_PER_KEPT_ENTRY = 72  # At a fit's peak: the rows, a scaled copy and its transpose.
+_BYTES_PER_KEPT_ENTRY = 40  # At a fit's peak: the rows and a scaled copy, with their low words.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,7 +57,7 @@ class SparseMoments(Additive):
         squares, U = self.upper.diagonal(), self.long_rows
         if not U.height:
             return squares
-        return squares + U.gram(full_rows=0).diagonal()
+        return squares + U.column_squares
 
     def folded(self) -> "SparseMoments":
         """Return the same moments with no long rows."""
@@ -176,7 +176,7 @@ def _split(block: Block, longest: float) -> tuple[SparseDD, Floats, SparseDD]:
     A, weights = entries_of(block), NONE if block.weights is None else block.weights
     if longest >= block.width or not (is_long := A.lengths > longest).any():
         return A, weights, SparseDD.empty(0, block.width)
-    U = A.take(np.flatnonzero(is_long))
+    U = A if is_long.all() else A.take(np.flatnonzero(is_long))
     if len(weights):
         root = DD.of(np.sqrt(weights[is_long]))
         root = (root + DD.of(weights[is_long]) / root).scaled(np.array(0.5))  # A Newton step.

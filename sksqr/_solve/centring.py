@@ -7,6 +7,7 @@ import numpy as np
 
 from .._kernels.csr import SparseDD, diagonal_matrix, stack
 from .._kernels.dd import DD, dots
+from .._kernels.powers import powers_of_two
 from .._rows.gram import LEAST_TOL, Gram
 from .._runtime.jit import Floats
 from .columns import unit_vectors
@@ -25,6 +26,14 @@ def centred_norms(gram: Gram[Any]) -> Floats:
         return gram.norms
     norms = np.sqrt(np.abs((gram.diagonal() - (sums * sums / sums[:1])[:, 0]).hi))
     return np.where(norms > LEAST_TOL * gram.norms, norms, 0.0)  # The rest is G's noise.
+
+
+def callers_units(gram: Gram[SparseDD]) -> Floats:
+    """Return the scale that gives X's filled columns their sizes back, and removes the others."""
+    is_used = gram.norms > 0
+    is_used[: gram.ones] = False
+    exponents = gram.exponents - gram.exponents[is_used].max(initial=-(2**15))
+    return powers_of_two(np.minimum(exponents, 0)) * is_used
 
 
 def without_offsets(gram: Gram[SparseDD], sums: DD) -> Gram[SparseDD]:

@@ -27,7 +27,7 @@ from .factor import Factor
 from .null_space import NullSpace
 from .options import Options
 from .problem import Problem
-from .refinement import Status
+from .refinement import Refined
 from .repairs import rounding
 
 AnyFactor = TypeVar("AnyFactor", bound=Factor)
@@ -35,25 +35,27 @@ AnyFactor = TypeVar("AnyFactor", bound=Factor)
 _ARRAYS_AT_PEAK = 10  # Each has a double-double for every column of A and every one of the core.
 
 
-def with_core(
-    factor: AnyFactor, problem: Problem, columns: Integers, options: Options
-) -> tuple[AnyFactor, Status]:
-    """Add these columns to a factor that has left them out: each to T, or to the null space.
-
-    T combines all of the columns, so it need not be zero in those that end up free. The
-    status is that of the factor's solves along the way.
-    """
-    if not len(columns):
-        return factor, Status()
-    gram, count = problem.gram, len(columns)
+def projected(factor: Factor, problem: Problem, columns: Integers, options: Options) -> Refined:
+    """Take a factor's columns out of some that it has left out."""
     memory.require(
-        16.0 * _ARRAYS_AT_PEAK * gram.width * count,
-        f"{count:,} of X's columns are nearly dependent on the others, and a dense core for them",
+        16.0 * _ARRAYS_AT_PEAK * problem.gram.width * len(columns),
+        f"{len(columns):,} of X's columns are nearly dependent on the others, and a dense core for "
+        "them",
         "Raise tol or alpha, or subtract large offsets from the columns.",
     )
-    options.log.say(f"passing {count} columns to the dense core")
-    projected = factor.project_out(problem, unit_vectors(gram.width, columns))
-    V = _orthonormalised(projected.Z, gram.norms)
+    options.log.say(f"passing {len(columns)} columns to the dense core")
+    return factor.project_out(problem, unit_vectors(problem.gram.width, columns))
+
+
+def with_core(
+    factor: AnyFactor, problem: Problem, columns: Integers, V: DD, options: Options
+) -> AnyFactor:
+    """Add some columns, of which V is `projected`, to a factor: each to T, or to the null space.
+
+    T combines all of the columns, so it need not be zero in those that end up free.
+    """
+    gram, count = problem.gram, len(columns)
+    V = _orthonormalised(V, gram.norms)
     S = DD(np.ascontiguousarray((V.T @ problem.gradient(V)).parts))  # The Gram matrix of A·V.
     schur, whole = Gram.of_matrix(S, np.ones(count), gram.n_rows, gram.tol), problem.times_by_rows
     by_rows = None if whole is None else lambda W: V.T @ whole(V @ W)
@@ -70,14 +72,14 @@ def with_core(
         factor = replace(factor.with_T(problem, T), kept=kept, shift=shift, n_passes=n_passes)
 
     if len(inner) == count:
-        return factor, projected.status
+        return factor
     left = factor.project_out(problem, DD(np.delete(V.parts, inner, axis=2)), precise=False)
     N = factor.null.cleared(left.Z)
     null, kept = NullSpace.spanned_by(SparseDD.of(N.T), columns, gram), factor.kept.copy()
     kept[columns], kept[null.free] = True, False
     null = rounding.cleaned(null, factor, problem)
-    factor = replace(factor, kept=kept, null=factor.null.joined(null))
-    return factor, projected.status.then(left.status)
+    setup = factor.setup.then(left.status)
+    return replace(factor, kept=kept, null=factor.null.joined(null), setup=setup)
 
 
 def _orthonormalised(V: DD, norms: Floats) -> DD:

@@ -11,8 +11,9 @@ from .._rows.local import LocalRows
 from .._rows.moments import DOUBLE_TOL
 from .._runtime.jit import Integers
 from .._runtime.log import SILENT
-from . import doubtful, reading, spanning
+from . import doubtful, spanning
 from .columns import NO_COLUMNS
+from .data import read
 from .factor import Factor
 from .fit import Fit, factorise
 from .null_space import NullSpace
@@ -41,7 +42,7 @@ def find_dependencies(rows: Source, options: Options) -> Dependencies | None:
     if isinstance(rows, LocalRows) and spanning.is_wide(rows.reader):
         factor = spanning.by_spanning_columns(rows, options)
         return Dependencies(np.flatnonzero(~factor.kept), factor.null, factor.gram.exponents)
-    moments = reading.read(rows, options)
+    moments = read(rows, options)
     if not moments.n_rows:
         return None
     factor = factorise(moments, rows, options)

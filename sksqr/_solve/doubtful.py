@@ -138,9 +138,12 @@ def _is_trouble_whole(factor: Factor, data: Statistics) -> bool:
 def _of_rounding(loose: Factor, problem: Problem, data: Statistics) -> NullSpace:
     """Return those of a loose factor's null vectors that look like a rounded dependence."""
     gram, null = problem.gram, loose.null
-    may_be_rounded = is_rounded(null, np.zeros(len(null)), data)
-    null = null[may_be_rounded | (null.ratios > gram.tol) | (null.free < gram.ones)]
-    # In another order than the caller's, dummies or a time stamp may stand in for the ones.
+    # Dummies or a time stamp may stand in for the ones, and so hide that an offset is all there is.
+    if gram.ones and 0 in null.free:
+        null = null.freeing(null.any_but_the_first())
+    null = null[
+        is_rounded(null, np.zeros(len(null)), data) | (null.ratios > gram.tol) | null.uses_first
+    ]
     if loose.is_exact and not loose.is_in_order:
         null = null.freeing(null.last_columns())
     misses = null.misses_by(gram)

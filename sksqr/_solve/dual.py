@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
@@ -21,14 +20,13 @@ from .._sparse.definite import MOST_LONG_ROWS
 from .._sparse.elimination import probes
 from .._sparse.ordering import minimum_degree
 from .._sparse.structure import count_affordable
-from .centring import column_sums, inner_products, with_intercept, without_ones
+from .centring import callers_units, column_sums, inner_products, with_intercept, without_ones
 from .columns import column_norms, unit_vectors
 from .direct import eliminated
 from .elimination import EliminatedFactor
 from .factor import Factor
 from .implicit import ImplicitFactor
 from .iteration.factor import IterativeFactor
-from .iteration.unpreconditioned import callers_units
 from .null_space import NullSpace
 from .options import Options
 from .problem import Problem
@@ -36,9 +34,6 @@ from .refinement import USUAL_ACCURACY, ErrorBound, Refined, Status, to_last_dig
 
 # Relative to the largest column's squared norm. Less is lost in Woodbury's form.
 _LEAST_PENALTY = 1e-20
-# Woodbury's form errs by about u·κ², so up to this κ a step in plain doubles gains four digits.
-_PLAIN_CONDITION = 1e6
-_MOST_PLAIN_ROWS = 5000  # A dense factor of this size takes about a second.
 # A solve errs by about NOISE·κ³, so up to this κ each step of refinement gains six digits.
 _EXACT_CONDITION = 1e8
 _FEW_ROWS = 1000  # Up to here even a dense K is quick to factor.
@@ -91,10 +86,6 @@ def by_dual(
     Give None if that is too costly, or if it cannot reach the last digit and ten will not do.
     """
     X, scale, alpha = _in_callers_units(gram)
-    options.log.say(f"factoring X·Xᵀ, of size {X.height:,}")
-    if X.height <= _MOST_PLAIN_ROWS and np.square(X.hi).sum() < _PLAIN_CONDITION * alpha:
-        inverse = _DualInverse(gram, X, scale, alpha, _plain_solver(X, alpha), X.height**2)
-        return _to_ten_digits(gram, inverse)
     # Beside a large column, all rows look alike to float32's tol. Then K needs float64's.
     tol = min(gram.tol, USUAL_ACCURACY)
     of_K = _eliminated(X, alpha, tol if alpha else gram.tol, most_terms, options)
@@ -121,7 +112,7 @@ def by_dual(
             outside, condition = rest, condition / size
     inverse = _DualInverse(gram, X, scale, alpha, solve_K, of_K.work, outside)
     if options.alpha or condition > _EXACT_CONDITION or not has_same_rank:
-        return _to_ten_digits(gram, inverse) if may_be_inexact else None
+        return _to_ten_digits(gram, inverse, options) if may_be_inexact else None
     sensitivities = condition * scale
     sensitivities[: gram.ones] = condition * math.sqrt(gram.n_rows)  # A bound on the means' norm.
     return DualFactor(
@@ -136,14 +127,6 @@ def by_dual(
     )
 
 
-def _plain_solver(X: SparseDD, alpha: float) -> LinearMap:
-    """Return the map by (K + alpha·I)⁻¹ in plain doubles, which an ample penalty allows."""
-    K = (X.rounded() @ X.rounded().T).toarray()
-    K.flat[:: len(K) + 1] += alpha
-    R = cho_factor(K.T, overwrite_a=True, check_finite=False)
-    return lambda B: DD.of(cho_solve(R, B.hi, check_finite=False))
-
-
 def _eliminated(
     X: SparseDD, alpha: float, tol: float, most_terms: float, options: Options
 ) -> EliminatedFactor | None:
@@ -155,11 +138,8 @@ def _eliminated(
     exponents = exponents_of(norms := np.sqrt(X.row_sums(X.hi**2) + alpha))
     units, U = powers_of_two(-exponents), across.take(np.flatnonzero(is_dense))
     penalty = alpha * units * units
-    try:
-        G = across.take(np.flatnonzero(~is_dense)).gram().mirrored(units, penalty)[0]
-        counts = count_affordable(G, minimum_degree(G, 1, options.log).order, most_terms)
-    except MemoryError:
-        return None
+    G = across.take(np.flatnonzero(~is_dense)).gram().mirrored(units, penalty)[0]
+    counts = count_affordable(G, minimum_degree(G, 1, options.log).order, most_terms)
     if counts.terms > most_terms:
         return None
     U, targets = U.scaled(units[U.columns]), Targets.none(X.height)
@@ -240,6 +220,6 @@ def _has_same_rank(gram: Gram[SparseDD], X: SparseDD, scale: Floats, of_K: Facto
     return bool((image <= gram.tol * scale * gram.norms * column_norms(v)).all())
 
 
-def _to_ten_digits(gram: Gram[SparseDD], inverse: _DualInverse) -> Factor:
+def _to_ten_digits(gram: Gram[SparseDD], inverse: _DualInverse, options: Options) -> Factor:
     unknowns = np.ones(gram.width, np.bool_)
-    return IterativeFactor.of(gram, inverse, unknowns, inverse.amplification())
+    return IterativeFactor.of(gram, inverse, unknowns, options, inverse.amplification())

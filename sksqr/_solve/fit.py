@@ -14,10 +14,11 @@ from .._runtime.jit import Integers, Mask
 from .._runtime.lazy import cached_property
 from .._runtime.log import SILENT
 from .condition import condition_number
+from .data import Data
 from .factor import Factor
 from .null_space import NullSpace
 from .options import Options
-from .plan import plan
+from .plan import plan, plan_factor
 from .problem import Problem
 from .refinement import ITERATED_ERROR
 from .repairs.rounding import with_null_vectors
@@ -26,27 +27,31 @@ from .solution import Solution, solve
 _CHEAP_REORDERING = 2e8  # Null vectors times their entries. Putting more in order can take minutes.
 
 
-def fit(
-    moments: AnyMoments, rows: Source | None, options: Options, targets: Integers
-) -> tuple["Fit", Solution]:
-    """Solve for some targets, by the first method in the plan that reaches its accuracy.
+def fit(data: Data, options: Options, targets: Integers) -> tuple["Fit", Solution]:
+    """Solve for some targets, by the first step of the plan that reaches its accuracy.
 
-    If none does, the smallest residual wins. `rows` is None if they cannot be read again.
-    The caller issues the solution's warnings.
+    If none does, the smallest residual wins. The caller issues the solution's warnings.
     """
     tried: list[tuple[Fit, Solution]] = []
-    for method in plan(moments, options):
-        if (factor := method(rows, options)) is None:
+    refusals: list[MemoryError] = []
+    for step in plan(data.pattern, options):
+        if step.iterates and any(_defeats_iteration(found.factor) for found, _ in tried):
             continue
-        if not factor.is_exact and any(_defeats_iteration(found.factor) for found, _ in tried):
+        try:
+            if (factor := data.factor(step, options)) is None:
+                continue
+            factor, moments = with_null_vectors(factor, data.rows), data.moments(step.layout)
+            solution = solve(factor, Problem(factor.gram, data.rows, targets), moments, options)
+        except MemoryError as refusal:
+            options.log.say(str(refusal))
+            refusals.append(refusal.with_traceback(None))  # Its frames hold large arrays.
             continue
-        factor = with_null_vectors(factor, rows)
-        solution = solve(factor, Problem(factor.gram, rows, targets), moments, options)
         options.log.say("solved in {} steps, to {:.0e}", solution.n_steps, solution.error)
         if solution.is_accepted:
-            solution = solution._replace(is_fallback=True) if tried else solution
             return Fit.of(moments, options, factor), solution
         tried.append((Fit.of(moments, options, factor), solution))
+    if not tried:
+        raise refusals[0]
     return min(tried, key=lambda pair: pair[1].residual_norms.sum())
 
 
@@ -56,15 +61,16 @@ def _defeats_iteration(factor: Factor) -> bool:
 
 
 def factorise(moments: AnyMoments, rows: Source | None, options: Options) -> Factor:
-    """Return a factor of XᵀX without solving. The options must not allow iterating."""
-    factor = plan(moments, options)[-1](rows, options)
-    assert factor is not None
-    return factor
+    """Return a factor of XᵀX without solving."""
+    data = Data(rows, moments)
+    return next(
+        filter(None, (data.factor(step, options) for step in plan_factor(data.pattern, options)))
+    )
 
 
 def _by_solving(moments: AnyMoments, options: Options) -> Factor:
-    """Return the factor of the first method in the plan that converges for the first target."""
-    return fit(moments, None, options, np.arange(1))[0].factor
+    """Return the factor of the first step in the plan that converges for the first target."""
+    return fit(Data(None, moments), options, np.arange(1))[0].factor
 
 
 class Fit:
@@ -100,6 +106,18 @@ class Fit:
         if self.make_factor is not None:
             return self.make_factor()
         return _by_solving(self.moments, self.options)
+
+    @cached_property
+    def with_null_space(self) -> "Fit":
+        """This fit, or one by a slower iteration if this one did without the null vectors."""
+        moments, options = self.moments, self.options
+        if options.alpha or moments.n_rows < moments.n_features or self.factor.is_rank_known:
+            return self
+        options = replace(options, solver="iterative", seeks_null_space=True, log=SILENT)
+        data = Data(None, moments)
+        factor = data.factor(next(plan(data.pattern, options)), options)
+        is_found = factor is not None and factor.setup.has_converged
+        return Fit.of(moments, self.options, factor) if factor and is_found else self
 
     def factor_of(self, columns: Integers) -> Factor:
         """Return a factor of some of A's columns alone."""

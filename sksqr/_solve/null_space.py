@@ -140,6 +140,11 @@ class NullSpace:
         return np.maximum(self.ratios, NOISE) * self.growths
 
     @property
+    def uses_first(self) -> Mask:
+        """Mark the vectors with an entry in the first column, which may be the ones."""
+        return self.vectors.row_sums(1.0 * (self.vectors.columns == 0)) > 0
+
+    @property
     def is_residue(self) -> Mask:
         """Mark the columns that count as empty although they are not. See `doubtful.residues`."""
         return np.asarray((self.vectors.lengths == 1) & (self.norms[self.free] > 0))

@@ -1,203 +1,203 @@
-"""Choose from counted costs how to factor the Gram matrix, or what to try instead."""
+"""Choose the route, once, before the rows are read.
+
+A plan is a list of steps. Each names a method, how to hold the Gram matrix for it, and what it may
+spend. `fit` tries them in turn. A step gives way to the next if a count shows that it would pass
+its budget, if it runs out of memory, or if its answer falls short.
+"""
 
 import math
-from collections.abc import Callable
-from functools import partial
-from typing import TypeAlias
+from collections.abc import Iterator
+from typing import Literal, NamedTuple, TypeAlias
 
-import numpy as np
-
-from .._kernels.csr import SparseDD
-from .._rows import Source
-from .._rows.gram import AnyMoments, Gram, sparse_gram
-from .._rows.moments import Moments
-from .._rows.sparse_moments import SparseMoments
 from .._runtime import memory
-from .._runtime.lazy import cached_property
-from .._sparse.definite import most_long_rows
-from .._sparse.ordering import Ordering, minimum_degree
-from .._sparse.structure import count_affordable
-from .direct import by_cholesky_qr, by_elimination
-from .dual import by_dual
-from .factor import Factor
 from .iteration.krylov import Steps
-from .iteration.preconditioned import by_iteration
-from .iteration.unpreconditioned import unpreconditioned
-from .on_tree import by_tree, count_tree, require_room
-from .options import Options
-from .reading import SPARSE_SHARE, is_worth_folding
-from .route import forced
+from .options import Budgets, Options
+from .pattern import Pattern
+from .reading import ALL_ROWS, DENSE, NO_ROWS, SPARSE_SHARE, Layout
 
-# Makes a factor, with the help of the rows if they can be read again. One that was given a limit on
-# its work counts first, and gives None if it would pass that.
-Method: TypeAlias = Callable[[Source | None, Options], Factor | None]
-
-# Up to here the paper's method on a dense G takes no longer than converting and eliminating it.
-_FEW_DENSE_COLUMNS = 250
-# Up to here even a dense factor takes a second or so and under 1 GB.
-MOST_COLUMNS_FOR_DIRECT = 2000
-# A factor gives the rank and standard errors, so it is worth this many multiply-adds, some seconds'
-# worth, and this many more for each entry of G.
-_WORTH_FACTORING, _WORTH_PER_ENTRY = 2e10, 300
-# A multiply-add on the tree takes as long as this many of the dense triangle's.
-_COST_ON_TREE = 2
-_WORTH_RESCUING = 1e12  # Minutes, which beat an answer that did not converge.
+# Costs, in the multiply-adds of a sparse factor.
+_PER_PRODUCT = 25  # Of forming a sparse Gram matrix.
+_PER_VISIT = 5  # Of an iteration's step, for each entry of X.
+_ON_TREE = 2  # A multiply-add on the tree takes as long as this many of a dense triangle's.
+_USUAL_STEPS = 150  # Of an iteration on a well-conditioned X, in all.
+_QUICK = Steps(300, 300)  # A run that needs more is a sign that another method is better.
+_RUNS = 4  # Of conjugate gradients, in a fit that also seeks a few null vectors.
+# Where no factor can follow, a run may take up to this many steps to get as far as scikit-learn's.
+_MOST_STEPS = 50_000
+_GRAM_PER_ENTRY = 5  # G is always worth forming if it has only this many entries for each of X's.
+_MANY_ENTRIES = (
+    7e7  # An X of this many takes seconds to read, so its factor may take twice as long.
+)
+_DUAL_PRODUCTS = 30  # X·Xᵀ may take this many times the products of XᵀX to form.
+_FEW_NULL_VECTORS, _MOST_NULL_VECTORS = 8, 64  # A preconditioner needs a solve to find each.
 _PATIENCE = 30  # The search for an order may take this much longer if a factor is the only way.
-_FEWEST_STEPS, _MOST_STEPS = 300, 5000  # Allowed for one run of an iteration.
-# Where no method follows, a run may take up to this many steps to get as far as scikit-learn's, and
-# in any case the steps that visit this many entries, which take a second or two.
-_MOST_STEPS_IF_LAST, _FREE_VISITS = 50_000, 2e9
-_USUAL_STEPS_IN_ALL = 500  # For a fit under a penalty.
-_BYTES_PER_DUAL_ENTRY = 100.0  # At the peak, while a dense X·Xᵀ is formed and factored.
-_TERMS_PER_ENTRY = 10  # Multiply-adds of a factor that take as long as a step's work on one entry.
 
 
-def default_solver(shape: tuple[int, int], is_sparse: bool) -> str:
-    """Return "iterative", which only allows iterating, if a factor could be too costly."""
-    m, n = shape
-    return "iterative" if n > MOST_COLUMNS_FOR_DIRECT and (is_sparse or n > m) else "direct"
+Method: TypeAlias = Literal["dense", "tree", "elimination", "dual", "preconditioned", "plain"]
 
 
-def plan(moments: AnyMoments, options: Options) -> list[Method]:
-    """Return the methods to try, in order. Unless it may iterate, the last factors XᵀX."""
-    if isinstance(moments, Moments) and not pays_to_eliminate(moments, options):
-        return [partial(by_cholesky_qr, moments)]
-    if options.solver == "shifted_cholesky":
-        return [_with_cheaper_triangle(moments, options)]
+class Step(NamedTuple):
+    method: Method
+    layout: Layout
+    reason: str
+    most_work: float = math.inf  # For a factor,
+    patience: float = 1  # and for the search for its order.
+    may_be_inexact: bool = False  # Whether a factor of X·Xᵀ that gives only ten digits will do.
+    steps: Steps = Steps(0, 0)  # For an iteration,
+    most_null_vectors: int = 0  # and for its search for the null space.
 
-    X = _SparseDesign(SparseMoments.of(moments), options)
-    first: list[Method] = []
-    if X.is_wide and (X.has_short_rows or X.dense_dual_terms <= _worth_trying_dual(X, options)):
-        first = [partial(X.try_dual, _seconds_of_work())]
-    elif X.is_wide and not options.may_iterate:
-        first = [partial(X.try_dual, math.inf)]  # With long rows, XᵀX would cost more still.
-    if not options.may_iterate:
-        return [*first, X.try_elimination]
-    if X.may_form_gram:
-        return [*first, X.try_cheap_elimination, X.try_iteration, X.try_costly_elimination]
-    if not X.is_wide:
-        return [X.try_iteration, X.try_costly_elimination]
-    if first:
-        return [*first, partial(X.try_iteration, is_last=True), X.try_costly_elimination]
-    if X.dense_dual_terms > _minutes_of_work() or not memory.has_room(X.dense_dual_bytes):
-        return [partial(X.try_iteration, is_last=True)]
-    return [X.try_iteration, partial(X.try_dual, _minutes_of_work())]
+    @property
+    def iterates(self) -> bool:
+        return self.method in ("preconditioned", "plain")
 
 
-def pays_to_eliminate(moments: Moments, options: Options) -> bool:
-    """Whether a Gram matrix that was formed as a dense one should be factored as a sparse one."""
-    n = moments.n_features
-    if n <= _FEW_DENSE_COLUMNS or forced().is_dense:
+def plan(X: Pattern, options: Options) -> Iterator[Step]:
+    """Yield the steps of a least-squares fit. Those after the one that succeeds cost nothing."""
+    budgets, is_auto, has_penalty = options.budgets, options.solver == "auto", options.alpha > 0
+    is_modest = X.n_columns <= budgets.always_factored or not (options.is_sparse or X.is_wide)
+    if not options.may_iterate or (is_auto and is_modest):
+        if options.is_sparse and _suits_dual(X, options):
+            yield Step("dual", NO_ROWS, "X is wide, so X·Xᵀ is the smaller")
+        yield from plan_factor(X, options)
+        if options.may_iterate:
+            yield from _iterations(X, options, NO_ROWS, "XᵀX does not fit in memory", is_last=True)
+        return
+
+    seconds = budgets.seconds * (1 + X.entries / _MANY_ENTRIES)
+    is_affordable = may_form_gram(X, options) and not X.fills_past(seconds, budgets)
+    gram = layout_of_gram(X, options, may_be_dense=False)
+
+    if is_auto and has_penalty and is_affordable:
+        work = min(_USUAL_STEPS * _PER_VISIT * X.entries, seconds)
+        if (
+            _PER_PRODUCT * X.products < work
+            and X.has_small_gram
+            and not X.fills_past(work, budgets)
+        ):
+            yield Step("elimination", gram, "a factor may be as quick as iterating", work)
+        method: Method = "plain" if X.is_wide else "preconditioned"
+        layout = gram if X.has_small_gram and not X.is_wide else NO_ROWS
+        yield Step(method, layout, "a penalty often makes iterating quick", steps=_QUICK)
+    if is_auto and _suits_dual(X, options) and (is_affordable or X.n_rows**3 / 6 <= seconds):
+        reason = "X is wide, and a factor of X·Xᵀ may take only seconds"
+        yield Step("dual", NO_ROWS, reason, seconds, may_be_inexact=not is_affordable)
+    if is_auto and is_affordable:
+        yield Step("elimination", gram, "a factor may take only seconds", seconds)
+
+    layout = gram if is_affordable and X.has_small_gram else NO_ROWS
+    reason = "a factor would take more than seconds" if is_auto else "it was asked for"
+    yield from _iterations(X, options, layout, reason, is_last=False)
+    yield from _rescues(X, options, gram)
+
+
+def plan_factor(X: Pattern, options: Options) -> Iterator[Step]:
+    """Yield the steps to a factor of XᵀX, whatever it costs."""
+    budgets, n, layout = options.budgets, X.n_columns, layout_of_gram(X, options)
+    is_full = not options.is_sparse and (
+        X.formed is None or X.gram_entries > SPARSE_SHARE * n * n / 2
+    )
+    if layout == DENSE and (is_full or n <= max(budgets.few_columns, budgets.few_dense_columns)):
+        yield Step("dense", DENSE, "XᵀX is small or dense, and suits the paper's method")
+    elif options.solver != "shifted_cholesky":
+        yield Step("elimination", layout, "XᵀX is sparse", patience=_PATIENCE)
+    elif n <= budgets.most_dense_columns and _has_room_for_dense(X):
+        yield Step("tree", layout, "a sparse R may be quicker", n**3 / 6 / _ON_TREE)
+        yield Step("dense", layout, "a dense R is quicker")
+    else:
+        yield Step("tree", layout, "a dense R does not fit in memory")
+
+
+def plan_leave_one_out(
+    X: Pattern, options: Options, most_work: float, dual_work: float
+) -> Iterator[Step]:
+    """Yield the ways to exact leave-one-out, the cheapest first. They fail on different input."""
+    (factor,) = plan_factor(X, options)
+    has_dual = dual_work <= most_work and X.n_rows <= options.budgets.most_dual_rows
+    is_cheaper = has_dual and _PER_PRODUCT * 4 * X.gram_entries < dual_work
+    if is_cheaper and not X.fills_past(dual_work, options.budgets):
+        yield factor._replace(most_work=dual_work, patience=1)
+    if has_dual:
+        yield Step("dual", NO_ROWS, "X is wide, so X·Xᵀ is the smaller")
+    if not X.fills_past(most_work, options.budgets):
+        yield factor._replace(most_work=most_work, patience=1)
+
+
+def layout_of_gram(X: Pattern, options: Options, may_be_dense: bool = True) -> Layout:
+    """Return the quicker way to form XᵀX."""
+    budgets, n = options.budgets, X.n_columns
+    if X.formed is not None:
+        return X.formed
+    if may_be_dense and n <= budgets.few_columns:
+        return DENSE
+    if X.without_long_rows(budgets) is not X:
+        return budgets.long_row
+    if not (may_be_dense and n <= budgets.most_dense_columns and X.is_gram_dense):
+        return ALL_ROWS
+    # Where memory is short, a sparse G is slower to form, but short rows may leave it small enough.
+    has_short_rows = X.lengths.max(initial=0) <= budgets.long_row < n
+    return ALL_ROWS if has_short_rows and not _has_room_for_dense(X) else DENSE
+
+
+def may_form_gram(X: Pattern, options: Options) -> bool:
+    """Whether XᵀX is small enough beside X, so that holding the rows is no better."""
+    most = options.budgets.gram_entries
+    entries = X.without_long_rows(options.budgets).gram_entries
+    return X.formed is not None or entries <= most + _GRAM_PER_ENTRY * X.entries * (most > 0)
+
+
+def _has_room_for_dense(X: Pattern) -> bool:
+    n = float(X.n_columns)
+    return memory.has_room(memory.BYTES_PER_ENTRY_OF_R * n * (n + X.n_others))
+
+
+def _has_dual(X: Pattern, budgets: Budgets) -> bool:
+    return (
+        X.n_columns > budgets.fewest_for_dual and X.n_rows <= budgets.most_dual_rows and X.is_wide
+    )
+
+
+def _suits_dual(X: Pattern, options: Options) -> bool:
+    """X·Xᵀ gives only least norm, and under a penalty only ten digits."""
+    if options.alpha or options.needs_columns or options.solver == "shifted_cholesky":
         return False
-    return options.is_sparse or bool(np.count_nonzero(moments.gram[0]) < SPARSE_SHARE * n * n)
+    return _has_dual(X, options.budgets) and X.dual_products <= _DUAL_PRODUCTS * X.products
 
 
-def _with_cheaper_triangle(moments: AnyMoments, options: Options) -> Method:
-    """Choose between a dense R and a sparse one for the paper's method."""
-    counted, n = count_tree(moments, options), float(moments.n_design)
-    is_dense_faster = n**3 / 6 < _COST_ON_TREE * counted.tree.work[-1]
-    has_room = memory.has_room(memory.BYTES_PER_ENTRY_OF_R * n * (n + moments.n_targets))
-    if is_dense_faster and has_room and forced().is_dense is None:
-        return partial(by_cholesky_qr, moments.dense())
-    require_room(counted, 'Use solver="auto", which does without that inverse.')
-    return partial(by_tree, counted)
-
-
-def _seconds_of_work(entries: int = 0) -> float:
-    most = forced().factor_work
-    return _WORTH_FACTORING + _WORTH_PER_ENTRY * entries if most is None else most
-
-
-def _minutes_of_work() -> float:
-    most = forced().rescue_work
-    return _WORTH_RESCUING if most is None else most
-
-
-def _worth_trying_dual(X: "_SparseDesign", options: Options) -> float:
-    """A penalty makes iterating quick, so X·Xᵀ then goes first only if it is quicker still."""
-    iterating = _USUAL_STEPS_IN_ALL * _TERMS_PER_ENTRY * 2 * len(X.moments.long_rows.hi)
-    return min(_seconds_of_work(), iterating if options.alpha else math.inf)
-
-
-class _SparseDesign:
-    """The counts of a sparse problem, and its methods. What they share is built when one asks."""
-
-    def __init__(self, moments: SparseMoments, options: Options) -> None:
-        self.moments, self._options, m = moments, options, moments.n_rows
-        self._has_only_rows = not len(moments.upper.hi)
-        # `reading` keeps the rows out of XᵀX if that is large, or if X·Xᵀ looks the better one.
-        self._has_many_rows = moments.long_rows.height > most_long_rows(moments.n_features)
-        self.is_wide = self._has_only_rows and m < moments.n_features and options.suits_dual
-        self.has_short_rows = self.is_wide and is_worth_folding(moments, options.alpha)
-        self.may_form_gram = self.has_short_rows or not (self._has_only_rows or self._has_many_rows)
-        self.dense_dual_terms, self.dense_dual_bytes = m**3 / 6, _BYTES_PER_DUAL_ENTRY * m * m
-
-    @cached_property
-    def _as_read(self) -> Gram[SparseDD]:
-        return sparse_gram(self.moments, self._options.alpha, self._options.tol)
-
-    @cached_property
-    def _formed(self) -> Gram[SparseDD]:
-        """With at most a few long rows left out."""
-        if not (self._has_only_rows or self._has_many_rows):
-            return self._as_read
-        return sparse_gram(self.moments.folded(), self._options.alpha, self._options.tol)
-
-    @cached_property
-    def _quick_ordering(self) -> Ordering:
-        return minimum_degree(self._formed.G, 1, self._options.log)
-
-    def try_dual(self, most_terms: float, rows: Source | None, options: Options) -> Factor | None:
-        # Ten digits and no rank will do only where XᵀX would not be factored either.
-        may_be_inexact = options.may_iterate and not self.may_form_gram
-        return by_dual(self._as_read, most_terms, may_be_inexact, options)
-
-    def try_elimination(self, rows: Source | None, options: Options) -> Factor:
-        """Factor XᵀX, whatever that costs."""
-        G = self._formed.G
-        counts = count_affordable(G, minimum_degree(G, _PATIENCE, options.log).order)
-        return by_elimination(self._formed, counts, self.moments, rows, options)
-
-    def try_cheap_elimination(self, rows: Source | None, options: Options) -> Factor | None:
-        most = _seconds_of_work(len(self._formed.G.hi))
-        return self._within(most, lambda: self._quick_ordering, rows, options)
-
-    def try_costly_elimination(self, rows: Source | None, options: Options) -> Factor | None:
-        """Search longer for an order, once iterating has fallen short."""
-        longest = 0 if self.may_form_gram else int(self.moments.long_rows.lengths.max(initial=0))
-        if longest**3 / 6 > (most := _minutes_of_work()):  # One row fills in too large a block.
-            return None
-        options.log.say("iterating fell short, so a factor is counted again")
-        return self._within(
-            most, lambda: minimum_degree(self._formed.G, _PATIENCE, options.log), rows, options
+def _iterations(
+    X: Pattern, options: Options, layout: Layout, reason: str, is_last: bool
+) -> Iterator[Step]:
+    """A preconditioner saves steps, but needs the null vectors for least norm, at a solve each."""
+    # A run need not go on for longer than even a dense factor would take.
+    size, per_step = min(X.n_rows, X.n_columns), _PER_VISIT * max(X.entries, 1)
+    count = min(max(int(size**3 / 6 / per_step / _RUNS), _QUICK.most), options.budgets.steps)
+    steps, quick = Steps(count, count), Steps(*[min(count, _QUICK.most)] * 2)
+    if X.is_wide and not options.alpha:
+        if is_last or not any(_rescues(X, options, layout)):
+            steps = Steps(min(count, int(options.budgets.seconds / per_step)), _MOST_STEPS)
+        yield Step(
+            "plain", NO_ROWS, f"{reason}, and X has too many null vectors to find", steps=steps
         )
+        return
+    if not options.seeks_null_space:
+        if layout == NO_ROWS and (X.is_wide or (X.is_even and not options.alpha)):
+            yield Step("plain", NO_ROWS, f"{reason}, and X may need no preconditioner", steps=quick)
+            reason = "X needs a preconditioner"
+        yield Step(
+            "preconditioned", layout, reason, steps=steps, most_null_vectors=_FEW_NULL_VECTORS
+        )
+        if options.alpha:
+            return
+        reason = "X may have many null vectors"
+        yield Step("plain", NO_ROWS, reason, steps=steps)
+    yield Step("preconditioned", layout, reason, steps=steps, most_null_vectors=_MOST_NULL_VECTORS)
 
-    def _within(
-        self, most: float, ordering: Callable[[], Ordering], rows: Source | None, options: Options
-    ) -> Factor | None:
-        try:
-            counts = count_affordable(self._formed.G, ordering().order, most)
-        except MemoryError:
-            counts = None
-        if counts is None or counts.terms > most:
-            options.log.say(
-                f"a factor would take over {most:.0e} multiply-adds, or too much memory"
-            )
-            return None
-        return by_elimination(self._formed, counts, self.moments, rows, options)
 
-    def try_iteration(self, rows: Source | None, options: Options, is_last: bool = False) -> Factor:
-        gram = self._formed if self.may_form_gram else self._as_read
-        entries = len(gram.G.hi) + 2 * len(gram.U.hi)
-        # It need not go on for longer than even a dense factor would take.
-        size = gram.width if self.may_form_gram else min(gram.n_rows, gram.width)
-        count = int(np.clip(size**3 / 6 / (_TERMS_PER_ENTRY * entries), _FEWEST_STEPS, _MOST_STEPS))
-        count = forced().steps or count
-        steps = Steps(count, count)
-        if options.alpha or gram.n_rows >= np.count_nonzero(gram.norms):
-            ordering = self._quick_ordering if self.may_form_gram and not gram.U.height else None
-            return by_iteration(gram, self.moments, ordering, steps, options)
-        # There are too many null vectors to find, as a preconditioner would need.
-        if is_last:
-            steps = Steps(min(count, int(_FREE_VISITS / entries)), _MOST_STEPS_IF_LAST)
-        return unpreconditioned(gram, steps, options)
+def _rescues(X: Pattern, options: Options, layout: Layout) -> Iterator[Step]:
+    """Yield the factors that may take over if iterating falls short."""
+    budgets, reason = options.budgets, "iterating fell short"
+    is_affordable = not X.fills_past(budgets.minutes, budgets)
+    if _has_dual(X, budgets) and (is_affordable or X.n_rows**3 / 6 <= budgets.minutes):
+        may_be_inexact = not (is_affordable and may_form_gram(X, options))
+        yield Step("dual", NO_ROWS, reason, budgets.minutes, may_be_inexact=may_be_inexact)
+    if is_affordable:
+        yield Step("elimination", layout, reason, budgets.minutes, _PATIENCE)

@@ -22,7 +22,6 @@ ITERATED_ERROR = 1e-10  # The ten digits that an iteration promises, relative to
 
 _MAX_STEPS = 8  # Each gains 8 digits or more, so one to three are usual.
 _STABLE = 4e-15  # The relative change in the data for which an iteration's result is exact.
-_RANK_MARGIN = 30  # A singular value within this many times tol needs the rank test.
 _CONVERGED = UNIT_ROUNDOFF / 4  # A change this small does not show after rounding.
 
 # Given Z and the step that led to it, returns the gradient for a further step, or None to stop.
@@ -242,6 +241,7 @@ def to_ten_digits(
     iterate: Iterate,
     unknowns: Mask,
     amplification: float,
+    most_gain: float,
     first: DD,
     status: Status,
 ) -> Refined:
@@ -264,9 +264,8 @@ def to_ten_digits(
     Z, _ = _refine(first, solve, rule)
     noise = WORST_NOISE * np.maximum(judge.gains, amplification**2)  # G's own shows in no step.
     errors = np.maximum(judge.errors, noise)
-    # A solution that magnifies by 1/tol has fitted the data's rounding, which a factor would drop.
-    most = max(1 / (_RANK_MARGIN * problem.gram.tol), _RANK_MARGIN * amplification)
-    errors[np.maximum(np.sqrt(judge.gains), column_norms(Z.hi)) > most] = 1.0
+    # A solution that magnifies by more may have fitted the data's rounding.
+    errors[np.maximum(np.sqrt(judge.gains), column_norms(Z.hi)) > most_gain] = 1.0
     return Refined(Z, judge.squares, errors, status)
 
 

@@ -53,9 +53,9 @@ def is_contradicted(null: NullSpace, problem: Problem, statistics: Statistics) -
         return is_light
     if gram.ones and not _is_uneven(statistics):
         # No row is small in a vector that has the ones. In the sum it would hide the other vectors.
-        has_ones = null.vectors.row_sums(1.0 * (null.vectors.columns == 0)) > 0
-        if not len(chosen := chosen[~has_ones[chosen]]):
-            return False
+        chosen = chosen[~null.uses_first[chosen]]
+    if not len(chosen):
+        return False
     largest = largest_entries(statistics.survey)[: gram.width]
     counts = statistics.survey[COUNT, : gram.width]
     largest[: gram.ones] = 1.0

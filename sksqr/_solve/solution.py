@@ -30,7 +30,6 @@ class Solution(NamedTuple):
     warnings: list[str]
     shift: float  # These two are the factor's.
     n_passes: int
-    is_fallback: bool = False  # Whether an earlier method fell short.
 
     def warn(self) -> None:
         for message in self.warnings:
@@ -46,7 +45,7 @@ def solve(factor: Factor, problem: Problem, statistics: Statistics, options: Opt
     return Solution(
         coefficients=unscaled(Z.hi, units - gram.exponents[:, None], "A coefficient"),
         residual_norms=ldexp(np.sqrt(squares), units),
-        n_steps=max(factor.setup.n_steps + refined.status.n_steps, 1),
+        n_steps=max(refined.status.n_steps + (0 if factor.is_exact else factor.setup.n_steps), 1),
         error=error,
         is_accepted=error <= factor.required_accuracy,
         warnings=shortfalls(factor, problem, statistics, options, refined),

@@ -16,6 +16,7 @@ from .._rows.reader import Reader
 from .._rows.sketch import with_sketch
 from .._sparse.definite import LONG_ROW
 from . import reading
+from .data import read
 from .options import Options
 
 # Batches wait until their Gram matrix takes this many multiply-adds for each column. The visits to
@@ -63,7 +64,7 @@ class Unread(NamedTuple):
                 [np.ones(each.n_rows) if each.weights is None else each.weights for each in batches]
             )
         rows = LocalRows(Reader(X, y, weights, batches[0].ones))
-        return reading.extended(parts, with_sketch(reading.read(rows, Options()), rows, parts))
+        return reading.extended(parts, with_sketch(read(rows, Options()), rows, parts))
 
 
 def _has_room(parts: list[AnyMoments], entries: int) -> bool:

@@ -221,7 +221,7 @@ def test_batches_dask_and_pickles_give_the_same_Q(rng, force, is_sparse_gram):
     X = panel(rng)
     whole = sparse_qr()
     Q = whole.fit_transform(X).toarray()
-    force(longest_row=math.inf if is_sparse_gram else None)
+    force("sparse" if is_sparse_gram else "by cost")
     stream = sparse_qr()
     for rows in (slice(0), slice(7), slice(7, 400), slice(400, None)):
         stream = pickle.loads(pickle.dumps(stream.partial_fit(X[rows])))
@@ -295,9 +295,9 @@ def test_the_regressor_gives_the_default_solvers_coefficients(seed, force):
         "solution": "basic" if seed % 3 == 1 else "min_norm",
         "alpha": 0.1 * (seed % 5 == 4),
     }
-    force(longest_row=math.inf)
+    force("sparse")
     default = QRLeastSquares(**parameters).fit(X, y, weights)
-    force(is_dense=False)
+    force("sparse")
     model = QRLeastSquares(solver="shifted_cholesky", **parameters).fit(X, y, weights)
     model = pickle.loads(pickle.dumps(model))
     assert (model.method_, default.method_) == ("shifted_cholesky", "elimination")
@@ -326,7 +326,7 @@ def test_inference_on_the_tree_keeps_leverages_of_one(rng, force):
     X[5, 79] = 1e6  # Its leverage is 1 − 5e-11.
     X, y = X.tocsr(), rng.standard_normal(600)
     dense = QRLeastSquares().fit(X, y)
-    force(longest_row=math.inf, is_dense=False)
+    force("sparse")
     model = QRLeastSquares(solver="shifted_cholesky").fit(X, y)
     h = inference.leverage(model, X)
     assert (h[:5] == 1).all()

@@ -21,12 +21,7 @@ import exact
 import workloads
 from ..helpers import one_hot
 
-ROUTES = {
-    "by cost": {},
-    "dense": {"is_dense": True},
-    "sparse": {"longest_row": np.inf},
-    "long rows": {"longest_row": 4},
-}
+ROUTES = "by cost", "dense", "sparse", "long rows"
 ALPHAS = (1e4, 1.0, 1e-7, 1e-13)
 
 
@@ -73,7 +68,7 @@ def refitted(name, alpha, ones):
     ],
 )
 def test_errors_and_leverages_are_those_of_exact_fractions(name, ones, route, layout, force):
-    force(**ROUTES[route])
+    force(route, long_row=4)
     (X, y, w), fit_intercept = problem(name), bool(ones)
     model = QRLeastSquaresCV(ALPHAS, fit_intercept=fit_intercept, store_cv_results=True)
     model.fit(layout(X), y, w)
@@ -101,7 +96,7 @@ def test_wide_rows_keep_their_digits_under_any_penalty():
 
 @pytest.mark.parametrize("route", ["dense", "sparse"])
 def test_ill_conditioned_columns_are_right_or_warn(route, force):
-    force(**ROUTES[route])
+    force(route, long_row=4)
     model = QRLeastSquaresCV(1e-6, store_cv_results=True).fit(*problem("dates"))
     assert model.cv_results_[:, 0] == pytest.approx(refitted("dates", 1e-6, 1)[0], rel=1e-12, abs=0)
     with pytest.warns(ConvergenceWarning, match="alpha = 1e-16 .* relative error"):
@@ -118,7 +113,7 @@ def test_a_penalty_lost_in_rounding_is_never_chosen():
 
 
 def test_a_dropped_column_matters_only_where_its_penalty_would(force, rng):
-    force(is_dense=True)
+    force("dense")
     X, y = np.c_[np.eye(4), 1e7 + rng.random(4)], rng.random(4)
     with pytest.raises(ValueError, match="Use larger alphas"):
         QRLeastSquaresCV(1e-15).fit(X, y)
@@ -214,7 +209,7 @@ def test_refusals_leave_the_model_as_it_was(force, rng):
         model.fit(X, y, np.arange(900) == 5)
     with pytest.raises(ValueError, match="NaN in column 'c'"):
         model.fit(pd.DataFrame({"a": [1, 2], "b": [0, 1], "c": [np.nan, 1]}), [1, 2])
-    force(rescue_work=1e3)
+    force(minutes=1e3)
     with pytest.raises(MemoryError, match="GridSearchCV"):
         model.fit(X, y)
     assert pickle.dumps(model) == before
@@ -223,7 +218,7 @@ def test_refusals_leave_the_model_as_it_was(force, rng):
 
 
 def test_a_sample_of_long_rows_is_enough_to_refuse(force, capsys):
-    force(rescue_work=1e7)
+    force(minutes=1e7)
     X = workloads.word_counts(6000, 30_000, 100)
     with pytest.raises(MemoryError, match="GridSearchCV"):
         QRLeastSquaresCV(verbose=1).fit(X, np.ones(6000))

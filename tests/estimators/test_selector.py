@@ -27,7 +27,7 @@ TABLE = {"celsius": [0, 10, 100, 5], "fahrenheit": [32.0, 50, 212, 41], "wet": [
 @pytest.mark.parametrize("is_eliminated", [False, True])
 @pytest.mark.parametrize("with_mean", [False, True])
 def test_it_drops_what_exact_elimination_in_order_drops(with_mean, is_eliminated, layout, force):
-    force(longest_row=np.inf if is_eliminated else None)
+    force("sparse" if is_eliminated else "by cost")
     for rng in map(np.random.default_rng, range(8)):
         m = rng.choice([5, 20])
         mix = rng.integers(-2, 3, (6, 9)) * (rng.random((6, 9)) < 0.3)

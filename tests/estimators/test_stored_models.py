@@ -114,14 +114,14 @@ def test_format_2_has_every_kind_of_factor():
 
 
 @pytest.mark.parametrize("solver", ["direct", "shifted_cholesky"])
-@pytest.mark.parametrize("longest_row", [None, np.inf, 0])
-@pytest.mark.parametrize("is_dense", [None, False])
-def test_any_factor_is_stored_with_any_moments(force, solver, longest_row, is_dense):
+@pytest.mark.parametrize("route", ["by cost", "sparse", "long rows"])
+@pytest.mark.parametrize("most_dense_columns", [np.inf, 0])
+def test_any_factor_is_stored_with_any_moments(force, solver, route, most_dense_columns):
     """The paper's method may choose a dense R although the moments are sparse."""
-    force(longest_row=longest_row, is_dense=is_dense)
+    force(route, long_row=5, most_dense_columns=most_dense_columns)
     model = QRLeastSquares(solver=solver).fit(sparse.csr_array(X), Y)
     stored = pickle.loads(pickle.dumps(model))
-    data = (sparse.csr_array(X), Y) if longest_row == 0 else ()
+    data = (sparse.csr_array(X), Y) if route == "long rows" else ()
     assert np.array_equal(summary(stored, *data).stderr, summary(model).stderr, equal_nan=True)
     assert aliases(stored, *data) == aliases(model)
 

@@ -16,13 +16,12 @@ from sksqr.inference import aliases, covariance, leverage, summary
 from ..helpers import random_sparse
 from exact import relative_error
 
-ITERATING = {"factor_work": -1, "rescue_work": -1}
 # The route to force, the solver, and the rows of X. These fits are stored with only their results.
 ROUTES = {
-    "long rows": ({"longest_row": 50}, "auto", 400),
-    "wide": ({"longest_row": 0}, "auto", 60),
-    "iterated on the rows": ({"longest_row": 0, **ITERATING}, "iterative", 400),
-    "iterated on the sums": ({"longest_row": np.inf, **ITERATING}, "iterative", 400),
+    "long rows": ({"route": "long rows", "long_row": 50}, "auto", 400),
+    "wide": ({"route": "rows"}, "auto", 60),
+    "iterated on the rows": ({"route": "rows"}, "iterative", 400),
+    "iterated on the sums": ({"route": "sparse"}, "iterative", 400),
 }
 
 
@@ -127,7 +126,7 @@ def test_what_needed_the_rows_names_a_way_out(rng, route):
 
 @pytest.mark.parametrize("copied", [copy.copy, copy.deepcopy])
 def test_a_copy_can_do_all_that_the_model_can(rng, force, copied):
-    force(longest_row=50)
+    force("long rows", long_row=50)
     X, y, _ = problem(rng, 400)
     model = QRLeastSquares().fit(X[:300], y[:300])
     twin = copied(model)
@@ -148,7 +147,7 @@ def test_copies_of_a_waiting_stream_have_their_own_results(rng):
 @pytest.mark.parametrize("is_solved", [False, True])
 @pytest.mark.parametrize("longest_row", [50, np.inf])
 def test_a_stream_merges_its_sums_and_resumes(rng, force, longest_row, is_solved):
-    force(longest_row=longest_row)
+    force("long rows", long_row=longest_row)
     (X, y, _), model = problem(rng, 400), QRLeastSquares()
     for rows in (slice(300), slice(300, 340), slice(340, 341)):
         model.partial_fit(X[rows], y[rows])
@@ -182,7 +181,7 @@ def test_a_sketch_that_could_be_solved_for_its_rows_is_left_out(rng, kind):
 
 
 def test_a_transformer_sums_its_long_rows(rng, force):
-    force(longest_row=50)
+    force("long rows", long_row=50)
     X, y, _ = problem(rng, 400)
     model = ShiftedCholeskyQR(sparse_output=True).fit(X)
     assert model._moments.long_rows.height == 2

@@ -290,8 +290,8 @@ def small_batches(rng):
 
 
 def test_small_batches_are_copied_and_read_together(rng, monkeypatch):
-    reads, read = [], reading.read
-    monkeypatch.setattr(reading, "read", lambda *a, **_: reads.append(1) or read(*a))
+    reads, read = [], reading.read_as
+    monkeypatch.setattr(reading, "read_as", lambda *a, **_: reads.append(1) or read(*a))
     model, X, y, w = small_batches(rng)
     assert len(reads) < 10
     whole = QRLeastSquares().fit(X, y, w)

@@ -11,11 +11,9 @@ FACTORED = "dense", "eliminated", "long rows", "batches", "stored"
 
 def fitter(route, force):
     """Return a function that fits even a small problem by this route."""
-    if route != "dense":
-        longest = {"long rows": 6, "on the rows": 0}.get(route, np.inf)
-        force(longest_row=longest)
-    if route not in FACTORED:
-        force(factor_work=-1)
+    force(
+        {"dense": "by cost", "long rows": "long rows", "on the rows": "rows"}.get(route, "sparse")
+    )
 
     def fit(X, y, weights=None, **parameters):
         model = QRLeastSquares(solver="auto" if route in FACTORED else "iterative", **parameters)

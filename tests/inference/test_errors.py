@@ -98,23 +98,24 @@ def test_an_iterated_model_gets_its_errors_by_solves(iterate, kind):
 
 
 def test_a_rank_that_iterating_did_not_find_is_called_a_bound(rng, force):
-    x, base = rng.standard_normal((300, 1)), random_sparse(rng, 300, 60, 0.1).toarray()
+    x, base = rng.standard_normal((300, 1)), random_sparse(rng, 300, 70, 0.1).toarray()
     X, y = np.hstack([x, base, base]), x[:, 0] + rng.standard_normal(300)
     right = summary(QRLeastSquares().fit(X, y))
     table = summary(model := fitter("on the rows", force)(X, y))
-    assert table.identified.tolist() == right.identified.tolist() == [True] * 2 + [False] * 120
+    assert table.identified.tolist() == right.identified.tolist() == [True] * 2 + [False] * 140
     assert table.df_resid < right.df_resid
     shrink = (table.df_resid / right.df_resid) ** 0.5
     assert_allclose(table.stderr * shrink, right.stderr, rtol=1e-8)
-    for words in ("rank at most", "at least", "did not find the rank", "x1 and x61"):
-        assert words in str(table) + str(summary(model, columns=[1, 61]))
+    for words in ("rank at most", "at least", "did not find the rank", "x1 and x71"):
+        assert words in str(table) + str(summary(model, columns=[1, 71]))
     with pytest.raises(ValueError, match='solver="direct"'):
         aliases(model)
 
 
 @pytest.mark.parametrize("most_work", [-1, None], ids=["iterated", "by X·Xᵀ"])
 def test_wide_X(rng, force, most_work):
-    force(factor_work=most_work, rescue_work=most_work)
+    if most_work:
+        force(seconds=most_work, minutes=most_work)
     X = random_sparse(rng, 30, 2500, 0.2)
     X, y = sparse.vstack([X, X[:10]], format="csr"), rng.standard_normal(40)
     model = QRLeastSquares().fit(X, y)

@@ -10,7 +10,7 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from sksqr import QRLeastSquares
-from sksqr._kernels import csr, plain_sparse
+from sksqr._kernels import csr, normal_product
 from sksqr._kernels.csr import NONE, SparseDD
 from sksqr._kernels.dd import DD
 from sksqr._rows.gram import NOISE, WORST_NOISE
@@ -100,15 +100,27 @@ def test_threads_share_a_mirror_image(rng, n_threads):
     assert np.array_equal(cross.hi, right[:n, n:])
 
 
-@pytest.mark.parametrize("width", [1, 4])
-def test_plain_products(rng, width):
+def test_plain_products(rng):
     A = rng.integers(-9, 10, (40, 30)) * (rng.random((40, 30)) < rng.random((40, 1)) ** 2)
-    rows, V = SparseDD.of(DD.of(A)), rng.integers(-9, 10, (30, width)) * 1.0
-    AV, total = np.empty((33, width)), np.ones((30, width))
-    plain_sparse.times(rows.starts[7:], rows.columns, rows.hi, V, AV)
-    plain_sparse.add_gram_times(rows.starts[7:], rows.columns, rows.hi, V, total)
-    assert np.array_equal(AV, A[7:] @ V)
-    assert np.array_equal(total, 1 + A[7:].T @ A[7:] @ V)
+    rows, v = SparseDD.of(DD.of(A)), rng.integers(-9, 10, 30) * 1.0
+    Av, total = np.ones(33), np.ones(30)
+    normal_product.add_product(rows.starts[7:], rows.columns, rows.hi, v, False, Av)
+    normal_product.add_product(rows.starts[7:], rows.columns, rows.hi, v, True, total)
+    assert np.array_equal(Av, 1 + A[7:] @ v)
+    assert np.array_equal(total, 1 + A[7:].T @ A[7:] @ v)
+
+
+@pytest.mark.parametrize("count", [1, 6])
+def test_products_of_held_rows_need_no_transpose(rng, count):
+    A, W = with_pattern(rng, rng.random((20, 9)) < 0.5), random_dd(rng, 20, count)
+    rows, scale = SparseDD.of(A), 2.0 ** np.arange(9)
+    for found, right in [
+        (rows.transposed_times(W), exactly(A).T @ exactly(W)),
+        (rows.column_squares, (exactly(A) ** 2).sum(axis=0)),
+    ]:
+        assert np.abs(exactly(found) - right).max() < 1e-30 * np.abs(right).max()
+    U, Y = rows.split(scale, 7)
+    assert np.array_equal(U.dense().beside(Y).parts, A.parts * scale)
 
 
 def test_a_stack_must_fit_32_bit_positions(monkeypatch):
@@ -127,10 +139,10 @@ def test_a_stack_must_fit_32_bit_positions(monkeypatch):
     ],
 )
 def test_rows_that_are_kept_must_fit(monkeypatch, owner, name, value, cause):
-    X = workloads.scattered(5000, 50_000, 100)
+    X = workloads.scattered(10_000, 50_000, 100)
     monkeypatch.setattr(owner, name, value)
-    with pytest.raises(MemoryError, match=f"5.1e.05 non-zeros, .* in place of XᵀX, so it {cause}"):
-        QRLeastSquares(alpha=1.0).fit(X, np.ones(5000))
+    with pytest.raises(MemoryError, match=f"1.0e.06 non-zeros, .* in place of XᵀX, so it {cause}"):
+        QRLeastSquares(alpha=1.0).fit(X, np.ones(10_000))
 
 
 @pytest.mark.parametrize("shape", [(0, 3), (3, 0), (1, 1), (9, 14)])

@@ -30,8 +30,7 @@ from exact import dense, least_squares, orthogonality, relative_error
 @pytest.fixture(params=["dense", "csr", "eliminated", "long rows"])
 def route(request, force):
     """Convert a matrix to each layout, and send even a small one down each route."""
-    if longest := {"eliminated": np.inf, "long rows": 6}.get(request.param):
-        force(longest_row=longest)
+    force({"eliminated": "sparse", "long rows": "long rows"}.get(request.param, "by cost"))
     return dense if request.param == "dense" else sparse.csr_array
 
 
@@ -98,7 +97,7 @@ def test_every_shape(rng, route, shape):
 @pytest.mark.parametrize(("family", "i"), PAPER_MATRICES)
 def test_the_papers_matrices(family, i, eliminated, force):
     if eliminated:
-        force(longest_row=np.inf)
+        force("sparse")
     check(paper_matrix(family, i), 64)
 
 

@@ -15,17 +15,20 @@ from scipy import sparse
 from scipy.interpolate import BSpline
 
 from sksqr import QRLeastSquares
-from sksqr._solve.route import forcing
 from sksqr.linalg import qr_factor
 
 import exact
+from ..routes import forcing
 
 _EXACT = 1e-13
 _ROUNDED = 1e-5  # The rounding of X may move its least norm this far, through a hard column.
 ROUTES = {
-    "dense": lambda X: {"is_dense": True},
-    "eliminated": lambda X: {"longest_row": np.inf},
-    "long rows": lambda X: {"longest_row": np.quantile(np.count_nonzero(X, axis=1), 0.7) + 2},
+    "dense": lambda X: {"route": "dense"},
+    "eliminated": lambda X: {"route": "sparse"},
+    "long rows": lambda X: {
+        "route": "long rows",
+        "long_row": np.quantile(np.count_nonzero(X, axis=1), 0.7) + 2,
+    },
 }
 
 

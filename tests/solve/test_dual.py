@@ -10,13 +10,13 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression
 
 from sksqr import QRLeastSquares, ShiftedCholeskyQR
-from sksqr._solve.route import forcing
 from sksqr.inference import summary
 from sksqr.linalg import lstsq
 
 import exact
 import workloads
 from ..helpers import U
+from ..routes import forcing
 from exact import relative_error
 
 
@@ -37,7 +37,7 @@ def draw(seed):
 def test_against_exact_fractions(seed, force):
     X, y, weights, intercept = draw(seed)
     right = QRLeastSquares(fit_intercept=intercept).fit(X, y, weights)
-    force(longest_row=0)
+    force("rows")
     model = QRLeastSquares(fit_intercept=intercept).fit(sparse.csr_array(X), y, weights)
     coef, offset = exact.least_squares(X, y, sample_weight=weights, fit_intercept=intercept)
     assert relative_error(model.coef_, coef) <= 4 * U
@@ -67,7 +67,7 @@ def test_more_splines_than_points(rng, solver, covariates, capsys):
 def test_what_needs_the_gram_matrix_waits_until_it_is_read(rng):
     X = sparse.block_diag([workloads.wide_spline(20, 30)] * 20, "csr")
     X, y = sparse.vstack([X, X[:50]], "csr"), rng.standard_normal(450)
-    with forcing(longest_row=np.inf):
+    with forcing("sparse"):
         right = QRLeastSquares().fit(X, y)
     model = QRLeastSquares().fit(X, y)
     stored = copy.deepcopy(model)
@@ -83,12 +83,12 @@ def test_what_needs_the_gram_matrix_waits_until_it_is_read(rng):
 
 @pytest.mark.parametrize("noise", [0, 1e-7])
 def test_repeated_documents_with_differing_targets(rng, force, noise, recwarn, capsys):
-    force(factor_work=-1, rescue_work=-1)
+    force(seconds=-1, minutes=-1)
     X = workloads.text(600, 3000, 60)
     again = X[:40].copy()
     again.data *= 1 + noise * rng.standard_normal(again.nnz)
     X, y = sparse.vstack([X, again], "csr"), rng.standard_normal(640)
-    force(longest_row=0)
+    force("rows")
     model, peer = (
         QRLeastSquares(solver="iterative", verbose=1).fit(X, y),
         LinearRegression().fit(X, y),
@@ -113,7 +113,7 @@ def test_support_is_that_of_the_sweep_in_order(seed, rng):
     ("dtype", "alpha", "start"), [(np.float64, 0, 1.7e12), (np.float32, 1e-9, 1.7e9)]
 )
 def test_repeated_documents_beside_a_time_stamp(rng, force, dtype, alpha, start):
-    force(longest_row=0)
+    force("rows")
     stamps, copied = start * rng.uniform(1, 1.01, (60, 1)), rng.integers(0, 60, 60)
     X = sparse.hstack([stamps, workloads.text(60, 300, 30)], "csr", dtype)[copied]
     y = rng.standard_normal(60)
@@ -122,9 +122,9 @@ def test_repeated_documents_beside_a_time_stamp(rng, force, dtype, alpha, start)
     assert_allclose(model.predict(X.astype(np.float64)), means, atol=1e-7)
 
 
-@pytest.mark.parametrize("longest_row", [0, np.inf])
-def test_an_offset_does_not_move_an_iteration(rng, force, longest_row):
-    force(longest_row=longest_row, factor_work=-1, rescue_work=-1)
+@pytest.mark.parametrize("route", ["rows", "sparse"])
+def test_an_offset_does_not_move_an_iteration(rng, force, route):
+    force(route, seconds=-1, minutes=-1)
     words, flags, y = workloads.text(200, 900, 30), rng.integers(0, 2, (200, 1)), rng.random(200)
     X = sparse.hstack([flags, words], "csr").toarray()
     right = np.linalg.lstsq(X - X.mean(axis=0), y - y.mean(), rcond=1e-12)[0]
@@ -138,7 +138,7 @@ def test_an_offset_does_not_move_an_iteration(rng, force, longest_row):
 def test_a_row_that_nearly_repeats_another(force, is_consistent, seed):
     """The coefficients are huge, so G's noise in the residual must not pass for a worse fit."""
     rng = np.random.default_rng(seed)
-    force(longest_row=0)
+    force("rows")
     X = rng.integers(1, 6, (12, 60)) * (rng.random((12, 60)) < 0.4) * 1.0
     X[1], y = X[0] + 2.0**-38 * (np.arange(60) == 7), rng.standard_normal(12)
     y[1] = y[0] if is_consistent else y[1]

@@ -1,4 +1,4 @@
-"""Inputs that have defeated sparse least squares, with every solver and at two sizes."""
+"""Inputs that have defeated sparse least squares, at two sizes."""
 
 import tracemalloc
 
@@ -17,7 +17,7 @@ from ..helpers import needs_data
 from exact import relative_error
 
 
-@pytest.fixture(params=["auto", "direct", "iterative"])
+@pytest.fixture(params=["auto", "direct"])
 def solver(request):
     return request.param
 
@@ -46,6 +46,21 @@ def test_poorly_connected_effects(rng, solver, workers):
     assert model.rank_ + 1 == two_way_rank(worker, firm) + 4 + 1
     assert np.count_nonzero(model.support_) == model.rank_
     assert model.support_[: workers - 1].all()
+
+
+@pytest.mark.parametrize("name", ["ring", "trends", "absorbed", "weights"])
+def test_the_iteration_solves_them_too(rng, name):
+    worker, firm, year = ring_panel(rng, 3000, 300)
+    x, y = rng.standard_normal((2, len(firm)))
+    absorbed = (np.sin(worker) + np.cos(firm)).astype(np.float32)
+    covariates = np.column_stack([x, absorbed] if name == "absorbed" else [x])
+    X = workloads.Panel(np.column_stack([worker, firm]), covariates, y).X
+    if name == "trends":
+        X = sparse.hstack([X[:, :3000], X[:, :3000] * (2000.0 + year[:, None])], "csr")
+    weights = 10 ** rng.uniform(-3, 3, 3000)[worker] if name == "weights" else None
+    found, right = (QRLeastSquares(solver=s).fit(X, y, weights) for s in ("iterative", "direct"))
+    assert found.solver_ == "iterative"
+    assert relative_error(found.coef_, right.coef_) < (1e-6 if name == "absorbed" else 1e-9)
 
 
 @pytest.mark.parametrize("pairs", [1, 1500])

@@ -7,7 +7,6 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Ridge
 
 from sksqr import QRLeastSquares
-from sksqr._solve.route import forcing
 from sksqr.datasets import make_dense_svd
 from sksqr.linalg import compute_shift
 
@@ -16,15 +15,14 @@ from ..helpers import one_hot, random_sparse
 from exact import relative_error
 
 
-@pytest.fixture(params=["on the core", "on the rows"])
+@pytest.fixture(params=["sparse", "rows"])
 def iterate(request, force):
-    """Make a factor of XᵀX count as too costly for the iterative solver, however small it is."""
-    force(longest_row=np.inf if request.param == "on the core" else 0, factor_work=-1)
+    """Iterate on the sparse XᵀX, and on the rows."""
+    force(request.param)
 
 
 def assert_solvers_agree(X, y, weights=None, **parameters):
-    with forcing(longest_row=None):
-        direct = QRLeastSquares(solver="direct", **parameters).fit(X, y, weights)
+    direct = QRLeastSquares(solver="direct", **parameters).fit(X, y, weights)
     model = QRLeastSquares(solver="iterative", **parameters).fit(X, y, weights)
     assert model.solver_ == "iterative"
     assert model.coef_.shape == direct.coef_.shape
@@ -140,14 +138,14 @@ def test_constant_data(rng, iterate, value):
 @pytest.mark.parametrize("rule", ["min", "nnz", "column", "norm2", "frobenius", 0.125])
 def test_the_shift_follows_the_rule(rng, rule):
     X = random_sparse(rng, 200, 30, 0.2)
-    model = assert_solvers_agree(X, rng.random(200), fit_intercept=False, shift=rule)
+    model = QRLeastSquares(fit_intercept=False, shift=rule).fit(X, rng.random(200))
     assert model.shift_ == pytest.approx(compute_shift(X, rule), rel=1e-8, abs=0)
 
 
 def test_a_pattern_that_fills_in_is_iterated(rng, capsys):
     X = workloads.scattered(100_000, 20_000, 4)
     model = QRLeastSquares(verbose=1).fit(X, X @ (b := rng.standard_normal(20_000)) + 1)
-    assert "a factor would take over" in capsys.readouterr().out
+    assert "plain iteration: a factor would take more than seconds" in capsys.readouterr().out
     assert (model.solver_, hasattr(model, "rank_")) == ("iterative", False)
     assert relative_error(model.coef_, b) < 1e-12
 
@@ -187,7 +185,7 @@ def nearly_square():
 
 
 def test_without_a_factor_it_converges_or_says_why(rng, iterate, force):
-    force(rescue_work=-1)
+    force(minutes=-1)
     assert assert_solvers_agree(workloads.grid(20), rng.standard_normal(760)).shift_ == 0
     with pytest.warns(ConvergenceWarning, match="relative error .* fill in .* Raise alpha"):
         QRLeastSquares(solver="iterative").fit(nearly_square(), rng.standard_normal(1000))
@@ -195,7 +193,7 @@ def test_without_a_factor_it_converges_or_says_why(rng, iterate, force):
 
 def test_an_iteration_that_falls_short_keeps_the_null_vectors_that_it_has(force):
     """One covariate is absorbed by the first effect. Without its vector the error is thousands."""
-    force(factor_work=0, rescue_work=0, steps=60)
+    force(minutes=0, steps=60)
     rng = np.random.default_rng(56)
     a = rng.integers(100, size=600)
     b, c = (0.6 * a + rng.integers(3, size=600)).astype(int) % 60, rng.integers(30, size=600)
@@ -221,27 +219,10 @@ def test_never_wrong_in_silence(rng, iterate, recwarn, exponent, noise):
     direct, found = (QRLeastSquares(solver=s).fit(X, y).coef_ for s in ("direct", "iterative"))
     assert (
         any(w.category is ConvergenceWarning for w in recwarn)
-        or relative_error(found, direct) < 1e-8
+        # If that direction is dropped, least norm is defined only as far as its size.
+        or relative_error(found, direct)
+        < (1e-8 + 10.0 ** (1 - exponent) * (noise and exponent > 6))
     )
-
-
-@pytest.mark.parametrize(
-    ("shape", "is_sparse", "parameters", "solver"),
-    [
-        ((2100, 2000), True, {}, "direct"),
-        ((2100, 2001), True, {}, "iterative"),
-        ((2100, 2001), False, {}, "direct"),
-        ((5, 2001), False, {}, "iterative"),
-        ((2100, 2001), True, {"solution": "basic"}, "direct"),
-        ((2100, 2001), True, {"tol": 1e-9}, "direct"),
-    ],
-)
-def test_the_auto_rule(rng, shape, is_sparse, parameters, solver):
-    X = sparse.eye_array(*shape, format="csr")
-    model = QRLeastSquares(fit_intercept=False, **parameters)
-    model.fit(X if is_sparse else X.toarray(), rng.random(shape[0]))
-    assert model.solver_ == solver
-    assert model.n_iter_ >= 1
 
 
 def test_a_factor_takes_over_after_a_failure(rng, iterate):
@@ -266,13 +247,13 @@ def test_what_needs_a_factor_says_so(rng, iterate):
 
 
 def test_a_penalty_spares_the_search_for_null_vectors(rng, iterate):
-    X, y = random_sparse(rng, 300, 40, 0.1), rng.standard_normal(300)
+    X, y = one_hot(rng, 900, [2, 40, 30, 20]), rng.standard_normal(900)
     assert assert_solvers_agree(X, y)._fit.factor.setup.n_steps > 0
     assert assert_solvers_agree(X, y, alpha=1.0)._fit.factor.setup.n_steps == 0
 
 
 def test_a_solve_does_not_depend_on_earlier_ones(rng, iterate, force):
-    force(rescue_work=-1)
+    force(minutes=-1)
     X, y = random_sparse(rng, 40, 300, 0.1), rng.standard_normal(40)
     factor = QRLeastSquares(solver="iterative").fit(X, y)._fit.factor
     B = factor.gram.targets.cross

@@ -52,7 +52,7 @@ def test_the_core_may_drop_a_column_that_long_rows_see(force, seed):
     X = fuzzing.nearly_dependent(rng := np.random.default_rng(seed))
     X = np.vstack([X, rng.integers(-9, 10, (2, X.shape[1]))[: 1 + seed % 2]])
     y = rng.standard_normal(len(X))
-    force(longest_row=X.shape[1] - 3)
+    force("long rows", long_row=X.shape[1] - 3)
     right = exact.least_squares(X, y, fit_intercept=False)[0]
     assert relative_error(least_norm(X, y, fit_intercept=False), right) < 1e-12
 
@@ -63,7 +63,7 @@ def test_long_rows_cost_no_vector_its_small_entries(force, seed):
     X = fuzzing.nearly_dependent(rng := np.random.default_rng(seed))
     X = np.vstack([X, rng.integers(-9, 10, (1 + seed % 3, X.shape[1]))])
     y, options = rng.standard_normal(len(X)), {"fit_intercept": bool(seed % 2)}
-    force(longest_row=X.shape[1] - 3)
+    force("long rows", long_row=X.shape[1] - 3)
     right = exact.least_squares(X, y, **options)[0]
     assert relative_error(least_norm(X, y, **options), right) < 1e-9
 
@@ -163,7 +163,7 @@ def test_pivoting_may_take_two_tries(rng):
 
 @needs_data
 def test_q_spans_x_where_pivoting_is_too_costly(force):
-    force(pivoting_work=-1)
+    force(pivoting=-1)
     factor = qr_factor(X := reference_data.collection("illc1033")[0].T.tocsr())
     assert relative_error(factor.Q @ factor.R, X[:, factor.order]) < 1e-14
 

@@ -15,7 +15,6 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MinMaxScaler, StandardScaler
 
 from sksqr import QRLeastSquares, SelectIndependent, ShiftedCholeskyQR
-from sksqr._solve.route import forcing
 from sksqr.inference import aliases, summary
 from sksqr.linalg import lstsq, qr_factor
 
@@ -23,6 +22,7 @@ import exact
 import reference_data
 import workloads
 from ..helpers import PAPER_MATRICES, needs_data, paper_matrix
+from ..routes import forcing
 from exact import relative_error
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -44,9 +44,9 @@ def fit(request):
         if route in ("dense", "csr"):
             return model.fit(X, y)
         if route == "tree":
-            with forcing(is_dense=False):
+            with forcing("sparse"):
                 return model.set_params(solver="shifted_cholesky").fit(X, y)
-        with forcing(longest_row=None if route == "batches" else np.inf):
+        with forcing("by cost" if route == "batches" else "sparse"):
             if route == "eliminated":
                 return model.fit(X, y)
             return model.partial_fit(X[:3], y[:3]).partial_fit(X[3:], y[3:])

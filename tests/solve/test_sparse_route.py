@@ -8,11 +8,11 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from sksqr import QRLeastSquares
-from sksqr._solve.route import forcing
 
 import exact
 import workloads
 from ..helpers import U, random_sparse
+from ..routes import forcing
 from exact import relative_error
 
 
@@ -38,9 +38,9 @@ def draw(seed, n):
 
 
 def by_both_routes(X, y, weights, **options):
-    with forcing(is_dense=True):
+    with forcing("dense"):
         right = QRLeastSquares(**options).fit(X, y, weights)
-    with forcing(longest_row=np.inf):
+    with forcing("sparse"):
         return QRLeastSquares(**options).fit(sparse.csr_array(X), y, weights), right
 
 
@@ -103,7 +103,7 @@ def test_long_rows_are_kept_out_of_the_factor(rng, force, fit_intercept, solutio
     y, weights = rng.standard_normal(len(X)), rng.random(len(X))
     options = {"fit_intercept": fit_intercept, "solution": solution}
     right = QRLeastSquares(**options).fit(X, y, weights)
-    force(longest_row=9)
+    force("long rows", long_row=9)
     model = QRLeastSquares(**options).fit(X, y, weights)
     assert model._fit.factor.gram.U.height == 3
     assert np.array_equal(model.support_, right.support_)

@@ -10,11 +10,14 @@ from ..._rows.gram import Gram, LinearMap
 from ..._runtime.jit import Mask
 from ..._runtime.lazy import cached_property
 from ..._sparse.elimination import probes
+from ..doubtful import ISOLATED
 from ..implicit import USE_DIRECT, ImplicitFactor, noise_in
 from ..null_space import NullSpace
+from ..options import Options
 from ..problem import Problem
 from ..refinement import ITERATED_ERROR, Refined, Status, to_ten_digits
 
+_RANK_MARGIN = 30  # A singular value within this many times tol needs the rank test.
 _OFFSET = 1e-3  # Far above the rounding of plain sums, even after a solve has gained eight digits.
 
 
@@ -42,15 +45,24 @@ class IterativeFactor(ImplicitFactor):
     solution_error: ClassVar[float] = ITERATED_ERROR
 
     iteration: Iteration
+    least_ratio: float  # Of ‖A·v‖ to ‖D·v‖. A smaller one needs the rank rule, and so a factor.
 
     @classmethod
     def of(
-        cls, gram: Gram[Any], iteration: Iteration, unknowns: Mask, amplification: float = 1.0
+        cls,
+        gram: Gram[Any],
+        iteration: Iteration,
+        unknowns: Mask,
+        options: Options,
+        amplification: float = 1.0,
     ) -> "IterativeFactor":
         """Return one that has no T and no null vectors yet."""
+        drops_rounding = options.doubtful != "keep" and not options.alpha
+        drops_rounding &= gram.n_rows > gram.width  # It takes degrees of freedom to tell.
         return cls(
             gram=gram,
             iteration=iteration,
+            least_ratio=_RANK_MARGIN * max(gram.tol, ISOLATED / 3 * drops_rounding),
             T=DD.zeros(gram.width, 0),
             kept=unknowns,
             null=NullSpace.empty(gram),
@@ -80,7 +92,9 @@ class IterativeFactor(ImplicitFactor):
             Z, status = self.iterate(B, limit)
             return Z if step is None else step(Z), status
 
-        found = to_ten_digits(problem, iterate, self.kept, self.amplification, first, status)
+        most_gain = max(1 / self.least_ratio, _RANK_MARGIN * self.amplification)
+        limits = self.amplification, most_gain
+        found = to_ten_digits(problem, iterate, self.kept, *limits, first, status)
         if self.setup.has_converged and found.status.has_converged:
             return found
         return found._replace(errors=np.maximum(found.errors, 2 * ITERATED_ERROR))

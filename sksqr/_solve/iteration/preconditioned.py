@@ -6,6 +6,7 @@ test, so that one which the other columns absorb does not stall the iteration.
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
@@ -23,22 +24,24 @@ from ..._sparse.cholesky import SparseCholesky
 from ..._sparse.elimination import DROPPED, OPEN, probes
 from ..._sparse.ordering import Ordering
 from ..._sparse.structure import analyse, count
-from ..core import with_core
+from ..columns import NO_COLUMNS
+from ..core import projected, with_core
 from ..factor import Factor
 from ..implicit import ITERATED_NOISE
 from ..null_space import NullSpace
 from ..options import Options
 from ..problem import Problem
+from ..rank_rule import by_rank_rule
 from ..refinement import Status
 from .factor import IterativeFactor
 from .krylov import KrylovIteration, Steps
-from .unpreconditioned import unpreconditioned
 
 _MOST_COVARIATES = 100  # Each costs a solve of its own.
 _AMPLE_PENALTY = 1e-8  # Relative to a covariate's squared norm. With more, it cannot be doubtful.
 _DOUBT = 1e-5  # Plain doubles cannot iterate on a column whose ‖X·v‖ / ‖D·v‖ is smaller.
 _CAUTION = 3  # ‖D·v‖ is estimated. Too low, it leads to a warning; too high, to a lost column.
-_PROBES = (4, 8, 28)  # Random starts in turn, until they stop revealing new null vectors.
+_FIRST_PROBES, _MOST_PROBES_AT_ONCE = 2, 8
+_FEW_TO_ELIMINATE = 20  # Columns. So few are not worth a Schur complement.
 _LEAST_PENALTY = 1e-12  # Relative to a column's squared norm. Less leaves G singular in doubles.
 # Eliminating up to this degree takes out small components, and adds little fill.
 _CHEAP_DEGREE = 12
@@ -48,24 +51,67 @@ _WORK_PER_ENTRY = 30  # Of L, for the Schur complement, in the multiply-adds of 
 _PIECE, _ENTRIES_PER_COLUMN = 2**20, 50
 
 
-def by_iteration(
+class _TooManyNullVectors(Exception):
+    pass
+
+
+def by_preconditioned_iteration(
     gram: Gram[SparseDD],
-    statistics: Statistics,
+    data: Statistics,
     ordering: Ordering | None,
     steps: Steps,
+    most_null_vectors: int,
     options: Options,
-) -> Factor:
-    """Precondition if the null vectors are few enough to find. Least norm then needs them all."""
-    is_covariate = statistics.survey[COUNT, : gram.width] > statistics.total_weight / 4
+) -> Factor | None:
+    """Return None if there are more null vectors than may be sought. Least norm needs them all."""
+    is_covariate = data.survey[COUNT, : gram.width] > data.total_weight / 4
     is_covariate[: gram.ones] = False
     is_covariate &= gram.penalty < _AMPLE_PENALTY * np.square(gram.norms)
     cut = 0 if ordering is None else _count_cheap_columns(ordering, len(gram.G.hi))
-    factor: Factor | None
-    if ordering is None or cut <= sum(_PROBES) // 2:
-        factor = _iterate(gram, np.square(gram.norms), is_covariate, steps, options)
-    else:
-        factor = _on_schur_complement(gram, ordering, cut, is_covariate, steps, options)
-    return factor or unpreconditioned(gram, steps, options)
+
+    def prepare(tol: float, excluded: Integers) -> _Prepared:
+        own = replace(gram, tol=tol)
+        limits = steps, most_null_vectors
+        if ordering is None or cut <= _FEW_TO_ELIMINATE:
+            factor, core = _iterate(
+                own, np.square(own.norms), is_covariate, excluded, *limits, options
+            )
+        else:
+            factor, core = _on_schur_complement(
+                own, ordering, cut, is_covariate, excluded, *limits, options
+            )
+        if not len(core):
+            return _Prepared(factor, core, DD.zeros(own.width, 0))
+        found = projected(factor, Problem(own), core, options)
+        return _Prepared(replace(factor, setup=factor.setup.then(found.status)), core, found.Z)
+
+    first: list[_Prepared] = []
+
+    def factorise(tol: float, excluded: Integers) -> Factor:
+        """The solves are the cost, so repeat them only if the iterated columns would change."""
+        if not first:
+            first.append(prepare(tol, excluded))
+        factor, core, V = first[0]
+        is_stricter = tol < factor.gram.tol
+        is_in_doubt = tol > factor.gram.tol and factor.amplification * tol * _CAUTION > 1
+        if is_stricter or is_in_doubt or not np.isin(excluded, core).all():
+            factor, core, V = prepare(tol, excluded)
+        problem, is_open = Problem(factor.gram).with_tol(tol), ~np.isin(core, excluded)
+        factor = replace(factor, gram=problem.gram, null=replace(factor.null, tol=tol))
+        if not is_open.any():
+            return factor
+        return with_core(factor, problem, core[is_open], V[:, is_open], options)
+
+    try:
+        return by_rank_rule(factorise, Problem(gram), data, options)
+    except _TooManyNullVectors:
+        return None
+
+
+class _Prepared(NamedTuple):
+    factor: IterativeFactor  # Without the core.
+    core: Integers
+    V: DD  # The core's columns, less all that the factor's explain.
 
 
 def _count_cheap_columns(ordering: Ordering, entries: int) -> int:
@@ -81,13 +127,16 @@ def _on_schur_complement(
     ordering: Ordering,
     cut: int,
     is_covariate: Mask,
+    excluded: Integers,
     steps: Steps,
+    most_null_vectors: int,
     options: Options,
-) -> Factor | None:
-    """Eliminate the first `cut` columns of the order, and iterate on the rest."""
+) -> tuple[IterativeFactor, Integers]:
+    """Eliminate the first `cut` columns of the order, and `_iterate` on the rest."""
     G, n, tol = gram.G, gram.width, gram.tol
     structure = analyse(G, count(G, ordering.order, cut, math.inf, math.inf))
     verdicts = np.full(n, OPEN, np.uint32)
+    verdicts[excluded] = DROPPED
     L = SparseCholesky.of(G, gram.norms, structure, verdicts, (tol, tol), options.log)
     rest = structure.order[cut:].astype(np.int64)
     options.log.say(f"eliminated {cut:,} columns, and iterating on the other {len(rest):,}")
@@ -97,15 +146,15 @@ def _on_schur_complement(
     norms = np.maximum(gram.norms[rest], np.sqrt(np.square(samples).mean(axis=1)) / _CAUTION)
     S = _schur_complement(G, L, cut)
     schur = replace(Gram.of_matrix(S, norms, gram.n_rows, tol), penalty=gram.penalty[rest])
-    inner = _iterate(schur, S.diagonal().hi, is_covariate[rest], steps, options)
-    if inner is None:
-        return None
-    amplification = max(inner.amplification, float(L.amplifications().max()))
+    places = np.flatnonzero(np.isin(rest, excluded))
+    inner, core = _iterate(
+        schur, S.diagonal().hi, is_covariate[rest], places, steps, most_null_vectors, options
+    )
     iteration, unknowns = _BlockIteration(L, rest, inner), L.is_kept
     unknowns[rest] = inner.kept
-    factor = IterativeFactor.of(gram, iteration, unknowns, amplification)
+    factor = IterativeFactor.of(gram, iteration, unknowns, options, float(L.amplifications().max()))
     null = iteration.null_space(gram)
-    return replace(factor, null=null, shift=inner.shift, n_passes=inner.n_passes, setup=inner.setup)
+    return replace(factor, null=null[~np.isin(null.free, excluded)], setup=inner.setup), rest[core]
 
 
 @dataclass(frozen=True)
@@ -159,47 +208,53 @@ def _schur_complement(G: SparseDD, L: SparseCholesky, cut: int) -> SparseDD:
 
 
 def _iterate(
-    gram: Gram[SparseDD], diagonal: Floats, is_covariate: Mask, steps: Steps, options: Options
-) -> IterativeFactor | None:
-    """Iterate on a matrix with this diagonal. Return None if it has too many null vectors."""
+    gram: Gram[SparseDD],
+    diagonal: Floats,
+    is_covariate: Mask,
+    excluded: Integers,
+    steps: Steps,
+    most_null_vectors: int,
+    options: Options,
+) -> tuple[IterativeFactor, Integers]:
+    """Return an iteration on a matrix with this diagonal, and the columns left for a core."""
     lengths = np.sqrt(np.maximum(diagonal, 0.0))
-    is_dropped = lengths <= gram.tol * gram.norms
+    is_open = np.ones(gram.width, np.bool_)
+    is_open[excluded] = False
+    is_dropped = is_open & (lengths <= gram.tol * gram.norms)
+    is_open &= ~is_dropped
     is_in_core = np.zeros(gram.width, np.bool_)
     for candidates in (lengths <= _DOUBT * gram.norms, is_covariate):
-        if np.count_nonzero(more := (is_in_core | candidates) & ~is_dropped) <= _MOST_COVARIATES:
+        if np.count_nonzero(more := (is_in_core | candidates) & is_open) <= _MOST_COVARIATES:
             is_in_core = more
-    unknowns, dropped = ~is_dropped & ~is_in_core, np.flatnonzero(is_dropped)
-    units = NullSpace.of(csr.diagonal_matrix(np.ones(gram.width)).take(dropped), dropped, gram)
+    unknowns, dropped = is_open & ~is_in_core, np.flatnonzero(is_dropped)
+    null = NullSpace.of(csr.diagonal_matrix(np.ones(gram.width)).take(dropped), dropped, gram)
 
     def on(columns: Mask) -> IterativeFactor:
-        scale = columns / np.where(columns, lengths, 1.0)
-        return IterativeFactor.of(gram, KrylovIteration(gram, scale, steps, options.log), columns)
+        krylov = KrylovIteration(
+            gram, columns / np.where(columns, lengths, 1.0), steps, options.log
+        )
+        return replace(IterativeFactor.of(gram, krylov, columns, options), null=null)
 
-    factor, null, status = on(unknowns), units, Status()
+    factor = on(unknowns)
     # A null vector needs two columns with no penalty. The ones alone make none.
     if np.count_nonzero((gram.penalty < _LEAST_PENALTY * diagonal) & unknowns) > 1:
-        N, status = _null_vectors(factor)
-        if N is None:
-            return None
-        null += NullSpace.spanned_by(SparseDD.of(N.T), np.flatnonzero(unknowns), gram)
-    if status.has_converged:
-        core = np.flatnonzero(is_in_core)
-        factor, of_core = with_core(replace(factor, null=null), Problem(gram), core, options)
-        status = status.then(of_core)
-    if status.has_converged:
-        return replace(factor, setup=status)
-    # The null vectors or the core are not to be had, so settle for the best iterate on all columns.
-    return replace(on(~is_dropped), null=units, setup=status)
+        N, status = _null_vectors(factor, most_null_vectors)
+        if not status.has_converged:  # Nor would the core's solves, so settle for the best iterate.
+            return replace(on(is_open), setup=status), NO_COLUMNS
+        found = NullSpace.spanned_by(SparseDD.of(N.T), np.flatnonzero(unknowns), gram)
+        factor = replace(factor, null=null + found, setup=status)
+    return factor, np.flatnonzero(is_in_core)
 
 
-def _null_vectors(factor: IterativeFactor) -> tuple[DD | None, Status]:
+def _null_vectors(factor: IterativeFactor, most: int) -> tuple[DD, Status]:
     """For a random r, solving G·z = G·r leaves the null vector r − z.
 
-    Give None if there are too many, and no vector if the solves fall short.
+    The starts double in number until one of them reveals nothing new.
     """
     rng, n = np.random.default_rng(0), factor.gram.width
     found, status = DD.zeros(n, 0), Status()
-    for more in _PROBES:
+    while found.shape[1] < most:
+        more = min(max(found.shape[1], _FIRST_PROBES), _MOST_PROBES_AT_ONCE)
         start = DD.of(rng.standard_normal((n, more)) * factor.kept[:, None] / math.sqrt(n))
         left = factor.project_out(Problem(factor.gram), start)
         found, status = found.beside(left.Z), status.then(left.status)
@@ -209,4 +264,4 @@ def _null_vectors(factor: IterativeFactor) -> tuple[DD | None, Status]:
         rank = np.count_nonzero(np.abs(R.diagonal()) > ITERATED_NOISE)
         if rank < found.shape[1]:
             return found[:, order[:rank]], status
-    return None, status
+    raise _TooManyNullVectors

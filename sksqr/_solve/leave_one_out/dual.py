@@ -34,7 +34,7 @@ from ..direct import eliminated
 from ..options import Options
 from ..problem import Problem, column_exponents
 from ..refinement import ITERATED_ERROR, refined_solve
-from .trial import Trial, check_enough_rows, error_norms
+from .trial import Trial, error_norms
 
 _PLAIN_SPEED = 10  # LAPACK is this much faster than double-double, and usually enough.
 _BYTES_PER_ENTRY = 80  # Of X·Xᵀ, at the peak. Elimination checks its own needs.
@@ -81,7 +81,6 @@ class Dual:
         if reader.weights is not None and not reader.weights.all():
             chosen = np.flatnonzero(reader.weights)
             X = X[chosen]
-        check_enough_rows(len(chosen), reader.ones)
         options.log.say(f"forming X·Xᵀ, of size {len(chosen):,}")
         transpose = LocalRows(Reader(sparse.csr_array(X.T) if reader.is_sparse else X.T))
         return cls(reader, chosen, transpose, transpose.moments(), options)
@@ -89,7 +88,7 @@ class Dual:
     @staticmethod
     def work(reader: Reader) -> float:
         """Return the cost of one penalty in double-double multiply-adds, or else infinity."""
-        m = int(reader.statistics()["n_rows"])
+        m = reader.n_weighted_rows
         is_wide = m <= reader.ones + reader.n_features
         has_room = is_wide and _BYTES_PER_ENTRY * m * m < memory.available()
         return m**3 / 2 / _PLAIN_SPEED if has_room else math.inf

@@ -15,31 +15,25 @@ import numpy as np
 from ..._kernels.arithmetic import UNIT_ROUNDOFF
 from ..._kernels.dd import DD
 from ..._kernels.powers import ldexp
-from ..._rows import Chunked, Source
+from ..._rows import Chunked
 from ..._rows.blocks import Operand, split_roots
-from ..._rows.gram import NOISE, AnyMoments, sparse_gram
+from ..._rows.gram import NOISE
 from ..._rows.local import LocalRows
-from ..._rows.moments import Moments
 from ..._rows.reader import Span
 from ..._rows.routes import for_compensated
-from ..._rows.sparse_moments import SparseMoments
 from ..._runtime import threads
 from ..._runtime.jit import Floats
 from ..._runtime.lazy import cached_property
-from ..._sparse.definite import most_long_rows
 from ..._sparse.elimination import probes
-from ..._sparse.ordering import minimum_degree
-from ..._sparse.structure import Counts, count_affordable
-from .. import reading
-from ..direct import by_cholesky_qr, by_elimination
+from ..data import Data
 from ..factor import Factor
 from ..options import Options
-from ..plan import pays_to_eliminate
+from ..plan import Step
 from ..problem import Problem
 from ..repairs.rounding import with_null_vectors
 from ..solution import solve
 from ..variances import Leverage
-from .trial import Trial, check_enough_rows, error_norms
+from .trial import Trial, error_norms
 
 _STEPS_FROM_ROWS = 2  # Where G's noise shows, a step may gain as few as 8 digits.
 _ROUNDING = 4 * UNIT_ROUNDOFF**2  # Of a short sum in double-double.
@@ -49,37 +43,26 @@ _ROWS_PER_BLOCK = 2**15  # Their residuals and leverages then stay in the cache.
 
 @dataclass(frozen=True)
 class Primal:
-    """XᵀX, formed and ordered once for all the penalties."""
+    """A step of the plan that factors XᵀX. It is formed and ordered once for all the penalties."""
 
-    rows: Source
-    moments: AnyMoments
-    counts: Counts | None  # None if it is factored as a dense matrix.
+    data: Data
+    step: Step
     options: Options
 
-    @classmethod
-    def of(cls, rows: Source, options: Options, most_terms: float) -> "Primal | None":
-        """Return None if a sparse factor would take more multiply-adds than allowed."""
-        moments = reading.read(rows, options)
-        check_enough_rows(moments.n_rows, moments.ones)
-        if isinstance(moments, Moments) and not pays_to_eliminate(moments, options):
-            return cls(rows, moments, None, options)
-        moments = SparseMoments.of(moments)
-        if moments.long_rows.height > most_long_rows(moments.n_features):
-            moments = moments.folded()
-        G = sparse_gram(moments, options.alpha).G  # Its pattern is the same under every penalty.
-        counts = count_affordable(G, minimum_degree(G, 1, options.log).order, most_terms)
-        return cls(rows, moments, counts, options) if counts.terms <= most_terms else None
-
-    def trial(self, alpha: float, keeps_errors: bool) -> Trial:
+    def trial(self, alpha: float, keeps_errors: bool) -> Trial | None:
+        """Return None if the factor would pass the step's budget."""
         options = replace(self.options, alpha=alpha)
-        factor = self._factor(options)
-        problem = Problem(factor.gram, self.rows, np.arange(self.moments.n_targets))
+        if (factor := self._factor(options)) is None:
+            return None
+        problem = Problem(
+            factor.gram, self.data.rows, np.arange(len(factor.gram.targets.exponents))
+        )
         Z, lost = _all_digits(factor, problem), _lost_penalty(factor)
         errors = _Errors(Leverage(factor, near_one=True), Z, lost, keeps_errors)
-        if isinstance(self.rows, LocalRows):
-            sums = errors(self.rows)
+        if isinstance(self.data.rows, LocalRows):
+            sums = errors(self.data.rows)
         else:
-            sums = cast(Chunked, self.rows).sum(errors, operator.add, is_light=False)
+            sums = cast(Chunked, self.data.rows).sum(errors, operator.add, is_light=False)
         units = factor.gram.targets.exponents
         return Trial(
             coefficients=functools.partial(self._coefficients, options),
@@ -91,20 +74,15 @@ class Primal:
 
     def _coefficients(self, options: Options) -> Floats:
         """Factor again, which is cheaper than solving for every penalty or keeping the factors."""
-        factor = self._factor(options)
-        problem = Problem(factor.gram, self.rows, np.arange(self.moments.n_targets))
-        solution = solve(factor, problem, self.moments, options)
+        factor, moments = cast(Factor, self._factor(options)), self.data.moments(self.step.layout)
+        problem = Problem(factor.gram, self.data.rows, np.arange(moments.n_targets))
+        solution = solve(factor, problem, moments, options)
         solution.warn()
         return solution.coefficients
 
-    def _factor(self, options: Options) -> Factor:
-        factor: Factor
-        if self.counts is None:
-            factor = by_cholesky_qr(cast(Moments, self.moments), self.rows, options)
-        else:
-            gram = sparse_gram(self.moments, options.alpha, options.tol)
-            factor = by_elimination(gram, self.counts, self.moments, self.rows, options)
-        return with_null_vectors(factor, self.rows)
+    def _factor(self, options: Options) -> Factor | None:
+        factor = self.data.factor(self.step, options)
+        return factor and with_null_vectors(factor, self.data.rows)
 
 
 def _all_digits(factor: Factor, problem: Problem) -> DD:

@@ -16,22 +16,19 @@ from ..._rows.local import LocalRows
 from ..._rows.reader import Reader
 from ..._runtime.jit import Floats
 from ..._runtime.warn import warn
+from ..data import Data
 from ..options import Options
+from ..plan import plan_leave_one_out
+from ..reading import ALL_ROWS
 from ..refinement import ITERATED_ERROR
-from ..route import forced
 from .dual import Dual
 from .primal import Primal
-from .trial import Trial
+from .trial import Trial, check_enough_rows
 
-# Prepares a method when it is first needed. It gives None if the method is not affordable.
-Preparation: TypeAlias = Callable[[], Primal | Dual | None]
+Preparation: TypeAlias = Callable[[], Primal | Dual]
 
-_MOST_WORK = 2e12  # Multiply-adds in double-double for all the penalties: about ten minutes.
+_MOST_MINUTES = 2  # Times the budget of one factor, for all the penalties together.
 _WORK_PER_TERM = 3  # The inverse on a factor's pattern takes twice as long again as the factor.
-_WORK_PER_ENTRY = 100  # Forming and ordering XᵀX takes this much for each of its entries.
-_QUICK_ENTRIES = 3e6  # An XᵀX of this many is formed and ordered in a fraction of a second.
-_LONG_ROW = 20  # Shorter rows give XᵀX at most ten entries for each of X's.
-_GROWTH = 4  # From one sample of the rows to the next, so that all add a third to the cost at most.
 _TIE = 1e-14  # Scores that differ by a smaller share differ only by rounding.
 _USELESS = 0.1  # At this uncertainty the errors may have no correct digit.
 _UNAFFORDABLE = (
@@ -54,7 +51,7 @@ def search(
     rows: Source, alphas: list[float], options: Options, per_target: bool, keeps_errors: bool
 ) -> Choice:
     """Choose the penalty of least error, or the first of several that tie."""
-    methods, trials = _plan(rows, options, len(alphas)), []
+    methods, trials = list(_methods(rows, options, len(alphas))), []
     for alpha in alphas:
         trials.append(trial := _most_certain(methods, alpha, keeps_errors))
         options.log.say(f"alpha={alpha:g}: root mean squared error {_pooled_error(trial):.6g}")
@@ -89,77 +86,44 @@ def _pooled_error(trial: Trial) -> float:
     return math.hypot(*trial.norms) / math.sqrt(trial.n_rows * len(trial.norms))
 
 
+def _methods(rows: Source, options: Options, n_alphas: int) -> Iterator[Preparation]:
+    """Yield the steps of the plan, each prepared when it is first needed."""
+    data = Data.of(rows, options)
+    reader = rows.reader if isinstance(rows, LocalRows) else None
+    check_enough_rows(data.n_rows, reader.ones if reader else data.moments(ALL_ROWS).ones)
+    most_work = _MOST_MINUTES * options.budgets.minutes / n_alphas / _WORK_PER_TERM
+    dual_work = Dual.work(reader) / _WORK_PER_TERM if reader else math.inf
+    for step in plan_leave_one_out(data.pattern, options, most_work, dual_work):
+        if step.method == "dual":
+            yield functools.cache(functools.partial(Dual.of, cast(Reader, reader), options))
+        else:
+            yield functools.partial(Primal, data, step, options)
+
+
 def _most_certain(methods: list[Preparation], alpha: float, keeps_errors: bool) -> Trial:
-    """Try the methods in turn until one has its digits."""
+    """Try the methods in turn until one has its digits. One that is too costly leaves the list."""
     trials: list[Trial] = []
     refusal = None
-    for prepare in methods:
+    for prepare in list(methods):
         try:
-            if (method := prepare()) is not None:
-                trials.append(method.trial(alpha, keeps_errors))
+            trial = prepare().trial(alpha, keeps_errors)
         except MemoryError as error:
-            refusal = error
-        if trials and trials[-1].uncertainty <= ITERATED_ERROR:
+            trial, refusal = None, error
+        if trial is None:
+            methods.remove(prepare)
+            continue
+        trials.append(trial)
+        if trial.uncertainty <= ITERATED_ERROR:
             break
     if not trials:
         raise MemoryError(_UNAFFORDABLE) from refusal
     return min(trials, key=lambda trial: trial.uncertainty)
 
 
-def _plan(rows: Source, options: Options, n_alphas: int) -> list[Preparation]:
-    """Return the methods that may be affordable, the cheapest first."""
-    route = forced()
-    most_work = _MOST_WORK / n_alphas if route.rescue_work is None else route.rescue_work
-    by_primal = functools.cache(lambda: _primal(rows, options, most_work))
-    if not isinstance(rows, LocalRows) or route.is_dense or route.longest_row is not None:
-        return [by_primal]
-    reader = rows.reader
-    if (work := Dual.work(reader)) > most_work:
-        return [by_primal]
-    by_dual = functools.cache(lambda: Dual.of(reader, options))
-    if _WORK_PER_ENTRY * _gram_entries(reader) < work and (cheaper := _primal(rows, options, work)):
-        return [lambda: cheaper, by_dual]
-    return [by_dual, by_primal]
-
-
-def _primal(rows: Source, options: Options, most_work: float) -> Primal | None:
-    most_terms = most_work / _WORK_PER_TERM
-    try:
-        if any(Primal.of(some, options, most_terms) is None for some in _samples(rows, most_terms)):
-            return None
-        return Primal.of(rows, options, most_terms)
-    except MemoryError as error:
-        options.log.say(str(error))
-        return None
-
-
-def _samples(rows: Source, most_terms: float) -> Iterator[LocalRows]:
-    """Yield growing samples of long sparse rows, whose XᵀX is costly even to form.
-
-    More rows only add fill. So a sample whose factor is not affordable settles it for all of them.
-    """
-    if not isinstance(rows, LocalRows) or not rows.reader.is_sparse:
-        return
-    reader = rows.reader
-    if reader.entries < _LONG_ROW * reader.n_rows or reader.n_features**3 / 6 <= most_terms:
-        return
-    count = int(math.log(max(_gram_entries(reader) / _QUICK_ENTRIES, 1), _GROWTH))
-    for power in range(count, 0, -1):
-        X = reader.X[:: _GROWTH**power]
-        if reader.weights is not None:
-            X = X[reader.weights[:: _GROWTH**power] > 0]
-        if X.shape[0] > 1:
-            yield LocalRows(Reader(X))
-
-
-def _gram_entries(reader: Reader) -> float:
-    """Estimate the entries in a triangle of XᵀX, as if no two rows shared a pair of columns."""
-    return min(float(reader.entries) ** 2 / reader.n_rows, float(reader.width) ** 2) / 2
-
-
 def wide_leverages(reader: Reader, options: Options) -> Floats | None:
     """Return the leverages under a penalty by way of X·Xᵀ, or None if that does not suit X."""
-    if Dual.work(reader) > _MOST_WORK or reader.statistics()["n_rows"] <= reader.ones:
+    most_work = _MOST_MINUTES * options.budgets.minutes
+    if Dual.work(reader) > most_work or reader.n_weighted_rows <= reader.ones:
         return None
     return Dual.of(reader, options).leverages(options.alpha)
 

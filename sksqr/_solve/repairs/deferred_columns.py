@@ -18,17 +18,16 @@ from ..._rows.gram import Gram
 from ..._runtime import threads
 from ..._runtime.jit import Integers
 from ..._sparse.structure import count_affordable
-from ..core import with_core
+from ..core import projected, with_core
 from ..elimination import GROWTH_MARGIN, THRESHOLDS, EliminatedFactor, Elimination, eliminate
 from ..null_space import NullSpace
 from ..options import Options
-from ..route import forced
 
 _CHEAP_CORE = 5e7  # Multiply-adds for one solve with all of the core's columns.
-# Pivoting is dense. It may take the first number of multiply-adds in plain doubles to take in all
-# columns at once, and the second, a second or two, for those in trouble or a further try at all.
-# Either way it gets five more for each of the factor's.
-_FREE_PIVOTING, _CHEAP_PIVOTING, _PIVOTING_PER_TERM = 2e7, 2e10, 5
+# Pivoting is dense. It may take this many multiply-adds in plain doubles to take in all columns at
+# once, and its budget for those in trouble or a further try at all. Either way it gets five more
+# for each of the factor's.
+_FREE_PIVOTING, _PIVOTING_PER_TERM = 2e7, 5
 _MOST_PIVOTINGS = 3
 _PLAIN_RESOLUTION = 1e-13  # Of a pivot in plain doubles, for columns of norm 1.
 
@@ -44,7 +43,10 @@ def settled(
         again = eliminate(found.problem, found.counts, found.excluded, options.log, found.level + 1)
         return settled(again, options, pivoted)
 
-    whole, _ = with_core(found.factor, found.problem, found.deferred, options)
+    whole = found.factor
+    if len(found.deferred):
+        V = projected(whole, found.problem, found.deferred, options).Z
+        whole = with_core(whole, found.problem, found.deferred, V, options)
     # The columns that the core drops can be given only roughly too.
     if not len(rough) and len(rough := _rough_columns(whole.null)):
         return _after_pivoting(found, rough, options, pivoted) or whole
@@ -72,13 +74,12 @@ def _after_pivoting(
     if len(pivoted) == _MOST_PIVOTINGS:
         return None
     gram, share = found.problem.gram, _PIVOTING_PER_TERM * found.counts.terms
-    columns = np.arange(gram.width)
-    if gram.width**3 / 6 > share + (_CHEAP_PIVOTING if pivoted else _FREE_PIVOTING):
+    columns, most = np.arange(gram.width), options.budgets.pivoting
+    if gram.width**3 / 6 > share + (most if pivoted else _FREE_PIVOTING):
         involved = [*pivoted, rough, found.L.combinations(found.deferred).columns.astype(np.int64)]
         columns = np.unique(np.concatenate(involved))
     columns = np.setdiff1d(columns, found.excluded)
-    most = forced().pivoting_work
-    if len(columns) ** 3 / 6 > (share + _CHEAP_PIVOTING if most is None else most):
+    if len(columns) ** 3 / 6 > share + most:
         return None
     options.log.say(f"pivoting among {len(columns):,} columns")
     order, last = found.L.structure.order, _left_out_by_pivoting(gram, columns)
