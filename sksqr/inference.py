@@ -15,6 +15,7 @@ import numpy as np
 from ._estimators.regressor import QRLeastSquares
 from ._estimators.selector import SelectIndependent
 from ._estimators.transformer import ShiftedCholeskyQR
+from ._fit.leave_one_out.search import wide_leverages
 from ._inference import ties
 from ._inference.design import Design
 from ._inference.errors import errors, leverage_of
@@ -29,7 +30,6 @@ from ._input.types import CovType, Lazy
 from ._kernels.powers import ldexp
 from ._runtime.jit import Floats
 from ._runtime.pickling import unpickler
-from ._solve.leave_one_out.search import wide_leverages
 
 __all__ = ["aliases", "covariance", "leverage", "summary"]
 

@@ -14,6 +14,9 @@ from scipy.linalg import solve_triangular
 from ._cholesky_qr.cholesky import CholeskyBreakdownError, cholesky
 from ._cholesky_qr.shift import Rule, shift_for, sizes_of
 from ._estimators.transformer import ShiftedCholeskyQR
+from ._fit.data import Data
+from ._fit.plan import layout_of_gram, may_form_gram
+from ._fit.reading import NO_ROWS
 from ._input.data import check_matrix
 from ._input.dispatch import check_input, open_rows
 from ._input.parameters import check_shift
@@ -29,10 +32,7 @@ from ._runtime import memory
 from ._runtime.jit import Floats
 from ._runtime.log import SILENT
 from ._runtime.pickling import unpickler
-from ._solve.data import Data
 from ._solve.options import Options
-from ._solve.plan import layout_of_gram, may_form_gram
-from ._solve.reading import NO_ROWS
 
 __all__ = [
     "CholeskyBreakdownError",

@@ -16,6 +16,7 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from sksqr import QRLeastSquares, ShiftedCholeskyQR
+from sksqr._fit import reading
 from sksqr._input.dispatch import check_input, open_rows
 from sksqr._kernels.dd import DD
 from sksqr._rows.dask import Chunks
@@ -23,7 +24,6 @@ from sksqr._rows.local import LocalRows
 from sksqr._rows.reader import Reader
 from sksqr._runtime import threads
 from sksqr._runtime.log import SILENT
-from sksqr._solve import reading
 from sksqr._solve.options import Options
 
 import measure

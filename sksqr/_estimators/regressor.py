@@ -11,6 +11,10 @@ from scipy import sparse
 from sklearn.utils.metaestimators import available_if
 
 from .._cholesky_qr.shift import Rule
+from .._fit import reading
+from .._fit.data import Data, read
+from .._fit.fit import Fit
+from .._fit.variances import mean_errors
 from .._input import parameters
 from .._input.data import is_dask
 from .._input.dispatch import map_rows, open_rows
@@ -21,11 +25,7 @@ from .._runtime import memory
 from .._runtime.jit import Floats, Mask
 from .._runtime.lazy import cached_property
 from .._runtime.log import Log
-from .._solve import reading
-from .._solve.data import Data, read
-from .._solve.fit import Fit
 from .._solve.options import Options
-from .._solve.variances import mean_errors
 from . import storage, upgrades
 from .base import FactorEstimator, check_continues, check_has_rows
 from .linear import LinearModel

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._fit import reading
+from .._fit.data import Data
+from .._fit.fit import Fit, fit
+from .._fit.unread import Unread
+from .._fit.variances import coefficient_errors
 from .._kernels.powers import ldexp
 from .._rows import Source
 from .._rows.gram import AnyMoments
 from .._runtime import memory
 from .._runtime.jit import Floats
-from .._solve import reading
-from .._solve.data import Data
-from .._solve.fit import Fit, fit
 from .._solve.options import Options
-from .._solve.unread import Unread
-from .._solve.variances import coefficient_errors
 
 
 class Request(NamedTuple):

@@ -11,13 +11,13 @@ from sklearn import config_context
 from sklearn.model_selection import GridSearchCV, check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
+from .._fit.leave_one_out.search import search
 from .._input import parameters
 from .._input.data import check_length
 from .._input.dispatch import check_beside, open_rows
 from .._input.types import PerTarget
 from .._runtime.jit import Floats
 from .._runtime.log import Log
-from .._solve.leave_one_out.search import search
 from .._solve.options import Options
 from . import upgrades
 from .linear import LinearModel

@@ -7,6 +7,8 @@ from scipy import sparse
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
 
+from .._fit.dependencies import find_dependencies
+from .._fit.diagnosis import listed
 from .._input import parameters
 from .._input.data import is_dask
 from .._input.dispatch import check_input, open_rows
@@ -16,8 +18,6 @@ from .._rows.reader import Matrix
 from .._runtime import memory
 from .._runtime.jit import Mask
 from .._runtime.warn import warn
-from .._solve.dependencies import find_dependencies
-from .._solve.diagnosis import listed
 from .._solve.options import Options
 from .base import Estimator, check_has_rows, output_container
 from .storage import State, load_dependencies, store_dependencies

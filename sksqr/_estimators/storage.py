@@ -6,12 +6,15 @@ a key means needs a new FORMAT_VERSION, a step in `upgrades.py` and a new fixtur
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from .._factors.tree import tree_gram
+from .._fit import reading
+from .._fit.dependencies import Dependencies
+from .._fit.fit import Fit
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
 from .._kernels.random_sums import SUMS
@@ -21,22 +24,16 @@ from .._rows.sparse_moments import SparseMoments
 from .._runtime import memory
 from .._runtime.jit import Floats
 from .._runtime.log import SILENT, Log
-from .._solve import reading
-from .._solve.dependencies import Dependencies
-from .._solve.direct import DenseFactor
-from .._solve.elimination import EliminatedFactor
 from .._solve.explicit import ExplicitFactor
 from .._solve.factor import Factor
-from .._solve.fit import Fit
 from .._solve.null_space import NullSpace
-from .._solve.on_tree import tree_gram
 from .._solve.options import Options
 from .._solve.refinement import ErrorBound
-from .._solve.tree_factor import TreeFactor, TreeInverse
 from .._sparse.cholesky import SparseCholesky
 from .._sparse.definite import SparseInverse
 from .._sparse.structure import analyse, count
 from .._sparse.tree import Tree
+from .._sparse.tree_inverse import TreeInverse
 from .._sparse.triangle import TreeTriangle
 from .results import Outcome, Pending, Request
 
@@ -261,11 +258,11 @@ def _store_factor(factor: Factor) -> State:
         "residuals": null.residuals,
         "null_tol": null.tol,
     }
-    if isinstance(factor, EliminatedFactor):
+    if isinstance(factor.leading, SparseInverse):
         L = factor.leading.cholesky
         state["order"], state["verdicts"] = L.structure.order, L.verdicts[L.structure.places]
         state["has_long_rows"] = factor.leading.U.height > 0
-    elif isinstance(factor, TreeFactor):
+    elif isinstance(factor.leading, TreeInverse):
         T = factor.leading.triangle
         state["tree"] = {"order": T.tree.order, "parents": T.tree.parents, "runs": T.unpadded()}
     return state
@@ -273,24 +270,25 @@ def _store_factor(factor: Factor) -> State:
 
 def _load_factor(state: State, moments: AnyMoments, options: Options) -> Factor:
     gram: Gram[Any]
-    make: Callable[..., Factor]
+    leading: SparseInverse | TreeInverse | None = None
     if "tree" in state:
         gram, kept = tree_gram(moments, options), state["tree"]
         tree = Tree.from_parents(kept["order"], kept["parents"], gram.width)
         T = TreeTriangle.from_unpadded(tree, kept["runs"])
-        make = functools.partial(TreeFactor, leading=TreeInverse(T, gram.G))
+        leading = TreeInverse(T, gram.G)
     elif "order" in state:
         sparse = SparseMoments.of(moments)
         sparse = sparse if state["has_long_rows"] else sparse.folded()
         gram = sparse_gram(sparse, options.alpha, options.tol)
         layout = analyse(gram.G, count(gram.G, state["order"], gram.width, math.inf, math.inf))
         L = SparseCholesky.of(gram.G, gram.norms, layout, state["verdicts"], (0, 0), SILENT)
-        make = functools.partial(EliminatedFactor, leading=SparseInverse(L, gram.U))
+        leading = SparseInverse(L, gram.U)
     else:
-        gram, make = dense_gram(moments.dense(), options.alpha, options.tol), DenseFactor
+        gram = dense_gram(moments.dense(), options.alpha, options.tol)
     vectors, free = load_sparse(state["null_vectors"]), state["free"]
-    return make(
+    return ExplicitFactor(
         gram=gram,
+        leading=leading,
         T=DD(unpacked(state["T"])),
         kept=state["kept"],
         null=NullSpace(vectors, free, state["residuals"], gram.norms, state["null_tol"]),

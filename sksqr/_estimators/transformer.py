@@ -10,10 +10,18 @@ from sklearn.utils import Tags
 
 from .._cholesky_qr.dense import column_means
 from .._cholesky_qr.shift import Rule
+from .._factors.dense import by_cholesky_qr
+from .._fit import reading
+from .._fit.data import read
+from .._fit.dependencies import kept_by_rounding
+from .._fit.diagnosis import listed, order_warning, single_pass_warning
+from .._fit.fit import Fit
 from .._input import parameters
 from .._input.data import check_vectors, is_dask
 from .._input.dispatch import check_input, map_rows, map_to_sparse, open_rows
 from .._input.types import OnRankDeficient
+from .._q_and_r import Basis, basis_of
+from .._q_and_r.sparse import USE_QR_FACTOR, factor_for_sparse_Q, sparse_times
 from .._rows.local import affine_map
 from .._rows.moments import Statistics
 from .._rows.reader import Matrix, output_dtype
@@ -23,16 +31,8 @@ from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.lazy import cached_property
 from .._runtime.log import SILENT, Log
 from .._runtime.warn import warn
-from .._solve import reading
-from .._solve.data import read
-from .._solve.dependencies import kept_by_rounding
-from .._solve.diagnosis import listed, order_warning, single_pass_warning
-from .._solve.direct import by_cholesky_qr
-from .._solve.factor import Basis, Factor
-from .._solve.fit import Fit
-from .._solve.on_tree import factor_for_sparse_Q
+from .._solve.factor import Factor
 from .._solve.options import Options
-from .._solve.sparse_basis import USE_QR_FACTOR, sparse_times
 from . import upgrades
 from .base import FactorEstimator, check_continues, check_has_rows
 from .extrapolation import ExtrapolationCheck
@@ -263,7 +263,7 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
     def _basis(self) -> Basis:
         """A fit sets it. A stored model makes it again when it is first needed."""
         self._check_fitted()
-        return self._fit.factor.basis(self._scale)
+        return basis_of(self._fit.factor, self._scale)
 
     @property
     def _n_features_out(self) -> int:
@@ -342,7 +342,7 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
             self.__dict__.pop(name, None)
         self._fit = Fit.of(moments, options, factor)
         self._scale = math.sqrt(divisor) if self.whiten else 1.0
-        self._basis = factor.basis(self._scale)
+        self._basis = basis_of(factor, self._scale)
         self.rank_, self.support_ = factor.rank - moments.ones, factor.kept[moments.ones :].copy()
         self.shift_, self.n_passes_ = factor.shift, factor.n_passes
         self.order_ = self._basis.order.copy()

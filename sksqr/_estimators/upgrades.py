@@ -5,6 +5,8 @@ Parameters may have been set anew between the fit and the pickle, so results are
 
 import numpy as np
 
+from .._factors.dense import dense_factor
+from .._fit.fit import Fit
 from .._kernels.arithmetic import UNIT_ROUNDOFF
 from .._kernels.dd import DD
 from .._kernels.echelon import PivotRule
@@ -12,12 +14,10 @@ from .._kernels.loading import COUNT, HAS_FRACTION
 from .._rows.gram import LEAST_TOL, dense_gram
 from .._rows.moments import DEFAULT_TOLS, Moments
 from .._runtime.jit import Integers
-from .._solve.direct import dense_factor
-from .._solve.fit import Fit
 from .._solve.null_space import OVERRIDING, NullSpace
+from .._solve.null_vectors import with_null_vectors
 from .._solve.options import Options
 from .._solve.problem import Problem
-from .._solve.repairs.rounding import with_null_vectors
 from .storage import (
     State,
     load_moments,

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._fit.variances import Leverage
 from .._runtime import memory
 from .._runtime.jit import Floats, Integers, Mask
 from .._solve.columns import batches
 from .._solve.factor import Factor
-from .._solve.variances import Leverage
 from . import doubts
 from .constant import SUM_ERROR, counted_coefficients, regress
 from .estimates import Estimates

@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 
 from .._estimators.results import Outcome
+from .._fit.fit import Fit
+from .._fit.solution import with_all_digits
 from .._kernels.dd import DD
 from .._kernels.loading import GREATEST, LEAST
 from .._kernels.powers import ldexp
 from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.lazy import cached_property
-from .._solve.fit import Fit
 from .._solve.problem import Problem
+from .._solve.refinement import ITERATED_ERROR
 
 _CONSTANT = 1e-28  # A target with no more than this share of its squares about its mean.
 # Of y and of the terms of A·coef. It covers a y that was summed from hundreds of terms, and the
@@ -70,7 +72,7 @@ class Estimates:
     def coefficients(self) -> DD:
         """Scaled, with a column for each target."""
         rounded = ldexp(self.coef, -self.units(np.arange(self.moments.n_design))).T
-        return self.factor.unrounded(self._problem, DD.of(rounded))  # Small residuals need that.
+        return with_all_digits(self.factor, self._problem, DD.of(rounded))
 
     @cached_property
     def residual_squares(self) -> Floats:
@@ -95,7 +97,7 @@ class Estimates:
     @cached_property
     def rounding(self) -> Floats:
         """For each target, the norm of the residuals that rounding alone could leave."""
-        gram, share = self.factor.gram, max(_ROUNDING, self.factor.solution_error)
+        gram, share = self.factor.gram, _ROUNDING if self.factor.is_exact else ITERATED_ERROR
         terms = gram.growths(self.coefficients.hi)
         return share * np.hypot(np.sqrt(gram.targets.squares.hi), terms)
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._fit.data import Data
+from .._fit.fit import fit
+from .._fit.solution import Solution
 from .._input.data import is_dask
 from .._input.dispatch import check_beside, open_rows
 from .._kernels.powers import ldexp
-from .._solve.data import Data
-from .._solve.fit import fit
-from .._solve.solution import Solution
 from .design import Design
 from .estimates import Estimates, check_penalty
 from .training import SAME_NORM, UNREPEATABLE, refuse_data

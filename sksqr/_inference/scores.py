@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._fit.variances import Leverage
 from .._input.data import make_reader
 from .._kernels.dd import DD
 from .._kernels.norms import column_squares
@@ -17,7 +18,6 @@ from .._rows.sparse_moments import entries_of
 from .._runtime import threads
 from .._runtime.jit import Floats, InMask, Integers, Mask, Out2, Strided3, kernel
 from .._runtime.lazy import cached_property
-from .._solve.variances import Leverage
 from .groups import Clusters
 
 _WORK_PER_ENTRY = 10  # For four columns, in the multiply-adds of `threads.thread_count`.

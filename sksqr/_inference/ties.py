@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from .._fit.dependencies import Dependencies
+from .._fit.fit import Fit
 from .._kernels.powers import unscaled
 from .._runtime.jit import Integers
-from .._solve.dependencies import Dependencies
-from .._solve.fit import Fit
 from .._solve.implicit import USE_DIRECT
 from .design import Design
 from .estimates import Estimates

@@ -6,12 +6,12 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from .._fit.variances import Leverage
 from .._input.data import check_length, check_target_shape, check_vectors, is_dask
 from .._input.dispatch import check_beside, map_rows, sum_rows
 from .._kernels.dd import DD
 from .._runtime.jit import Floats, Integers
 from .._solve.problem import Problem
-from .._solve.variances import Leverage
 from .._sparse.elimination import probes
 from .design import Design
 from .estimates import Estimates

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._fit.data import Data
+from .._fit.fit import fit
 from .._input.data import check_vectors, is_dask
 from .._input.dispatch import check_input, open_rows
 from .._input.parameters import check_number, check_tol
@@ -17,8 +19,6 @@ from .._runtime import memory
 from .._runtime.jit import Floats
 from .._runtime.log import SILENT
 from .._runtime.pickling import unpickler
-from .._solve.data import Data
-from .._solve.fit import fit
 from .._solve.options import Options
 
 

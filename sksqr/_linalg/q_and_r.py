@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._fit.data import read
+from .._fit.fit import factorise
 from .._kernels.echelon import PivotRule
 from .._kernels.powers import unscaled
+from .._q_and_r.operator import assembled, q_and_r
 from .._rows.local import LocalRows
 from .._rows.reader import Matrix, Reader
 from .._rows.sparse_moments import SparseMoments
 from .._runtime.jit import Floats
-from .._solve.data import read
 from .._solve.factor import Factor
-from .._solve.fit import factorise
 from .._solve.null_space import NullSpace
 from .._solve.options import Options
-from .._solve.orthogonal import assembled
 
 
 class Refactored:
@@ -40,7 +40,7 @@ class Refactored:
                 f"The rank of X is {len(columns):,} or {np.count_nonzero(factor.kept):,}, "
                 "depending on the order of its columns, so Q and R are not determined. Raise tol."
             )
-        inner = factor.q_and_r(rows.reader.X)
+        inner = q_and_r(rows.reader.X, factor)
         assert inner is not None  # It has no long rows and no dropped columns.
         self.X, self.inner, self.rank = X, inner, inner.rank
         self.order = np.append(columns[inner.order], np.flatnonzero(~kept))

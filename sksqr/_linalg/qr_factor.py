@@ -9,9 +9,13 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from .._estimators import storage, upgrades
+from .._fit.data import read
+from .._fit.fit import Fit, factorise
+from .._fit.solution import solve
 from .._input.data import check_matrix, check_vectors, is_dask
 from .._input.parameters import check_tol
 from .._input.watched import Watched
+from .._q_and_r.operator import QAndR, q_and_r
 from .._rows.local import LocalRows
 from .._rows.reader import Reader
 from .._runtime import memory
@@ -20,13 +24,9 @@ from .._runtime.lazy import cached_property
 from .._runtime.pickling import PickledPublicly
 from .._runtime.warn import warn
 from .._solve.columns import batches
-from .._solve.data import read
-from .._solve.factor import QAndR
-from .._solve.fit import Fit, factorise
+from .._solve.null_vectors import with_null_vectors
 from .._solve.options import Options
 from .._solve.problem import later_problem
-from .._solve.repairs.rounding import with_null_vectors
-from .._solve.solution import solve
 from .lstsq import check_right_sides
 from .q_and_r import Refactored, null_basis
 
@@ -178,7 +178,7 @@ class QRFactor(PickledPublicly):
             "Q, R and order need X's long rows in the factor, but solve does not."
         ):
             factor = self._fit.factor
-            return factor.q_and_r(X) or Refactored(X, factor.null, self._fit.options)
+            return q_and_r(X, factor) or Refactored(X, factor.null, self._fit.options)
 
 
 class _Q(LinearOperator):  # type: ignore[misc]

@@ -1,1 +1,1 @@
-"""Least squares from moments. `fit.py` reads from top to bottom as one fit does."""
+"""What every route shares: the problem, its refinement, the rank rule and least norm."""

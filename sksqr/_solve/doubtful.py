@@ -29,8 +29,8 @@ from .centring import centred_norms, column_sums
 from .columns import NO_COLUMNS, batches, column_norms, unit_vectors
 from .factor import Factor
 from .null_space import NullSpace
+from .null_vectors import with_null_vectors
 from .problem import Problem
-from .repairs.rounding import with_null_vectors
 from .small_rows import is_contradicted
 
 # Given a tol and some columns to leave out, factors the others. Those get no null vector.

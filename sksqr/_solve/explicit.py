@@ -1,18 +1,21 @@
 """A `Factor` that is made of triangles, and so has the entries of G⁻ and the whole null space."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol, Self
+from typing import Self
 
 import numpy as np
 
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
 from .._rows.blocks import Block
-from .._rows.gram import WORST_NOISE, LinearMap
+from .._rows.gram import NOISE, WORST_NOISE, LinearMap
 from .._rows.routes import Multiplier
 from .._rows.sparse_moments import entries_of
 from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.lazy import cached_property
+from .._sparse.definite import SparseInverse
+from .._sparse.elimination import probes
+from .._sparse.tree_inverse import TreeInverse
 from .columns import batches, column_norms, unit_vectors
 from .factor import Factor, amplification_of
 from .problem import Problem
@@ -25,31 +28,20 @@ _RESIDUAL_MARGIN = 30
 _ORTHONORMALITY = 1e-13  # A·T is orthonormal to about a hundredth of this.
 
 
-class Inverse(Protocol):
-    """The inverse of the Gram matrix of some sparse columns of A. It is zero for the others."""
-
-    @property
-    def work(self) -> float:
-        """About the multiply-adds that a solve takes for one column."""
-
-    @property
-    def samples(self) -> DD:
-        """Four random columns Z such that Z·Zᵀ is about this inverse on average."""
-
-    def solve(self, B: DD) -> DD: ...
-
-    def diagonal(self) -> DD: ...
-
-    def quadratic_forms(self, A: SparseDD) -> DD:
-        """Return aᵀG⁻¹a for each row a of A."""
-
-
 @dataclass(frozen=True, kw_only=True)
 class ExplicitFactor(Factor):
-    """G⁻ = leading + T·Tᵀ, where `leading` takes out the sparse columns, if there are any."""
+    """G⁻ = leading + T·Tᵀ, where `leading` is the inverse for some of the columns, if any.
 
-    leading: Inverse | None
+    After elimination it is a sparse Cholesky factor, and T has the columns left in doubt. On the
+    elimination tree it is the paper's sparse R⁻¹, and has all the kept columns.
+    """
+
+    leading: SparseInverse | TreeInverse | None = None
     bound: ErrorBound
+
+    @property
+    def method(self) -> str:
+        return "elimination" if isinstance(self.leading, SparseInverse) else "shifted_cholesky"
 
     def solve(self, B: DD) -> DD:
         if self.leading is None:
@@ -113,6 +105,18 @@ class ExplicitFactor(Factor):
         if self.leading is None:
             return DD.zeros(len(squares)), squares
         return self.leading.quadratic_forms(entries_of(block)), squares
+
+    def forms_by_substitution(self, A: SparseDD) -> tuple[DD, Floats] | None:
+        if not isinstance(self.leading, SparseInverse) or self.gram.U.height:
+            return None
+        noise = NOISE * np.square(A.times(self._probe_images).hi).mean(axis=1)
+        return self.leading.forms_by_substitution(A), noise
+
+    @cached_property
+    def _probe_images(self) -> DD:
+        """The mean square of a row a's products with these estimates ‖D·G⁻a‖², without T's part."""
+        assert self.leading is not None
+        return self.leading.solve(DD.of(self.gram.norms[:, None] * probes(self.gram.width)))
 
     @cached_property
     def _multiplier(self) -> Multiplier:

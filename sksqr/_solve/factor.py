@@ -1,12 +1,11 @@
 """The one type that stands for a factorisation, whichever method made it.
 
-Each method has a subclass. Outside the solver, only the stored format knows of those.
+An `ExplicitFactor` is made of triangles. An `ImplicitFactor` can only solve.
 """
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -15,48 +14,14 @@ from .._kernels.dd import DD, FEW_TERMS, dots
 from .._kernels.product import Strips, product
 from .._rows.blocks import Block
 from .._rows.gram import WORST_NOISE, Gram, LinearMap
-from .._rows.reader import Matrix
 from .._runtime.jit import Floats, Integers, Mask
 from .._runtime.lazy import cached_property
-from .._runtime.log import Log
 from .._sparse.elimination import probes
 from .columns import batches, column_norms, unit_vectors
 from .least_norm import LeastNorm
 from .null_space import NullSpace
 from .problem import Problem
 from .refinement import Refined, Status
-
-
-class Basis(Protocol):
-    """The transformer's view of a factor: Q for any rows, and R, in the caller's units."""
-
-    is_sparse: ClassVar[bool]  # Whether Q and R are.
-    order: Integers  # The kept columns of X, as Q has them.
-
-    def rows_of_Q(self, X: Matrix, dtype: type, log: Log) -> tuple[Any, float]:
-        """Return Q for some rows of X, and a bound on the squared norm of any row of it."""
-
-    def R(self) -> Any:
-        """Return QᵀX."""
-
-    def coefficients_on_X(self, on_Q: Floats) -> Floats:
-        """Turn each row of coefficients on Q's columns into one on X's."""
-
-
-class QAndR(Protocol):
-    """`qr_factor`'s view of a factor: Q·R = X[:, order], with Q as an operator."""
-
-    order: Integers
-    rank: int
-
-    def times(self, V: Floats) -> Floats:
-        """Return Q·V."""
-
-    def transposed_times(self, B: Floats) -> Floats:
-        """Return Qᵀ·B."""
-
-    def R(self) -> Any:
-        """Return R as a `csr_array`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,11 +32,8 @@ class Factor(ABC):
     does with the other columns. A·T is orthonormal, and orthogonal to those.
     """
 
-    method: ClassVar[str]  # The regressor's `method_`.
     is_exact: ClassVar[bool] = True  # Whether it tested the rank and solves to the last digit.
     is_implicit: ClassVar[bool] = False  # Whether each entry of G⁻ costs a solve.
-    required_accuracy: ClassVar[float] = math.inf  # Short of it, another method may do better.
-    solution_error: ClassVar[float] = 0.0  # What `minimise` may leave beyond rounding, relatively.
 
     gram: Gram[Any]
     T: DD  # It has no columns if the paper's method took none.
@@ -84,6 +46,11 @@ class Factor(ABC):
     n_passes: int = 0  # and how many passes it took.
     # Of the solves that sought `null` and T. If they fell short, it lacks what least norm may need.
     setup: Status = Status()  # noqa: RUF009
+
+    @property
+    @abstractmethod
+    def method(self) -> str:
+        """The regressor's `method_`."""
 
     # Solving
 
@@ -126,10 +93,6 @@ class Factor(ABC):
         An iteration may stall on that rounding, so the caller judges the result by its residual.
         """
         return self.solve(B)
-
-    def unrounded(self, problem: Problem, Z: DD) -> DD:
-        """Give a solution that was rounded to doubles back the digits that `minimise` had."""
-        return Z - self.solve(problem.gradient(Z))
 
     @cached_property
     def least_norm(self) -> LeastNorm:
@@ -207,16 +170,6 @@ class Factor(ABC):
 
     def check_leverage_work(self, n_rows: int, most: float) -> None:  # noqa: B027
         """Refuse over `most` multiply-adds for leverages, if the user can choose a quicker way."""
-
-    # Q and R
-
-    def basis(self, scale: float) -> Basis:
-        """Return Q and R with columns of Q of this norm. Only the paper's method gives them."""
-        raise TypeError(f"A factor by {self.method} has no R⁻¹ to form Q with.")
-
-    def q_and_r(self, X: Matrix) -> QAndR | None:
-        """Return Q and R of the X that was factored, or None if it must be factored again."""
-        return None
 
     # The term T·Tᵀ
 

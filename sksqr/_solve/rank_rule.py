@@ -22,9 +22,9 @@ from .columns import NO_COLUMNS, column_norms
 from .doubtful import ISOLATED, Factoriser
 from .factor import Factor
 from .null_space import NullSpace
+from .null_vectors import null_vectors, with_null_vectors
 from .options import Options
 from .problem import Problem
-from .repairs.rounding import null_vectors, with_null_vectors
 
 _CHANCE = 1e-6  # That rounding, in any of the doubtful columns, passes for a signal.
 _SHARPER = 30  # Stray entries lower a vector's miss by less than this factor.

@@ -10,9 +10,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from sksqr import QRLeastSquares, ShiftedCholeskyQR
 from sksqr._estimators import results as _results
+from sksqr._fit import reading
 from sksqr._kernels import csr
 from sksqr._runtime import memory
-from sksqr._solve import reading
 from sksqr.datasets import make_dense_svd
 
 import reference_data

@@ -8,12 +8,12 @@ from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from sksqr import QRLeastSquares
+from sksqr._fit.pattern import Pattern
+from sksqr._fit.plan import plan
+from sksqr._fit.reading import NO_ROWS
 from sksqr._rows.reader import Reader
 from sksqr._runtime import memory
 from sksqr._solve.options import Budgets, Options
-from sksqr._solve.pattern import Pattern
-from sksqr._solve.plan import plan
-from sksqr._solve.reading import NO_ROWS
 from sksqr.inference import aliases, summary
 
 import workloads

@@ -1,0 +1,95 @@
+"""Solve a problem with a factor: one solve, refinement, and the way back to the caller's units."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.arithmetic import UNIT_ROUNDOFF
+from .._kernels.dd import DD
+from .._kernels.powers import ldexp, unscaled
+from .._rows.gram import NOISE
+from .._rows.moments import Statistics
+from .._runtime.jit import Floats
+from .._runtime.warn import warn
+from .._solve.factor import Factor
+from .._solve.least_norm import harmless_step
+from .._solve.null_space import INVISIBLE
+from .._solve.options import Options
+from .._solve.problem import Problem
+from .._solve.refinement import ITERATED_ERROR, USUAL_ACCURACY, Refined
+from .diagnosis import shortfalls
+
+
+class Solution(NamedTuple):
+    """In the caller's units, with a row for each column of [1, X] and a column for each target."""
+
+    coefficients: Floats
+    residual_norms: Floats
+    n_steps: int
+    error: float  # An estimate of the relative error.
+    is_accepted: bool  # If not, another method may do better. If so, it may still have warnings.
+    warnings: list[str]
+    shift: float  # These two are the factor's.
+    n_passes: int
+
+    def warn(self) -> None:
+        for message in self.warnings:
+            warn(message)
+
+
+def solve(factor: Factor, problem: Problem, statistics: Statistics, options: Options) -> Solution:
+    """Return the solution of least norm, or else the one with zeros for the dropped columns."""
+    assert problem.targets is not None
+    gram, refined = problem.gram, _minimise(factor, problem, options.min_norm)
+    Z, squares, error = refined.Z, refined.squares, float(refined.errors.max())
+    promised = USUAL_ACCURACY if factor.is_exact else ITERATED_ERROR
+    units = gram.targets.exponents[problem.targets]
+    return Solution(
+        coefficients=unscaled(Z.hi, units - gram.exponents[:, None], "A coefficient"),
+        residual_norms=ldexp(np.sqrt(squares), units),
+        n_steps=max(refined.status.n_steps + (0 if factor.is_exact else factor.setup.n_steps), 1),
+        error=error,
+        is_accepted=not factor.is_implicit or error <= promised,
+        warnings=shortfalls(factor, problem, statistics, options, refined),
+        shift=factor.shift,
+        n_passes=factor.n_passes,
+    )
+
+
+def _minimise(factor: Factor, problem: Problem, min_norm: bool) -> Refined:
+    """Solve once, refine, and take as much of the step to least norm as leaves the fit alone."""
+    basic, status = factor.iterate(problem.cross, None)
+    if not (min_norm and len(factor.null)):
+        return factor.refined(problem, basic, status)
+    step, least = harmless_step(factor.least_norm, problem, basic)
+    roughest = step.given.ratios.max(initial=0.0)
+    # The basic solution can be far larger than the least, whose digits then need refining in their
+    # own right. A rough vector would leave a gradient and stall that, so its step comes last.
+    if roughest <= (INVISIBLE if factor.is_exact else USUAL_ACCURACY):
+        return factor.refined(problem, least, status, step)
+    found = factor.refined(problem, basic, status)
+    Z = step(found.Z)
+    squares = (
+        found.squares if roughest <= USUAL_ACCURACY else _true_squares(problem, Z, found.squares)
+    )
+    return found._replace(Z=Z, squares=squares)
+
+
+def with_all_digits(factor: Factor, problem: Problem, Z: DD) -> DD:
+    """Take a solution of 16 digits or more to those of a double-double, as small residuals need."""
+    if not factor.is_exact:
+        return Z
+    is_noisy = problem.rows is not None and NOISE * factor.amplification**2 > UNIT_ROUNDOFF
+    for _ in range(2 if is_noisy else 1):  # Where G's noise shows, a step gains as few as 8 digits.
+        Z = Z - factor.solve(problem.by_rows(Z).gradient if is_noisy else problem.gradient(Z))
+    return Z
+
+
+def _true_squares(problem: Problem, Z: DD, squares: Floats) -> Floats:
+    """Recompute the residuals' squares, without taking them to be orthogonal to every column.
+
+    The step to least norm may have followed vectors that are null only roughly.
+    """
+    found = problem.squares(Z, problem.gradient(Z))
+    is_resolved = NOISE * (1 + np.square(Z.hi).sum(axis=0)) < USUAL_ACCURACY * found
+    return np.where(is_resolved, found, squares)

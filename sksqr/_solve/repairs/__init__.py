@@ -1,1 +1,0 @@
-"""What only rare input needs. Each repair says why, and names a test that fails without it."""
