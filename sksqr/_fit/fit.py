@@ -21,7 +21,7 @@ from .._solve.problem import Problem
 from .._solve.refinement import ITERATED_ERROR
 from .condition import condition_number
 from .data import Data
-from .plan import plan, plan_factor
+from .plan import Step, plan, plan_factor
 from .solution import Solution, solve
 
 _CHEAP_REORDERING = 2e8  # Null vectors times their entries. Putting more in order can take minutes.
@@ -34,7 +34,11 @@ def fit(data: Data, options: Options, targets: Integers) -> tuple["Fit", Solutio
     """
     tried: list[tuple[Fit, Solution]] = []
     refusals: list[MemoryError] = []
+    fallen_short: set[Step] = set()
     for step in plan(data.pattern, options):
+        # A step that differs only in the null vectors that it may seek would fall short again.
+        if (run := step._replace(reason="", most_null_vectors=0)) in fallen_short:
+            continue
         if step.iterates and any(_defeats_iteration(found.factor) for found, _ in tried):
             continue
         try:
@@ -49,6 +53,7 @@ def fit(data: Data, options: Options, targets: Integers) -> tuple["Fit", Solutio
         options.log.say("solved in {} steps, to {:.0e}", solution.n_steps, solution.error)
         if solution.is_accepted:
             return Fit.of(moments, options, factor), solution
+        fallen_short.add(run)
         tried.append((Fit.of(moments, options, factor), solution))
     if not tried:
         raise refusals[0]

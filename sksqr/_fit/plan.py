@@ -17,6 +17,7 @@ from .reading import ALL_ROWS, DENSE, NO_ROWS, SPARSE_SHARE, Layout
 
 # Costs, in the multiply-adds of a sparse factor.
 _PER_PRODUCT = 25  # Of forming a sparse Gram matrix.
+_PER_GRAM_ENTRY = 100  # Of forming it and ordering it.
 _PER_VISIT = 5  # Of an iteration's step, for each entry of X.
 _ON_TREE = 2  # A multiply-add on the tree takes as long as this many of a dense triangle's.
 _USUAL_STEPS = 150  # Of an iteration on a well-conditioned X, in all.
@@ -25,9 +26,7 @@ _RUNS = 4  # Of conjugate gradients, in a fit that also seeks a few null vectors
 # Where no factor can follow, a run may take up to this many steps to get as far as scikit-learn's.
 _MOST_STEPS = 50_000
 _GRAM_PER_ENTRY = 5  # G is always worth forming if it has only this many entries for each of X's.
-_MANY_ENTRIES = (
-    7e7  # An X of this many takes seconds to read, so its factor may take twice as long.
-)
+_MANY_ENTRIES = 7e7  # So large an X takes seconds to read, so its factor may take twice as long.
 _DUAL_PRODUCTS = 30  # X·Xᵀ may take this many times the products of XᵀX to form.
 _FEW_NULL_VECTORS, _MOST_NULL_VECTORS = 8, 64  # A preconditioner needs a solve to find each.
 _PATIENCE = 30  # The search for an order may take this much longer if a factor is the only way.
@@ -53,49 +52,85 @@ class Step(NamedTuple):
 
 def plan(X: Pattern, options: Options) -> Iterator[Step]:
     """Yield the steps of a least-squares fit. Those after the one that succeeds cost nothing."""
-    budgets, is_auto, has_penalty = options.budgets, options.solver == "auto", options.alpha > 0
+    budgets, is_auto = options.budgets, options.solver == "auto"
     is_modest = X.n_columns <= budgets.always_factored or not (options.is_sparse or X.is_wide)
     if not options.may_iterate or (is_auto and is_modest):
         if options.is_sparse and _suits_dual(X, options):
             yield Step("dual", NO_ROWS, "X is wide, so X·Xᵀ is the smaller")
         yield from plan_factor(X, options)
         if options.may_iterate:
-            yield from _iterations(X, options, NO_ROWS, "XᵀX does not fit in memory", is_last=True)
+            yield from _iterations(X, options, NO_ROWS, "XᵀX does not fit in memory")
         return
 
     seconds = budgets.seconds * (1 + X.entries / _MANY_ENTRIES)
     is_affordable = may_form_gram(X, options) and not X.fills_past(seconds, budgets)
     gram = layout_of_gram(X, options, may_be_dense=False)
 
-    if is_auto and has_penalty and is_affordable:
-        work = min(_USUAL_STEPS * _PER_VISIT * X.entries, seconds)
-        if (
-            _PER_PRODUCT * X.products < work
-            and X.has_small_gram
-            and not X.fills_past(work, budgets)
-        ):
-            yield Step("elimination", gram, "a factor may be as quick as iterating", work)
-        method: Method = "plain" if X.is_wide else "preconditioned"
-        layout = gram if X.has_small_gram and not X.is_wide else NO_ROWS
-        yield Step(method, layout, "a penalty often makes iterating quick", steps=_QUICK)
+    if is_auto and is_affordable and options.alpha:
+        yield from _quick_steps(X, options, gram, seconds)
     if is_auto and _suits_dual(X, options) and (is_affordable or X.n_rows**3 / 6 <= seconds):
         reason = "X is wide, and a factor of X·Xᵀ may take only seconds"
         yield Step("dual", NO_ROWS, reason, seconds, may_be_inexact=not is_affordable)
     if is_auto and is_affordable:
         yield Step("elimination", gram, "a factor may take only seconds", seconds)
-
-    layout = gram if is_affordable and X.has_small_gram else NO_ROWS
     reason = "a factor would take more than seconds" if is_auto else "it was asked for"
-    yield from _iterations(X, options, layout, reason, is_last=False)
+    yield from _iterations(
+        X, options, gram if is_affordable and X.has_small_gram else NO_ROWS, reason
+    )
     yield from _rescues(X, options, gram)
+
+
+def _quick_steps(X: Pattern, options: Options, gram: Layout, seconds: float) -> Iterator[Step]:
+    """A penalised fit has no standard errors, so a factor must compete with iterating on time."""
+    work = min(_USUAL_STEPS * _PER_VISIT * X.entries, seconds)
+    is_quick_to_form = _PER_PRODUCT * X.products < work and X.has_small_gram
+    if is_quick_to_form and not X.fills_past(work, options.budgets):
+        yield Step("elimination", gram, "a factor may be as quick as iterating", work)
+    reason = "a penalty often makes iterating quick"
+    if X.is_wide:
+        yield Step("plain", NO_ROWS, reason, steps=_QUICK)
+    else:
+        yield Step("preconditioned", gram if X.has_small_gram else NO_ROWS, reason, steps=_QUICK)
+
+
+def _iterations(X: Pattern, options: Options, layout: Layout, reason: str) -> Iterator[Step]:
+    """A preconditioner saves steps, but needs the null vectors for least norm, at a solve each."""
+    # A run need not go on for longer than even a dense factor would take.
+    size, per_step = min(X.n_rows, X.n_columns), _PER_VISIT * max(X.entries, 1)
+    count = min(max(int(size**3 / 6 / per_step / _RUNS), _QUICK.most), options.budgets.steps)
+    plain = Step("plain", NO_ROWS, reason, steps=Steps(count, count))
+    preconditioned = plain._replace(method="preconditioned", layout=layout)
+
+    if X.is_wide and not options.alpha:  # It has too many null vectors to find.
+        patient = Steps(min(count, int(options.budgets.seconds / per_step)), _MOST_STEPS)
+        yield plain if any(_rescues(X, options, layout)) else plain._replace(steps=patient)
+        return
+    if not options.seeks_null_space:
+        if layout == NO_ROWS and (X.is_wide or (X.is_even and not options.alpha)):
+            yield plain._replace(steps=min(plain.steps, _QUICK))
+            reason = "X needs a preconditioner"
+        yield preconditioned._replace(reason=reason, most_null_vectors=_FEW_NULL_VECTORS)
+        reason = "X may have many null vectors"
+        yield plain._replace(reason=reason)
+    yield preconditioned._replace(reason=reason, most_null_vectors=_MOST_NULL_VECTORS)
+
+
+def _rescues(X: Pattern, options: Options, layout: Layout) -> Iterator[Step]:
+    """Yield the factors that may take over if iterating falls short."""
+    budgets, reason = options.budgets, "iterating fell short"
+    is_affordable = not X.fills_past(budgets.minutes, budgets)
+    if _has_dual(X, budgets) and (is_affordable or X.n_rows**3 / 6 <= budgets.minutes):
+        may_be_inexact = not (is_affordable and may_form_gram(X, options))
+        yield Step("dual", NO_ROWS, reason, budgets.minutes, may_be_inexact=may_be_inexact)
+    if is_affordable:
+        yield Step("elimination", layout, reason, budgets.minutes, _PATIENCE)
 
 
 def plan_factor(X: Pattern, options: Options) -> Iterator[Step]:
     """Yield the steps to a factor of XᵀX, whatever it costs."""
     budgets, n, layout = options.budgets, X.n_columns, layout_of_gram(X, options)
-    is_full = not options.is_sparse and (
-        X.formed is None or X.gram_entries > SPARSE_SHARE * n * n / 2
-    )
+    has_few_zeros = X.formed is None or X.gram_entries > SPARSE_SHARE * n * n / 2
+    is_full = has_few_zeros and not options.is_sparse
     if layout == DENSE and (is_full or n <= max(budgets.few_columns, budgets.few_dense_columns)):
         yield Step("dense", DENSE, "XᵀX is small or dense, and suits the paper's method")
     elif options.solver != "shifted_cholesky":
@@ -113,7 +148,7 @@ def plan_leave_one_out(
     """Yield the ways to exact leave-one-out, the cheapest first. They fail on different input."""
     (factor,) = plan_factor(X, options)
     has_dual = dual_work <= most_work and X.n_rows <= options.budgets.most_dual_rows
-    is_cheaper = has_dual and _PER_PRODUCT * 4 * X.gram_entries < dual_work
+    is_cheaper = has_dual and _PER_GRAM_ENTRY * X.gram_entries < dual_work
     if is_cheaper and not X.fills_past(dual_work, options.budgets):
         yield factor._replace(most_work=dual_work, patience=1)
     if has_dual:
@@ -151,9 +186,8 @@ def _has_room_for_dense(X: Pattern) -> bool:
 
 
 def _has_dual(X: Pattern, budgets: Budgets) -> bool:
-    return (
-        X.n_columns > budgets.fewest_for_dual and X.n_rows <= budgets.most_dual_rows and X.is_wide
-    )
+    has_size = X.n_columns > budgets.fewest_for_dual and X.n_rows <= budgets.most_dual_rows
+    return has_size and X.is_wide
 
 
 def _suits_dual(X: Pattern, options: Options) -> bool:
@@ -161,43 +195,3 @@ def _suits_dual(X: Pattern, options: Options) -> bool:
     if options.alpha or options.needs_columns or options.solver == "shifted_cholesky":
         return False
     return _has_dual(X, options.budgets) and X.dual_products <= _DUAL_PRODUCTS * X.products
-
-
-def _iterations(
-    X: Pattern, options: Options, layout: Layout, reason: str, is_last: bool
-) -> Iterator[Step]:
-    """A preconditioner saves steps, but needs the null vectors for least norm, at a solve each."""
-    # A run need not go on for longer than even a dense factor would take.
-    size, per_step = min(X.n_rows, X.n_columns), _PER_VISIT * max(X.entries, 1)
-    count = min(max(int(size**3 / 6 / per_step / _RUNS), _QUICK.most), options.budgets.steps)
-    steps, quick = Steps(count, count), Steps(*[min(count, _QUICK.most)] * 2)
-    if X.is_wide and not options.alpha:
-        if is_last or not any(_rescues(X, options, layout)):
-            steps = Steps(min(count, int(options.budgets.seconds / per_step)), _MOST_STEPS)
-        yield Step(
-            "plain", NO_ROWS, f"{reason}, and X has too many null vectors to find", steps=steps
-        )
-        return
-    if not options.seeks_null_space:
-        if layout == NO_ROWS and (X.is_wide or (X.is_even and not options.alpha)):
-            yield Step("plain", NO_ROWS, f"{reason}, and X may need no preconditioner", steps=quick)
-            reason = "X needs a preconditioner"
-        yield Step(
-            "preconditioned", layout, reason, steps=steps, most_null_vectors=_FEW_NULL_VECTORS
-        )
-        if options.alpha:
-            return
-        reason = "X may have many null vectors"
-        yield Step("plain", NO_ROWS, reason, steps=steps)
-    yield Step("preconditioned", layout, reason, steps=steps, most_null_vectors=_MOST_NULL_VECTORS)
-
-
-def _rescues(X: Pattern, options: Options, layout: Layout) -> Iterator[Step]:
-    """Yield the factors that may take over if iterating falls short."""
-    budgets, reason = options.budgets, "iterating fell short"
-    is_affordable = not X.fills_past(budgets.minutes, budgets)
-    if _has_dual(X, budgets) and (is_affordable or X.n_rows**3 / 6 <= budgets.minutes):
-        may_be_inexact = not (is_affordable and may_form_gram(X, options))
-        yield Step("dual", NO_ROWS, reason, budgets.minutes, may_be_inexact=may_be_inexact)
-    if is_affordable:
-        yield Step("elimination", layout, reason, budgets.minutes, _PATIENCE)

@@ -262,8 +262,8 @@ def test_graded_columns_have_no_gap(rng, fit):
 
 @pytest.mark.parametrize("step", [1, 0.1])
 def test_a_spread_far_below_its_offset(rng, fit, step):
-    stamps = 1.7e12 * step + step * np.arange(100.0)
-    assert fit(stamps[:, None], rng.standard_normal(100)).rank_ == 1
+    stamps, y = (1.7e12 + np.arange(100.0))[:, None] * step, rng.standard_normal(100)
+    assert relative_error(fit(stamps, y).coef_, exact.least_squares(stamps, y)[0]) < 1e-10
 
 
 def test_the_selector_warns_of_a_residue(layout):
