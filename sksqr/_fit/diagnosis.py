@@ -23,7 +23,12 @@ _NAMES_SHOWN = 50
 
 
 def shortfalls(
-    factor: Factor, problem: Problem, statistics: Statistics, options: Options, refined: Refined
+    factor: Factor,
+    problem: Problem,
+    statistics: Statistics,
+    options: Options,
+    refined: Refined,
+    has_second_look: bool,
 ) -> list[str]:
     """Return the warnings. Each check returns its message, or None, as on an ordinary fit."""
     error = float(refined.errors.max())
@@ -32,9 +37,9 @@ def shortfalls(
     if message := _small_rows_warning(factor, problem, statistics, options):
         return [message]  # Any other warning would follow from this one.
     found = [
-        single_pass_warning(factor)
-        if problem.rows is None
-        else _refinement_warning(factor, error, options),
+        _refinement_warning(factor, error, options)
+        if has_second_look
+        else single_pass_warning(factor),
         _roughness_warning(factor, options),
     ]
     return [message for message in found if message]

@@ -28,6 +28,7 @@ _MOST_STEPS = 50_000
 _GRAM_PER_ENTRY = 5  # G is always worth forming if it has only this many entries for each of X's.
 _MANY_ENTRIES = 7e7  # So large an X takes seconds to read, so its factor may take twice as long.
 _DUAL_PRODUCTS = 30  # X·Xᵀ may take this many times the products of XᵀX to form.
+_FEW_ROWS = 5000
 _FEW_NULL_VECTORS, _MOST_NULL_VECTORS = 8, 64  # A preconditioner needs a solve to find each.
 _PATIENCE = 30  # The search for an order may take this much longer if a factor is the only way.
 
@@ -87,7 +88,7 @@ def _quick_steps(X: Pattern, options: Options, gram: Layout, seconds: float) -> 
     if is_quick_to_form and not X.fills_past(work, options.budgets):
         yield Step("elimination", gram, "a factor may be as quick as iterating", work)
     reason = "a penalty often makes iterating quick"
-    if X.is_wide:
+    if _needs_no_scaling(X, options):
         yield Step("plain", NO_ROWS, reason, steps=_QUICK)
     else:
         yield Step("preconditioned", gram if X.has_small_gram else NO_ROWS, reason, steps=_QUICK)
@@ -106,13 +107,21 @@ def _iterations(X: Pattern, options: Options, layout: Layout, reason: str) -> It
         yield plain if any(_rescues(X, options, layout)) else plain._replace(steps=patient)
         return
     if not options.seeks_null_space:
-        if layout == NO_ROWS and (X.is_wide or (X.is_even and not options.alpha)):
+        if layout == NO_ROWS and _needs_no_scaling(X, options):
             yield plain._replace(steps=min(plain.steps, _QUICK))
             reason = "X needs a preconditioner"
         yield preconditioned._replace(reason=reason, most_null_vectors=_FEW_NULL_VECTORS)
         reason = "X may have many null vectors"
         yield plain._replace(reason=reason)
     yield preconditioned._replace(reason=reason, most_null_vectors=_MOST_NULL_VECTORS)
+
+
+def _needs_no_scaling(X: Pattern, options: Options) -> bool:
+    """Whether a plain iteration is likely to be the quicker.
+
+    Under a penalty that takes few rows: most eigenvalues then equal alpha, until they are scaled.
+    """
+    return X.is_wide and X.n_rows <= _FEW_ROWS if options.alpha else X.is_even
 
 
 def _rescues(X: Pattern, options: Options, layout: Layout) -> Iterator[Step]:

@@ -1,23 +1,32 @@
 """Solve a problem with a factor: one solve, refinement, and the way back to the caller's units."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from .._kernels.arithmetic import UNIT_ROUNDOFF
+from .._kernels.csr import NONE
 from .._kernels.dd import DD
 from .._kernels.powers import ldexp, unscaled
+from .._rows import Source
 from .._rows.gram import NOISE
 from .._rows.moments import Statistics
 from .._runtime.jit import Floats
 from .._runtime.warn import warn
+from .._solve.columns import column_norms
+from .._solve.explicit import ExplicitFactor
 from .._solve.factor import Factor
 from .._solve.least_norm import harmless_step
 from .._solve.null_space import INVISIBLE
 from .._solve.options import Options
 from .._solve.problem import Problem
-from .._solve.refinement import ITERATED_ERROR, USUAL_ACCURACY, Refined
-from .diagnosis import shortfalls
+from .._solve.refinement import ITERATED_ERROR, USUAL_ACCURACY, Refined, Status
+from .._sparse.elimination import probes
+from .diagnosis import shortfalls, single_pass_warning
+from .exact_sums import ExactSums, are_exact
+
+_PROBES = 3  # A sparse solve for one column costs as much as for four.
 
 
 class Solution(NamedTuple):
@@ -40,7 +49,12 @@ class Solution(NamedTuple):
 def solve(factor: Factor, problem: Problem, statistics: Statistics, options: Options) -> Solution:
     """Return the solution of least norm, or else the one with zeros for the dropped columns."""
     assert problem.targets is not None
-    gram, refined = problem.gram, _minimise(factor, problem, options.min_norm)
+    gram, rows = problem.gram, problem.rows
+    if rows is None and single_pass_warning(factor) and are_exact(factor, statistics):
+        rows = cast(Source, ExactSums(problem))
+    refined = _minimise(
+        factor, problem if rows is problem.rows else replace(problem, rows=rows), options.min_norm
+    )
     Z, squares, error = refined.Z, refined.squares, float(refined.errors.max())
     promised = USUAL_ACCURACY if factor.is_exact else ITERATED_ERROR
     units = gram.targets.exponents[problem.targets]
@@ -50,7 +64,7 @@ def solve(factor: Factor, problem: Problem, statistics: Statistics, options: Opt
         n_steps=max(refined.status.n_steps + (0 if factor.is_exact else factor.setup.n_steps), 1),
         error=error,
         is_accepted=not factor.is_implicit or error <= promised,
-        warnings=shortfalls(factor, problem, statistics, options, refined),
+        warnings=shortfalls(factor, problem, statistics, options, refined, rows is not None),
         shift=factor.shift,
         n_passes=factor.n_passes,
     )
@@ -58,10 +72,13 @@ def solve(factor: Factor, problem: Problem, statistics: Statistics, options: Opt
 
 def _minimise(factor: Factor, problem: Problem, min_norm: bool) -> Refined:
     """Solve once, refine, and take as much of the step to least norm as leaves the fit alone."""
-    basic, status = factor.iterate(problem.cross, None)
+    basic, status, reach = _first_solution(factor, problem.cross)
     if not (min_norm and len(factor.null)):
-        return factor.refined(problem, basic, status)
+        return _with_reach(factor, reach).refined(problem, basic, status)
     step, least = harmless_step(factor.least_norm, problem, basic)
+    # The error is in proportion to the basic solution, which can be the larger.
+    growths = np.abs(basic.hi).max(axis=0) / np.maximum(np.abs(least.hi).max(axis=0), 1.0)
+    factor = _with_reach(factor, reach * max(growths.max(), 1.0))
     roughest = step.given.ratios.max(initial=0.0)
     # The basic solution can be far larger than the least, whose digits then need refining in their
     # own right. A rough vector would leave a gradient and stall that, so its step comes last.
@@ -73,6 +90,31 @@ def _minimise(factor: Factor, problem: Problem, min_norm: bool) -> Refined:
         found.squares if roughest <= USUAL_ACCURACY else _true_squares(problem, Z, found.squares)
     )
     return found._replace(Z=Z, squares=squares)
+
+
+def _first_solution(factor: Factor, B: DD) -> tuple[DD, Status, Floats]:
+    """Return G⁻·B, how that went, and how far an error carries in each entry, if that is measured.
+
+    A sparse factor's `bound` has only the trace of G⁻ to go by. Random columns beside B cost its
+    solve nothing, and spare a large panel a second pass over its rows.
+    """
+    if (
+        factor.method != "elimination"
+        or factor.is_implicit
+        or factor.gram.U.height
+        or factor.T.hi.size
+    ):
+        return *factor.iterate(B, None), NONE
+    n, count = B.shape
+    both = factor.solve(B.beside(DD.of(probes(n)[:, :_PROBES])))
+    reach = column_norms(both.hi[:, count:].T) / max(factor.amplification, 1.0)
+    return both[:, :count], Status(), reach
+
+
+def _with_reach(factor: Factor, reach: Floats) -> Factor:
+    if isinstance(factor, ExplicitFactor) and len(reach):
+        return replace(factor, bound=factor.bound._replace(sensitivities=reach))
+    return factor
 
 
 def with_all_digits(factor: Factor, problem: Problem, Z: DD) -> DD:

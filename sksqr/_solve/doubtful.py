@@ -56,25 +56,22 @@ def are_possible(factor: Factor, data: Statistics) -> bool:
     return least_added < math.log2(_RESIDUE * math.sqrt(data.total_weight))
 
 
-def residues(
-    factor: Factor, without: Factoriser, problem: Problem, data: Statistics, excluded: Integers
-) -> NullSpace:
-    """Return a vector for each residue that a factor has kept. It lacks the excluded columns."""
+def residues(factor: Factor, without: Factoriser, problem: Problem, data: Statistics) -> NullSpace:
+    """Return a vector for each residue. Those that depend on each other count too."""
     gram, root = problem.gram, math.sqrt(data.total_weight)
     leaning = _MARGIN * max(factor.amplification, 1.0)
     norms = centred_norms(gram)
     with np.errstate(over="ignore"):
         largest = float(ldexp(norms, gram.exponents).max())
         bounds = ldexp(min(_RESIDUE * root, _RESIDUE_SHARE * largest), -gram.exponents)
-    is_tiny = factor.kept & (norms / min(leaning, _LEANING) < bounds)
+    is_tiny = (norms > 0) & (norms / min(leaning, _LEANING) < bounds)
     # A column is not tiny just because its rows are light.
     survey, is_full = data.survey[:, : gram.width], data.is_full[: gram.width]
     spreads = np.where(is_full, survey[GREATEST] / 2 - survey[LEAST] / 2, largest_entries(survey))
     is_tiny &= spreads < _LEANING * _RESIDUE * math.sqrt(data.n_rows)
-    is_tiny[: gram.ones] = False
     if not len(tiny := np.flatnonzero(is_tiny)):
         return NullSpace.empty(gram)
-    others = without(gram.tol, np.union1d(excluded, tiny))
+    others = without(gram.tol, tiny)
     added, is_independent, _ = additions(others, problem, tiny, DD.zeros(gram.width, 0))
     columns = tiny[is_independent & (added < bounds[tiny])]
     return _as_constants(problem, columns, gram.norms[columns] > _GAP * norms[columns])
@@ -109,11 +106,12 @@ def additions(
 
 
 def nearly_dependent(
-    factor: Factor, without: Factoriser, problem: Problem, data: Statistics, excluded: Integers
+    without: Factoriser, problem: Problem, data: Statistics, excluded: Integers
 ) -> NullSpace:
-    """Return vectors for some columns that are isolated, or within the dtype's rounding."""
+    """Return vectors for some more columns that are isolated, or within the dtype's rounding."""
+    factor = without(problem.gram.tol, excluded)
     for tol in sorted({*_CUTS, data.default_tol} - {problem.gram.tol}, reverse=True):
-        if _MARGIN * factor.amplification * tol < 1 or _is_trouble_whole(factor, data):
+        if _MARGIN * factor.amplification * tol < 1 or is_trouble_whole(factor, data):
             break
         loose = with_null_vectors(without(tol, excluded), problem.rows, excluded)
         if len(null := _of_rounding(loose, problem, data)):
@@ -129,7 +127,7 @@ def is_rounded(null: NullSpace, misses: Floats, data: Statistics) -> Mask:
     return np.asarray(_GAP * misses < null.sizes_by(null.norms * ~data.is_whole))
 
 
-def _is_trouble_whole(factor: Factor, data: Statistics) -> bool:
+def is_trouble_whole(factor: Factor, data: Statistics) -> bool:
     """Whether only whole numbers, such as years and their squares, are close to dependent."""
     reach = factor.samples().hi[~data.is_whole]  # The norms of its rows estimate √G⁻ᵢᵢ.
     return bool(_MARGIN * np.linalg.norm(reach) < _GAP)
@@ -146,6 +144,8 @@ def _of_rounding(loose: Factor, problem: Problem, data: Statistics) -> NullSpace
     ]
     if loose.is_exact and not loose.is_in_order:
         null = null.freeing(null.last_columns())
+    # The sketch that measured them is good to a small factor, and G then gives the digits.
+    null = null[~((null.residuals > 0) & (null.residuals < gram.tol / 10 / _MARGIN))]
     misses = null.misses_by(gram)
     is_suspect = is_rounded(null, misses, data) & (misses > gram.tol / 10 * null.growths)
     null = null.with_residuals(misses / np.maximum(null.growths, np.finfo(float).tiny))[is_suspect]

@@ -41,16 +41,15 @@ def by_rank_rule(
 
     problem = problem.with_tol(DOUBLE_TOL)
     without = _remembering(factorise)
-    factor = exact = without(DOUBLE_TOL, NO_COLUMNS)
+    exact = without(DOUBLE_TOL, NO_COLUMNS)
     if not doubtful.are_possible(exact, data):
         return exact
     held = replace(NullSpace.empty(problem.gram), tol=max(ISOLATED, data.default_tol))
+    held += doubtful.residues(exact, without, problem, data)
+    residues = held.free
     # A column that depended on a doubtful one can take its place, so each find needs a new look.
-    for find in doubtful.residues, doubtful.nearly_dependent:
-        residues = held.free
-        while len(more := find(factor, without, problem, data, held.free)):
-            held = held.joined(more)
-            factor = without(DOUBLE_TOL, held.free)
+    while len(more := doubtful.nearly_dependent(without, problem, data, held.free)):
+        held = held.joined(more)
 
     count = 1
     while len(held):
@@ -76,8 +75,8 @@ def by_rank_rule(
 
 
 def _remembering(factorise: Factoriser) -> Factoriser:
-    """Return the same factoriser, which does not repeat its last call."""
-    last = functools.lru_cache(1)(lambda tol, key: factorise(tol, np.frombuffer(key, np.int64)))
+    """Return the same factoriser, which does not repeat its last two calls."""
+    last = functools.lru_cache(2)(lambda tol, key: factorise(tol, np.frombuffer(key, np.int64)))
     return lambda tol, excluded: last(tol, np.sort(excluded).tobytes())
 
 

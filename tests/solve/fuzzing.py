@@ -238,7 +238,8 @@ def _batches(case):
         weights = None if case.weights is None else case.weights[rows]
         model.partial_fit(sparse.csr_array(case.X[rows]), case.y[rows], weights)
     if case.coef is not None:
-        yield "batches' support", (model.support_ != whole.support_).sum(), 0
+        if case.support is not None or case.accuracy != _EXACT:  # Else the order may give way.
+            yield "batches' support", (model.support_ != whole.support_).sum(), 0
         for name, *sizes in _judge_solution(case, model, max(case.accuracy, _ROUNDED / 100)):
             yield f"batches' {name}", *sizes
 

@@ -90,6 +90,12 @@ def test_residues_do_not_use_up_the_degrees_of_freedom(rng, fit):
     assert fit(X, rng.standard_normal(30)).rank_ == 5
 
 
+def test_residues_that_depend_on_each_other(rng, fit):
+    x, residues = rng.standard_normal((40, 2)), 1e-15 * rng.integers(-9, 9, (40, 2))
+    X = np.hstack([x, residues, residues @ [[1, 1, 2], [1, -1, 0]]])
+    assert fit(X, rng.standard_normal(40)).coef_[2:].tolist() == [0] * 5
+
+
 def test_a_partialled_out_covariate_that_was_absorbed(fit):
     worker, year = np.divmod(np.arange(9), 3)
     effects = np.hstack([np.eye(3)[worker], np.eye(3)[year]])
@@ -260,10 +266,20 @@ def test_graded_columns_have_no_gap(rng, fit):
     assert QRLeastSquares().fit(years, years[:, 0]).rank_ == 5
 
 
-@pytest.mark.parametrize("step", [1, 0.1])
-def test_a_spread_far_below_its_offset(rng, fit, step):
-    stamps, y = (1.7e12 + np.arange(100.0))[:, None] * step, rng.standard_normal(100)
-    assert relative_error(fit(stamps, y).coef_, exact.least_squares(stamps, y)[0]) < 1e-10
+@pytest.mark.parametrize("m", [6, 100, 20_000])
+@pytest.mark.parametrize("levels", [0, 3])
+def test_a_spread_far_below_its_offset(rng, fit, m, levels):
+    others = np.column_stack([rng.random(m), np.eye(3, levels)[np.arange(m) % 3]])
+    steps, y = np.arange(m) % 100, rng.standard_normal(m)
+    right = QRLeastSquares().fit(np.column_stack([steps, others]), y)
+    model = fit(np.column_stack([1.7e12 + steps, others]), y)
+    assert model.rank_ == right.rank_
+    assert relative_error(model.coef_[:2], right.coef_[:2]) < 1e-13
+
+
+def test_an_offset_is_no_rounding_in_fractions_either(rng, layout):
+    X = beside_dummies(1.7e9 + np.arange(900.0)[:, None] / 1000, rng)
+    assert QRLeastSquares().fit(layout(X), rng.standard_normal(900)).rank_ == 300
 
 
 def test_the_selector_warns_of_a_residue(layout):

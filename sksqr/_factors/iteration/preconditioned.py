@@ -68,22 +68,13 @@ def by_preconditioned_iteration(
     is_covariate[: gram.ones] = False
     is_covariate &= gram.penalty < _AMPLE_PENALTY * np.square(gram.norms)
     cut = 0 if ordering is None else _count_cheap_columns(ordering, len(gram.G.hi))
+    limits = steps, most_null_vectors
 
     def prepare(tol: float, excluded: Integers) -> _Prepared:
         own = replace(gram, tol=tol)
-        limits = steps, most_null_vectors
         if ordering is None or cut <= _FEW_TO_ELIMINATE:
-            factor, core = _iterate(
-                own, np.square(own.norms), is_covariate, excluded, *limits, options
-            )
-        else:
-            factor, core = _on_schur_complement(
-                own, ordering, cut, is_covariate, excluded, *limits, options
-            )
-        if not len(core):
-            return _Prepared(factor, core, DD.zeros(own.width, 0))
-        found = projected(factor, Problem(own), core, options)
-        return _Prepared(replace(factor, setup=factor.setup.then(found.status)), core, found.Z)
+            return _iterate(own, np.square(own.norms), is_covariate, excluded, *limits, options)
+        return _on_schur_complement(own, ordering, cut, is_covariate, excluded, *limits, options)
 
     first: list[_Prepared] = []
 
@@ -131,7 +122,7 @@ def _on_schur_complement(
     steps: Steps,
     most_null_vectors: int,
     options: Options,
-) -> tuple[IterativeFactor, Integers]:
+) -> _Prepared:
     """Eliminate the first `cut` columns of the order, and `_iterate` on the rest."""
     G, n, tol = gram.G, gram.width, gram.tol
     structure = analyse(G, count(G, ordering.order, cut, math.inf, math.inf))
@@ -147,14 +138,15 @@ def _on_schur_complement(
     S = _schur_complement(G, L, cut)
     schur = replace(Gram.of_matrix(S, norms, gram.n_rows, tol), penalty=gram.penalty[rest])
     places = np.flatnonzero(np.isin(rest, excluded))
-    inner, core = _iterate(
+    inner, core, V = _iterate(
         schur, S.diagonal().hi, is_covariate[rest], places, steps, most_null_vectors, options
     )
     iteration, unknowns = _BlockIteration(L, rest, inner), L.is_kept
     unknowns[rest] = inner.kept
     factor = IterativeFactor.of(gram, iteration, unknowns, options, float(L.amplifications().max()))
     null = iteration.null_space(gram)
-    return replace(factor, null=null[~np.isin(null.free, excluded)], setup=inner.setup), rest[core]
+    factor = replace(factor, null=null[~np.isin(null.free, excluded)], setup=inner.setup)
+    return _Prepared(factor, rest[core], iteration.lifted(V))
 
 
 @dataclass(frozen=True)
@@ -174,17 +166,21 @@ class _BlockIteration:
         half[self.rest], status = self.inner.iterate(half[self.rest], limit)
         return self.L.solve(half, forward=False), status
 
+    def lifted(self, V: DD) -> DD:
+        """Take the eliminated columns out of combinations of the others, by substituting back."""
+        whole = DD.zeros(len(self.L.verdicts), V.shape[1])
+        whole[self.rest] = V
+        return self.L.solve(whole, forward=False)
+
     def null_space(self, gram: Gram[SparseDD]) -> NullSpace:
-        """A null vector of the Schur complement becomes one of the whole by substituting back."""
+        """A null vector of the Schur complement becomes one of the whole."""
         L, rest, found = self.L, self.rest, self.inner.null
         is_unit = found.vectors.lengths == 1
         dropped = np.append(L.having(DROPPED), rest[found.free[is_unit]])
         null = NullSpace.of(L.combinations(dropped), dropped, gram)
         if is_unit.all():
             return null
-        V = DD.zeros(gram.width, int((~is_unit).sum()))
-        V[rest] = found[~is_unit].vectors.dense().T
-        vectors = SparseDD.of(L.solve(V, forward=False).T)
+        vectors = SparseDD.of(self.lifted(found[~is_unit].vectors.dense().T).T)
         return null + NullSpace.of(vectors, rest[found.free[~is_unit]], gram)
 
 
@@ -215,8 +211,8 @@ def _iterate(
     steps: Steps,
     most_null_vectors: int,
     options: Options,
-) -> tuple[IterativeFactor, Integers]:
-    """Return an iteration on a matrix with this diagonal, and the columns left for a core."""
+) -> _Prepared:
+    """Iterate on a matrix with this diagonal, but for the columns that are left for a core."""
     lengths = np.sqrt(np.maximum(diagonal, 0.0))
     is_open = np.ones(gram.width, np.bool_)
     is_open[excluded] = False
@@ -240,10 +236,13 @@ def _iterate(
     if np.count_nonzero((gram.penalty < _LEAST_PENALTY * diagonal) & unknowns) > 1:
         N, status = _null_vectors(factor, most_null_vectors)
         if not status.has_converged:  # Nor would the core's solves, so settle for the best iterate.
-            return replace(on(is_open), setup=status), NO_COLUMNS
+            return _Prepared(replace(on(is_open), setup=status), NO_COLUMNS, N)
         found = NullSpace.spanned_by(SparseDD.of(N.T), np.flatnonzero(unknowns), gram)
         factor = replace(factor, null=null + found, setup=status)
-    return factor, np.flatnonzero(is_in_core)
+    if not len(core := np.flatnonzero(is_in_core)):
+        return _Prepared(factor, core, DD.zeros(gram.width, 0))
+    V, _, _, status = projected(factor, Problem(gram), core, options)
+    return _Prepared(replace(factor, setup=factor.setup.then(status)), core, V)
 
 
 def _null_vectors(factor: IterativeFactor, most: int) -> tuple[DD, Status]:
