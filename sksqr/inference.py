@@ -1,7 +1,13 @@
 """Standard errors, tests, leverage and aliases for a fitted `QRLeastSquares`.
 
 Each function takes the estimator, or a `Pipeline` that ends in it. A pipeline supplies the columns'
-names and transforms X. Either may be wrapped in a `FrozenEstimator`.
+names and transforms X. Either may be wrapped in a `FrozenEstimator`. Of a search, pass its
+`best_estimator_`.
+
+A step without `get_feature_names_out` in a `ColumnTransformer` turns every name into x0, x1, …, so
+give a `FunctionTransformer` `feature_names_out="one-to-one"`. A step whose `transform` does not
+repeat its `fit_transform`, such as `TargetEncoder`, cannot give the training data again, so fit
+`QRLeastSquares` alone on its output.
 
 A model that iterated, or whose X was wide or had long rows, is pickled with only its results. After
 loading, each function needs its X, y and sample_weight, and takes about as long as the fit again.
@@ -54,21 +60,50 @@ def covariance(
         Fitted, with `alpha=0`.
     X, y, sample_weight : as in `fit`, optional
         The training data, which may be Dask arrays. Classical errors need none of it, unless the
-        model was stored with only its results.
+        model was stored with only its results. Its rows may come in any order. Data whose row
+        count, weights or sums of squares differ from the fit's is refused.
     columns : positions, names or a mask, optional
         Of the estimator's columns. A name may leave out prefixes such as `passthrough__`. By
-        default the intercept comes first, and then every column.
+        default the intercept comes first, and then every column. In a list, ask for the intercept
+        as "intercept".
     cov_type : {"classical", "HC0", "HC1", "HC2", "HC3", "cluster"}, default="classical"
         The HC kinds allow each row its own variance, and "cluster" allows any correlation within
         a group.
     groups : array-like or frame of shape (n_samples,) or (n_samples, 2), optional
-        The labels for "cluster". Two columns cluster both ways.
+        The labels for "cluster". Two columns cluster both ways. They may be of any type, with none
+        missing. Rows are matched by position, and a pandas index that differs from X's is refused.
 
     Returns
     -------
     ndarray of shape (n_columns, n_columns) or (n_targets, n_columns, n_columns)
         NaN in the row and the column of a coefficient whose `coef_stderr_` is NaN, or whose robust
         variance is no more than rounding.
+
+    Notes
+    -----
+    A is X with the intercept's column, aᵢ its row i, and B a generalised inverse of AᵀWA. Row i has
+    the weight wᵢ, the residual rᵢ, the leverage hᵢ = wᵢ·aᵢᵀBaᵢ and the score sᵢ = wᵢrᵢ·Baᵢ. There
+    are m rows of positive weight and G clusters, and A has rank p.
+
+    =========== ======================================================================
+    "classical" B·Σwᵢrᵢ² / (m − p)
+    "HC0"       Σsᵢsᵢᵀ
+    "HC1"       Σsᵢsᵢᵀ·m / (m − p)
+    "HC2"       Σsᵢsᵢᵀ / (1 − hᵢ)
+    "HC3"       Σsᵢsᵢᵀ / (1 − hᵢ)²
+    "cluster"   ΣSSᵀ·G / (G − 1)·(m − 1) / (m − k), where S sums one cluster's scores
+    =========== ======================================================================
+
+    For k, take from p the rank of the columns that lie wholly inside one cluster, and add 1 back if
+    those add up to a constant. Two-way clustering adds the covariances of both columns and
+    subtracts that of their pairs, each with its own G. With few clusters a variance can then be
+    negative.
+
+    A singleton is a row of leverage 1, and adds nothing to these sums. Clustered errors also leave
+    singletons out of m, p and G. HC1 keeps them in m, as statsmodels does, and so grows with them.
+
+    Memory grows as the chosen columns times the larger of X's width and the number of clusters. A
+    matrix that would not fit is refused, and so are robust errors that would take minutes.
 
     Examples
     --------
@@ -117,7 +152,27 @@ def summary(
     table
         It prints, renders in a notebook, and has `to_frame()`. Its arrays are `names`, `coef`,
         `stderr`, `t`, `p`, `low`, `high` and `identified`. If `coef_` has a row for each target,
-        so do the numbers.
+        so do the numbers. It also has `n_rows`, `df_resid`, `df_t`, `r_squared`, `n_singletons`,
+        `level`, `targets` (y's column names, or None), and the printed lines `head` and `notes`.
+        Past 40 rows it prints only the first and last ten.
+
+    Notes
+    -----
+    R² includes what the effects explain. It is centred if the model has an intercept, a constant
+    column or dummies that add up to a constant. Other columns that do so, such as B-splines, are
+    recognised if you pass X. Otherwise the table says "uncentred".
+
+    Under `solution="basic"`, a kept coefficient that is not identified has the numbers of a
+    contrast with the dropped columns, which change with the columns' order.
+
+    A note under the table names each coefficient whose error cannot be trusted:
+
+    - Its variance is no larger than its rounding, or a two-way variance is negative. It gets NaN.
+    - The fit is exact to rounding. A coefficient that is zero gets NaN for its test and interval.
+    - Its column lies wholly inside one cluster, so the error leaves out that cluster's own noise.
+    - The fit hides over about 40% of its variance from the residuals, as for a rare level or an
+      outlier.
+    - `OneHotEncoder` met NaN or None, so those rows have become a level.
 
     Examples
     --------
@@ -152,7 +207,8 @@ def leverage(model: Any, X: Any, sample_weight: Any = None, *, y: Any = None) ->
     model : QRLeastSquares, or a Pipeline that ends in one
         Fitted. Under a penalty the hat matrix is the ridge's, and all targets must share one alpha.
     X, sample_weight : as in `fit`
-        The training data. For other rows, see `predict(X, return_std=True)`.
+        The training data. For other rows, see `predict(X, return_std=True)`. The values of a Dask
+        array are not checked against those of the fit.
     y : as in `fit`, optional
         Read only if the model was stored with only its results.
 

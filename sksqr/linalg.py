@@ -88,15 +88,15 @@ def compute_shift(X: Any, rule: Rule = "min") -> float:
     With k the true non-zeros, c = max|xᵢⱼ|, g the largest column norm and u = 2⁻⁵³, each rule is
     s = 11(m+n+1)u·b:
 
-    =========== ======================= ========================================
-    rule        b                       from
-    =========== ======================= ========================================
-    "min"       the less of the next two Guan and Fan
-    "nnz"       k·c²                    Guan and Fan
-    "column"    n·g²                    Fan, Guan and Qiao; the paper's "original"
-    "norm2"     n·‖X‖₂²                 Fukaya et al.
-    "frobenius" ‖X‖_F²                  what the paper's proof needs
-    =========== ======================= ========================================
+    =========== ========================== ==========================================
+    rule        b                          from
+    =========== ========================== ==========================================
+    "min"       the lesser of the next two Guan and Fan
+    "nnz"       k·c²                       Guan and Fan
+    "column"    n·g²                       Fan, Guan and Qiao; the paper's "original"
+    "norm2"     n·‖X‖₂²                    Fukaya et al.
+    "frobenius" ‖X‖_F²                     what the paper's proof needs
+    =========== ========================== ==========================================
 
     A number is returned as it is. X may have any width, and sparse X stays sparse.
 

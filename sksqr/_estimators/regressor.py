@@ -107,37 +107,39 @@ class QRLeastSquares(LinearModel, FactorEstimator):
     the data as stored, rounded. An answer that falls short of its usual accuracy comes with a
     `ConvergenceWarning`.
 
-    By default, Shifted CholeskyQR itself runs when X has at most 100 columns, or is a dense array
-    whose XᵀX is dense too. Sparse X of over 250 columns is solved by sparse Cholesky elimination,
-    which is faster there and allows millions of columns; the paper's method then takes only the few
-    columns, if any, that are nearly dependent. In between, the cheaper of the two runs. Pass
-    `solver="shifted_cholesky"` to use the paper's method on all of X. The coefficients are the
-    same either way. Past 2000 columns, a factor that would fill in heavily gives way to an
-    iteration, which is right to about ten digits. `method_` says what ran.
+    By default it chooses the method from X. Shifted CholeskyQR itself runs where XᵀX is small or
+    dense. A large sparse XᵀX goes to sparse Cholesky elimination, which gives the same coefficients
+    and allows millions of columns. Where a factor would fill in heavily, an iteration gives about
+    ten digits. The manual has the details, under "The choice of route".
 
     Parameters
     ----------
     alpha : float or array-like of shape (n_targets,), default=0.0
-        The penalty of `Ridge`. The intercept is not penalised.
+        The penalty of `Ridge`. The intercept is not penalised. Each distinct value costs a fit of
+        its own.
     fit_intercept : bool, default=True
         Whether to fit an intercept. Sparse input stays sparse.
     solver : {"auto", "direct", "iterative", "shifted_cholesky"}, default="auto"
-        "direct" always factors. "iterative" factors too where that takes only seconds. Otherwise it
-        iterates on the columns that are costly to eliminate, to about ten digits, and gives no rank
-        and no standard errors. If that does not converge, a factor that takes minutes is the last
-        resort.
-        "auto" is "iterative" for more than 2000 columns if X is sparse or wider than it is tall,
-        unless `solution="basic"`, `tol`, `partial_fit` or a Dask array needs "direct".
-        "shifted_cholesky" always solves with the factorisation of `ShiftedCholeskyQR`, with a dense
-        or a sparse R, whichever is cheaper.
+        "auto" factors where that is affordable, and otherwise iterates. "direct" always factors.
+        "iterative" iterates first, and factors only if that does not converge. "shifted_cholesky"
+        always solves with the factorisation of `ShiftedCholeskyQR`, with a dense or a sparse R.
+        An iteration gives no rank and no standard errors. `solution="basic"`, a `tol`,
+        `partial_fit` and a Dask array always get a factor; "iterative" refuses the last two.
     solution : {"min_norm", "basic"}, default="min_norm"
-        Which solution to give when columns are dependent: the one of least ‖coef‖, or the one with
-        zeros for the dropped columns. "basic" needs a factor.
+        Which solution to give when columns are dependent. "min_norm" has the least ‖coef‖, without
+        the intercept, but takes no step towards that which would spoil the fit. "basic" is least
+        squares on the kept columns, with zeros for the dropped ones.
+
+        For a level that the fit never saw, "min_norm" predicts an effect of 0, with a standard
+        error of NaN. Beside an intercept, that is the unweighted mean of the levels' effects.
+        "basic" predicts the dropped level, with that level's error.
     shift : {"min", "nnz", "column", "norm2", "frobenius"} or float, default="min"
         The rule for the shift s of the paper's method, or s itself. Elimination adds no shift.
         See `sksqr.linalg.compute_shift`.
     tol : float or None, default=None
-        The threshold for dependent columns, as in `ShiftedCholeskyQR`. It needs a factor.
+        The threshold for dependent columns, as in `ShiftedCholeskyQR`. With None and no penalty, a
+        column that only rounding makes independent is dropped too, unless it explains y. Any number
+        turns off that rule, so `tol=1e-14` takes X's numbers as exact.
     verbose : int, default=0
         If positive, print the stages, the work expected, and the progress of long ones.
 
@@ -147,10 +149,10 @@ class QRLeastSquares(LinearModel, FactorEstimator):
     intercept_ : float or ndarray of shape (n_targets,)
         0.0 without `fit_intercept`.
     solver_ : {"direct", "iterative", "shifted_cholesky"}
-        The solver that `solver` chose, or "direct" if a factor had to take over from iterating.
-        "iterative" may still have factored: see `method_`.
+        Which solver gave the answer. It is "direct" for any factor that "auto" chose, or that took
+        over from an iteration.
     method_ : {"shifted_cholesky", "elimination", "iteration"}
-        What really ran.
+        The method that this solver used.
     n_iter_ : int
         The steps of refinement, or of conjugate gradients in all.
     shift_ : float
@@ -160,8 +162,11 @@ class QRLeastSquares(LinearModel, FactorEstimator):
         with the least alpha. `n_passes_` goes with `shift_`. These and the next three entries
         exist unless `method_` is "iteration".
     coef_stderr_, intercept_stderr_ : shaped as `coef_` and `intercept_`
-        Classical standard errors, as weighted least squares defines them. NaN under a penalty,
-        without residual degrees of freedom, and for a coefficient that the data does not determine.
+        Classical standard errors, as weighted least squares defines them. Under "basic" they are
+        those of the model without the dropped columns. All are NaN if any target has a penalty, or
+        if no degrees of freedom are left. So is that of an absent intercept, and of a coefficient
+        that the data does not determine. A spline basis adds up to 1, so beside an intercept use
+        `SplineTransformer(include_bias=False)`.
     residual_std_ : float or ndarray of shape (n_targets,)
         √(Σ wᵢrᵢ² / df_resid_).
     df_resid_ : int
@@ -173,8 +178,17 @@ class QRLeastSquares(LinearModel, FactorEstimator):
     Notes
     -----
     A pickled model holds no row of X or y. It usually holds XᵀX and Xᵀy, for standard errors and
-    `partial_fit`, and those show the row of a level that was seen only once. To hand on nothing but
-    the coefficients, save `coef_` and `intercept_`.
+    `partial_fit`, and those show the row of a level that was seen only once. It also holds the
+    least and greatest value of each column and target. To hand on nothing but the coefficients,
+    save `coef_` and `intercept_`.
+
+    A dense fit of n columns and one target pickles to about 17·n² bytes. A sparse one takes about
+    the size of XᵀX, and repeats its elimination at the first use of standard errors. Pickling
+    leaves the live model as it is, and copies lose nothing.
+
+    After `partial_fit`, the pickle also holds eight random sums of the rows, which can show the
+    entries of a column that has only a few. Its XᵀX shows any long rows, and grows by about 9·k²
+    bytes for each one of k entries.
 
     After a `fit` that iterated, or that kept rows because X was wide or had long ones, the pickle
     holds only the results that had been computed. The functions of `sksqr.inference` then need X
@@ -261,9 +275,21 @@ class QRLeastSquares(LinearModel, FactorEstimator):
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Add a batch of rows to those of earlier calls, or of `fit`.
 
-        Takes the arguments of `fit`. A batch may be empty. A refused batch changes nothing.
-        Past 100 columns the solve waits until a result is read, and then uses the parameters as
-        they were at this call. It always factors, so `solver="iterative"` rules it out.
+        Takes the arguments of `fit`, and can continue from any `fit` that has a `rank_`. A batch
+        may be empty, and a level may first appear in any batch. A refused batch changes nothing.
+        It always factors, so `solver="iterative"` rules it out.
+
+        Notes
+        -----
+        A first batch of at most 2000 columns, and no more columns than rows, is solved at once, as
+        accurately as by `fit`. Otherwise, past 100 columns, the solve waits until a result is read.
+        It then happens once, however many threads read, with the parameters as they were at this
+        call. Its warnings and any `MemoryError` come at that read. The sums are kept, so you can
+        pickle them and solve on a larger machine.
+
+        Earlier rows cannot be read again. So standard errors lose digits if the residual is below
+        1e-8 of y, and below about 3e-15 of y they are upper bounds. Only the weights can show that
+        light rows were lost in the rounding of heavy ones.
         """
         self._check_factor(
             "To continue from fit, partial_fit",
@@ -314,7 +340,8 @@ class QRLeastSquares(LinearModel, FactorEstimator):
 
         The standard error leaves out the noise of a new observation, which is `residual_std_`.
         Under `solution="min_norm"` it is NaN for a row whose mean the data does not determine.
-        float32 input gives float32, and a Dask array gives lazy Dask arrays.
+        `return_std` is refused under a penalty and after an iteration. float32 input gives float32,
+        and a Dask array gives lazy Dask arrays.
         """
         self._check_fitted()
         X = self._check_X(X)

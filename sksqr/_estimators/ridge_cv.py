@@ -55,8 +55,8 @@ class QRLeastSquaresCV(LinearModel):
         The alpha of least error, or the first of several that tie. It is an array if
         `alpha_per_target` and there are several targets.
     best_score_ : float or ndarray of shape (n_targets,)
-        Minus the mean of `cv_results_` for `alpha_`. It is an array if `alpha_per_target` and y is
-        2-D. With `cv`, it is the mean R² of the folds.
+        Minus the mean of `cv_results_` for `alpha_`, in which rows of weight 0 count too. It is an
+        array if `alpha_per_target` and y is 2-D. With `cv`, it is the mean R² of the folds.
     cv_results_ : ndarray of shape (n_samples, n_alphas) or (n_samples, n_targets, n_alphas)
         Each row's squared error in the fit without it, times its weight. Only if
         `store_cv_results`.
@@ -67,6 +67,18 @@ class QRLeastSquaresCV(LinearModel):
     n_features_in_ : int
     feature_names_in_ : ndarray of str
         The names of X's columns, if they were all strings.
+
+    Notes
+    -----
+    Leave-one-out is refused if its factors would outgrow memory, or take over 2e12 multiply-adds
+    for all the alphas. A Dask array always goes through XᵀX, and with `cv` needs known chunk sizes.
+
+    The errors have about 12 digits, also for the only row of a level, down to an alpha of about
+    1e-17 times the squared entries. Past 2000 rows, X·Xᵀ may settle for ten. Fewer bring a
+    `ConvergenceWarning`. An alpha with no digits left is never chosen, and its `cv_results_` are
+    NaN.
+
+    The model keeps only its coefficients. For `leverage`, fit `QRLeastSquares(alpha=alpha_)`.
 
     Examples
     --------
@@ -113,7 +125,9 @@ class QRLeastSquaresCV(LinearModel):
         sample_weight : array-like or Dask array of shape (n_samples,), optional
             A row is left out with all of its weight, so a weight of 2 is not the row twice.
         groups : array-like of shape (n_samples,), optional
-            Labels for a `cv` that keeps groups together, such as `GroupKFold`.
+            Labels for a `cv` that keeps groups together, such as `GroupKFold`. They are refused
+            with `cv=None`. Under metadata routing such a splitter asks for them by itself; for an
+            alias use `set_fit_request(groups=...)`.
         """
         with self._fitting(afresh=True) as log:
             alphas = _checked_alphas(self.alphas, may_be_zero=self.cv is not None)

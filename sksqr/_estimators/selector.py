@@ -72,6 +72,12 @@ class SelectIndependent(SelectorMixin, Estimator):  # type: ignore[misc]
     feature_names_in_ : ndarray of str
         The names of X's columns, if they were all strings.
 
+    Notes
+    -----
+    If your order would keep columns that are nearly dependent themselves, a later column may be
+    kept in place of an earlier one. A dense Dask array with more columns than rows is computed into
+    memory, since it is smaller than its XᵀX.
+
     Examples
     --------
     >>> from sksqr import SelectIndependent

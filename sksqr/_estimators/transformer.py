@@ -57,26 +57,41 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         The rule for the s that the first pass adds to the diagonal of XᵀX, or s itself.
         See `sksqr.linalg.compute_shift`. It affects the number of passes, not the result.
     with_mean : bool, default=False
-        Whether to factor X less its column means. Sparse input stays sparse.
+        Whether to factor X less its column means. Sparse input stays sparse. Without it, a column
+        far from zero gives a nearly constant column of Q, which a penalty shrinks away.
     whiten : bool, default=False
         Whether to scale Q by √(m − 1), so that centred columns have unit variance, and `R_` to
-        match. Under weights, m is their sum.
+        match. A single row is left unscaled. Under weights, m is their sum, so scale weights that
+        are not counts to sum to the number of rows. With a sum of 1 or less, `whiten` and
+        `reg_covar` are refused.
     reg_covar : float, default=0.0
         Added to the diagonal of X's covariance: RᵀR = XᵀX + reg_covar·(m − 1)·I before whitening.
         Directions of much less variance than this stay short in Q, which keeps new rows safe for
         a model such as `Ridge`. If positive, Q is not orthonormal, every column is kept and `tol`
-        is not used. It is in the squared units of X, so give the columns similar scales.
+        is not used. It is in the squared units of X, so give the columns similar scales. A warning
+        says if it is lost in their rounding.
+
+        Without it, `Ridge(a)` on a whitened Q is least squares times 1/(1 + a/(m − 1)). A larger
+        value gives up more of the faster convergence that Q brings to the next model.
     tol : float or None, default=None
-        A column is dependent if a relative change of `tol` in the columns makes it a combination
-        of earlier ones. None means 1e-14, or 3e-7 for float32 input, whose whole numbers it still
-        takes as exact. Values below 5e-15, the method's resolution, act as 5e-15.
+        A column is dependent if a relative change of `tol` in the uncentred columns makes it a
+        combination of earlier ones. It must be below 1, and below 5e-15, the method's resolution,
+        it acts as 5e-15. None means 1e-14, or 3e-7 for float32 and 1e-3 for float16, but whole
+        numbers that the dtype holds exactly get 1e-14. A frame that mixes float32 with other types
+        counts as float64.
     on_rank_deficient : {"drop", "warn", "raise"}, default="drop"
         What to do about dependent columns. The warning and the `LinAlgError` name them. Under
         `tol=None`, they also report a column that only rounding makes independent, which is kept.
+        `partial_fit` judges the rows so far, so "raise" refuses a first batch that is too short.
     sparse_output : bool, default=False
         Whether Q and `R_` are CSR. The columns are then taken in an order that keeps Q sparse, and
         there may be millions of them. That order decides which dependent columns are dropped.
-        It cannot be combined with `with_mean`, since centring would make Q dense.
+        It depends only on which entries of XᵀX are non-zero, and may change with each `partial_fit`
+        and between releases; a stored model keeps its own.
+
+        Q takes 12 bytes an entry, or 8 for float32, and a new row may have more entries than a
+        training row. If only Q is too large, call `fit` and transform the rows in batches.
+        `set_output` cannot give a frame, and `with_mean` is refused, since it would make Q dense.
     verbose : int, default=0
         If positive, print the passes and the progress of long ones.
 
@@ -86,11 +101,13 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         `transform(X) @ R_ + mean_` is X. `R_[:, order_]` is upper triangular with a positive
         diagonal. `transform` does not need it, so it is formed when first read.
     rank_ : int
-        The number of columns kept.
+        The number of columns kept. It is 0 if X is all zero, or all constant under `with_mean`,
+        and Q then has no columns.
     support_ : ndarray of bool, shape (n_features_in_,)
         Which columns were kept.
     order_ : ndarray of int, shape (rank_,)
         The kept columns, in the order of Q's. Without `sparse_output` it is X's own order.
+        `feature_names_in_[order_]` names Q's columns after their inputs.
     mean_ : ndarray of shape (n_features_in_,)
         The column means under `with_mean`, otherwise zeros.
     shift_ : float
@@ -99,7 +116,8 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
     n_passes_ : int
         The number of Cholesky passes.
     condition_ : float
-        An estimate, from below, of the 2-norm condition number of the kept columns.
+        An estimate, from below, of the 2-norm condition number of the kept columns. It is usually
+        within 5%, and 1 if no column is kept.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of str
@@ -199,12 +217,20 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
         """Return Q, of shape (n_samples, rank_): an array, or under `sparse_output` a `csr_array`.
 
         Without `reg_covar`, Q is orthonormal on the training rows. Each of its rows depends on that
-        row of X alone. float32 input gives float32, and a Dask array gives a lazy Dask array.
+        row of X alone. float32 input gives float32, and a Dask array gives a lazy Dask array,
+        unless `set_output` asks for a frame. The model keeps a copy of R⁻¹ for later calls.
 
         Warns
         -----
         ExtrapolationWarning
-            If some row's ‖q‖² is over 100 times the most that a training row could have.
+            If some row's ‖q‖² is over 100 times the most that a training row could have. Before
+            whitening that most is 1, or 1/w for the least positive weight w. Q ignores dropped
+            columns, so a row that breaks their dependence does not warn.
+
+        Notes
+        -----
+        A Dask array is checked when it is computed, and so are the sizes of its sparse chunks. In
+        each process, only the first chunk with such a row warns.
         """
         self._check_fitted()
         with Log(self.verbose, type(self).__name__).as_current() as log:
@@ -213,7 +239,8 @@ class ShiftedCholeskyQR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Facto
     def inverse_transform(self, X: Any) -> Any:
         """Return `Q @ R_ + mean_`. The argument is Q, which scikit-learn calls X.
 
-        The result is dense, unless both Q and `R_` are sparse.
+        The result is dense, unless both Q and `R_` are sparse. A sparse result holds rounding
+        errors where X had zeros, so it has about as many entries as Q.
         """
         self._check_fitted()
         Q = check_input(X, min_columns=0, name="Q")

@@ -44,7 +44,7 @@ def lstsq(X: Any, b: Any, *, alpha: float = 0.0, tol: float | None = None) -> Ls
     alpha : float, default=0.0
         The ridge penalty.
     tol : float, optional
-        The rank tolerance, as in `QRLeastSquares`. Giving one always forms a factor.
+        The rank tolerance, as in `ShiftedCholeskyQR`. Giving one always forms a factor.
 
     Returns
     -------
@@ -54,8 +54,7 @@ def lstsq(X: Any, b: Any, *, alpha: float = 0.0, tol: float | None = None) -> Ls
         ‖X·x − b‖, not squared, and without the penalty.
     rank : int or None
         The rank of X. With a penalty it is that of X stacked on √alpha·I, which is n unless alpha
-        is lost in rounding. None if X was solved by iteration, because it has over 2000 columns
-        and its factor would be costly.
+        is lost in rounding. None if X was solved by iteration, because its factor would be costly.
 
     See Also
     --------

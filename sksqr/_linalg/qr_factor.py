@@ -40,13 +40,18 @@ def qr_factor(X: Any, *, tol: float | None = None) -> "QRFactor":
     ----------
     X : array-like or sparse matrix of shape (m, n)
         Tall, square or wide, and of any rank. An array or a CSR matrix is not copied, and must
-        stay unchanged for as long as the factor is used.
+        stay unchanged for as long as the factor is used. Other sparse formats are copied to CSR.
     tol : float, optional
-        The rank tolerance, as in `QRLeastSquares`.
+        The rank tolerance, as in `ShiftedCholeskyQR`.
 
     Returns
     -------
     QRFactor
+
+    Raises
+    ------
+    MemoryError
+        If the factor will not fit.
 
     Examples
     --------
@@ -68,8 +73,12 @@ def qr_factor(X: Any, *, tol: float | None = None) -> "QRFactor":
 class QRFactor(PickledPublicly):
     """A rank-revealing factorisation Q·R = X[:, order], as `qr_factor` returns it.
 
-    It keeps a reference to X, and raises `ValueError` if it is used after X has changed. It can
-    be used from several threads at once, and pickled, with X. All results are float64.
+    It keeps a reference to X, and raises `ValueError` if it is used after X has changed. Sorting
+    X's indices or removing its stored zeros is no change. It can be used from several threads at
+    once, and pickled, with X; the first use after loading repeats any elimination.
+
+    All results are float64. Q·R gives dependent columns only to about `tol`. `solve`, `rank` and
+    `null_space` avoid the cost of a few long rows, but `Q`, `R` and `order` do not.
     """
 
     _public_module = "sksqr.linalg"
@@ -102,13 +111,21 @@ class QRFactor(PickledPublicly):
 
     @cached_property
     def R(self) -> sparse.csr_array:
-        """An upper trapezoidal `csr_array` of shape (rank, n), with a positive diagonal."""
+        """An upper trapezoidal `csr_array` of shape (rank, n), with a positive diagonal.
+
+        It is formed when first read.
+        """
         self._X.unchanged()
         return self._q_and_r.R()
 
     @property
     def Q(self) -> LinearOperator:
-        """A `LinearOperator` of shape (m, rank), with orthonormal columns. It is never stored."""
+        """A `LinearOperator` of shape (m, rank), with orthonormal columns. It is never stored.
+
+        It and `Q.T` take vectors and blocks, real or complex, so `lsqr`, `lsmr` and `svds` accept
+        them. Each product is a triangular solve and a pass over X. For a dense copy, take
+        `Q @ np.eye(rank)`.
+        """
         return _Q(self._X, self._shape[0], self._q_and_r)
 
     def solve(self, b: Any) -> Floats:
