@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from sksqr import QRLeastSquares, ShiftedCholeskyQR
 from sksqr._fit import reading
+from sksqr._fit.data import read
 from sksqr._input.dispatch import check_input, open_rows
 from sksqr._kernels.dd import DD
 from sksqr._rows.dask import Chunks
@@ -87,10 +88,10 @@ def costs_of_a_chunk(load):
         return open_rows(check_input(X), y, None, 1, SILENT)
 
     with threads.serial():
-        earlier = reading.read(rows(), Options())
+        earlier = read(rows(), Options())
         Z = DD.of(np.ones((earlier.n_design, 1)))
         calls = [
-            lambda: reading.add(earlier, reading.read(rows(), Options())),
+            lambda: reading.add(earlier, read(rows(), Options())),
             lambda: rows().residuals(Z, earlier.exponents, np.arange(1)),
         ]
         calls[1]()  # Load its kernels.

@@ -13,15 +13,16 @@ from threadpoolctl import threadpool_info
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))  # The helpers shared with the examples.
 
-import support
-
 import clustered
 import eliminating
 import leave_one_out
+import many_columns
 import peers
 import resources
 import reuse
+import scattered
 import sparse_q
+import support
 import wide
 
 
@@ -37,7 +38,9 @@ SECTIONS = {
     "direct": peers.run,
     "sparse-q": sparse_q.run,
     "elimination": eliminating.run,
+    "scattered": scattered.run,
     "wide": wide.run,
+    "many-columns": many_columns.run,
     "inference": clustered.run,
     "reuse": reuse.run,
     "support": support.run,

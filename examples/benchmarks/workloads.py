@@ -106,6 +106,26 @@ def tf_idf(m=20_000, n=50_000):
     return sparse.csr_array(TfidfTransformer().fit_transform(counts))
 
 
+def short_texts():
+    return sparse.csr_array(TfidfTransformer().fit_transform(word_counts(20_000, 8000, 20)))
+
+
+def thin_levels(m=33_000, levels=(27_000, 4800, 4200, 100)):
+    """Return one-hot features with barely more rows than levels, so that hundreds are dependent."""
+    rng, odds = np.random.default_rng(0), [1 / np.arange(1, count + 1) ** 0.65 for count in levels]
+    codes = [np.unique(rng.choice(len(p), m, p=p / p.sum()), return_inverse=True)[1] for p in odds]
+    return indicators(codes, [code.max() + 1 for code in codes])
+
+
+def crossed(decimals=None, m=100_000):
+    """Return three effects that meet at random, and four shares that add up to 1."""
+    rng = np.random.default_rng(0)
+    effects = indicators(list(rng.integers(5000, size=(3, m))), [5000] * 3)
+    parts = rng.uniform(0.1, 1, (m, 4))
+    shares = parts / parts.sum(axis=1, keepdims=True)
+    return sparse.hstack([effects, shares.round(decimals) if decimals else shares], format="csr")
+
+
 def tiny():
     return np.random.default_rng(0).standard_normal((100, 5))
 

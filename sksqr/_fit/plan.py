@@ -20,7 +20,7 @@ _PER_PRODUCT = 25  # Of forming a sparse Gram matrix.
 _PER_GRAM_ENTRY = 100  # Of forming it and ordering it.
 _PER_VISIT = 5  # Of an iteration's step, for each entry of X.
 _ON_TREE = 2  # A multiply-add on the tree takes as long as this many of a dense triangle's.
-_USUAL_STEPS = 150  # Of an iteration on a well-conditioned X, in all.
+_USUAL_STEPS = 50  # Of an iteration on a well-conditioned X, in all.
 _QUICK = Steps(300, 300)  # A run that needs more is a sign that another method is better.
 _RUNS = 4  # Of conjugate gradients, in a fit that also seeks a few null vectors.
 # Where no factor can follow, a run may take up to this many steps to get as far as scikit-learn's.
@@ -28,7 +28,7 @@ _MOST_STEPS = 50_000
 _GRAM_PER_ENTRY = 5  # G is always worth forming if it has only this many entries for each of X's.
 _MANY_ENTRIES = 7e7  # So large an X takes seconds to read, so its factor may take twice as long.
 _DUAL_PRODUCTS = 30  # X·Xᵀ may take this many times the products of XᵀX to form.
-_FEW_ROWS = 5000
+_FEW_ROWS = 5000  # See `_needs_no_scaling`.
 _FEW_NULL_VECTORS, _MOST_NULL_VECTORS = 8, 64  # A preconditioner needs a solve to find each.
 _PATIENCE = 30  # The search for an order may take this much longer if a factor is the only way.
 
@@ -75,9 +75,9 @@ def plan(X: Pattern, options: Options) -> Iterator[Step]:
     if is_auto and is_affordable:
         yield Step("elimination", gram, "a factor may take only seconds", seconds)
     reason = "a factor would take more than seconds" if is_auto else "it was asked for"
-    yield from _iterations(
-        X, options, gram if is_affordable and X.has_small_gram else NO_ROWS, reason
-    )
+    is_at_hand = is_auto or _PER_PRODUCT * X.products < _QUICK.most * _PER_VISIT * X.entries
+    is_on_gram = is_affordable and is_at_hand and X.has_small_gram
+    yield from _iterations(X, options, gram if is_on_gram else NO_ROWS, reason)
     yield from _rescues(X, options, gram)
 
 
@@ -91,7 +91,7 @@ def _quick_steps(X: Pattern, options: Options, gram: Layout, seconds: float) -> 
     if _needs_no_scaling(X, options):
         yield Step("plain", NO_ROWS, reason, steps=_QUICK)
     else:
-        yield Step("preconditioned", gram if X.has_small_gram else NO_ROWS, reason, steps=_QUICK)
+        yield Step("preconditioned", gram if is_quick_to_form else NO_ROWS, reason, steps=_QUICK)
 
 
 def _iterations(X: Pattern, options: Options, layout: Layout, reason: str) -> Iterator[Step]:
@@ -119,9 +119,10 @@ def _iterations(X: Pattern, options: Options, layout: Layout, reason: str) -> It
 def _needs_no_scaling(X: Pattern, options: Options) -> bool:
     """Whether a plain iteration is likely to be the quicker.
 
-    Under a penalty that takes few rows: most eigenvalues then equal alpha, until they are scaled.
+    Under a penalty X must be wide. Many eigenvalues then equal alpha, until they are scaled, and
+    with few rows that matters more than uneven columns do.
     """
-    return X.is_wide and X.n_rows <= _FEW_ROWS if options.alpha else X.is_even
+    return X.is_wide and (X.n_rows <= _FEW_ROWS or X.is_even) if options.alpha else X.is_even
 
 
 def _rescues(X: Pattern, options: Options, layout: Layout) -> Iterator[Step]:

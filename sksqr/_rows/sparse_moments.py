@@ -154,6 +154,8 @@ def _read(rows: LocalRows, exponents: Integers, longest: float) -> SparseMoments
         _WORK_PER_ENTRY * (reader.entries - _ENTRIES_PER_COLUMN * reader.width)
     )
     rounds = reader.entries // (count * size) + 1
+    if not longest and reader.is_sparse:  # Joining the spans' rows would copy them all again.
+        count = rounds = 1
     pieces, survey = reader.fold(
         of_span, exponents, count, add=add, rounds=rounds, surveys=True, log=rows.log
     )

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-import support
 from scipy import sparse
 from scipy.interpolate import BSpline
 
 from sksqr import QRLeastSquares
 
+import support
 from ..helpers import one_hot
 
 TOL = 1e-6
