@@ -13,7 +13,7 @@ from .._kernels.lanes import fma
 from .._rows import Residuals
 from .._rows.moments import Statistics
 from .._runtime.jit import In1, InIndex, Integers, Out3, Strided3, helper, kernel
-from .._solve.doubtful import is_trouble_whole
+from .._solve.doubtful import is_ill_only_in_whole_numbers
 from .._solve.factor import Factor
 from .._solve.problem import Problem
 
@@ -26,7 +26,7 @@ def are_exact(factor: Factor, data: Statistics) -> bool:
     is_unweighted = data.least_weight == 1 and data.total_weight == data.n_rows
     if not is_unweighted or gram.penalty.any() or gram.U.height:
         return False
-    return gram.exponents.max() <= _LARGEST_EXPONENT and is_trouble_whole(factor, data)
+    return gram.exponents.max() <= _LARGEST_EXPONENT and is_ill_only_in_whole_numbers(factor, data)
 
 
 class ExactSums:

@@ -5,8 +5,8 @@ rounds far more than a double does. With v the combination that takes the other 
 column, and D the columns' norms, there are three signs of that:
 
 - The column is a *residue*: it is tiny in the caller's units, as sin(πt) is at whole t.
-- It is *isolated*: ‖A·v‖ / ‖D·v‖ is tiny, and far below that of the columns in v. Powers of a
-  variable, and other graded bases, have no such gap.
+- It is *isolated*: ‖A·v‖ / ‖D·v‖ is tiny, and without one of the other columns in v it would be
+  far larger. In powers of a variable, and other graded bases, the rest can stand in for any one.
 - That ratio is within the rounding of X's dtype.
 
 Whole numbers are exact, so a v that has no other columns shows neither of the last two.
@@ -36,14 +36,17 @@ from .small_rows import is_contradicted
 # Given a tol and some columns to leave out, factors the others. Those get no null vector.
 Factoriser: TypeAlias = Callable[[float, Integers], Factor]
 
-# An isolated column's ratio is below the first, and the second times below that of the others.
-ISOLATED, _GAP = 1e-6, 1e3
-# A factor with such a tol drops the isolated columns and keeps those in their v. The gap is wide
-# enough for one of these to fall into it.
+# An isolated column's ratio is below the first, and would grow by the second without some column.
+# That of a power of the years in a decade grows by 3000.
+ISOLATED, _RISE = 1e-6, 1e4
+_GAP = 1e3  # Sizes that differ by this much are of different kinds.
+# A factor with such a tol drops the isolated columns and keeps those in their v. The rise is large
+# enough for one of these to fall between the two.
 _CUTS = (ISOLATED, ISOLATED / _GAP, ISOLATED / _GAP**2)
 # What a residue adds has a root mean square below the first, and below the second times the largest
 # column's. The residue itself may be the third times larger, if it leans on other columns.
 _RESIDUE, _RESIDUE_SHARE, _LEANING = 1e-10, 1e-12, 1e4
+_PER_ROW = 1e-15  # The first two are at least this for each row, as the error of πt grows with t.
 _MARGIN = 5  # A factor's amplification is an estimate, which can be this much too low.
 
 
@@ -53,7 +56,11 @@ def are_possible(factor: Factor, data: Statistics) -> bool:
     if amplification * max(ISOLATED, data.default_tol) > 1:
         return True
     least_added = float(factor.gram.exponents.min()) - 1 - math.log2(amplification)
-    return least_added < math.log2(_RESIDUE * math.sqrt(data.total_weight))
+    return least_added < math.log2(_residue_size(data) * math.sqrt(data.total_weight))
+
+
+def _residue_size(data: Statistics, least: float = _RESIDUE) -> float:
+    return max(least, _PER_ROW * data.n_rows)
 
 
 def residues(factor: Factor, without: Factoriser, problem: Problem, data: Statistics) -> NullSpace:
@@ -63,12 +70,13 @@ def residues(factor: Factor, without: Factoriser, problem: Problem, data: Statis
     norms = centred_norms(gram)
     with np.errstate(over="ignore"):
         largest = float(ldexp(norms, gram.exponents).max())
-        bounds = ldexp(min(_RESIDUE * root, _RESIDUE_SHARE * largest), -gram.exponents)
+        bound = min(_residue_size(data) * root, _residue_size(data, _RESIDUE_SHARE) * largest)
+        bounds = ldexp(bound, -gram.exponents)
     is_tiny = (norms > 0) & (norms / min(leaning, _LEANING) < bounds)
     # A column is not tiny just because its rows are light.
     survey, is_full = data.survey[:, : gram.width], data.is_full[: gram.width]
     spreads = np.where(is_full, survey[GREATEST] / 2 - survey[LEAST] / 2, largest_entries(survey))
-    is_tiny &= spreads < _LEANING * _RESIDUE * math.sqrt(data.n_rows)
+    is_tiny &= spreads < _LEANING * _residue_size(data) * math.sqrt(data.n_rows)
     if not len(tiny := np.flatnonzero(is_tiny)):
         return NullSpace.empty(gram)
     others = without(gram.tol, tiny)
@@ -111,7 +119,7 @@ def nearly_dependent(
     """Return vectors for some more columns that are isolated, or within the dtype's rounding."""
     factor = without(problem.gram.tol, excluded)
     for tol in sorted({*_CUTS, data.default_tol} - {problem.gram.tol}, reverse=True):
-        if _MARGIN * factor.amplification * tol < 1 or is_trouble_whole(factor, data):
+        if _MARGIN * factor.amplification * tol < 1 or is_ill_only_in_whole_numbers(factor, data):
             break
         loose = with_null_vectors(without(tol, excluded), problem.rows, excluded)
         if len(null := _of_rounding(loose, problem, data)):
@@ -119,18 +127,21 @@ def nearly_dependent(
     return NullSpace.empty(problem.gram)
 
 
-def is_rounded(null: NullSpace, misses: Floats, data: Statistics) -> Mask:
+def is_rounded(null: NullSpace, misses: Floats, factor: Factor, data: Statistics) -> Mask:
     """Mark the vectors that cancel among columns other than whole numbers, given each ‖A·v‖.
 
-    A computed vector has stray entries in unrelated columns, which are about as small as its miss.
+    A computed vector has stray entries in unrelated columns. It could do without any of those.
     """
-    return np.asarray(_GAP * misses < null.sizes_by(null.norms * ~data.is_whole))
+    N = null.vectors
+    is_needed = _rises(null, factor, null.norms) >= misses.repeat(N.lengths)
+    needed = replace(null, vectors=N.where(is_needed))
+    return np.asarray(_GAP * misses < needed.sizes_by(null.norms * ~data.is_whole))
 
 
-def is_trouble_whole(factor: Factor, data: Statistics) -> bool:
+def is_ill_only_in_whole_numbers(factor: Factor, data: Statistics) -> bool:
     """Whether only whole numbers, such as years and their squares, are close to dependent."""
-    reach = factor.samples().hi[~data.is_whole]  # The norms of its rows estimate √G⁻ᵢᵢ.
-    return bool(_MARGIN * np.linalg.norm(reach) < _GAP)
+    samples = factor.samples().hi[~data.is_whole]  # The norms of its rows estimate √G⁻ᵢᵢ.
+    return bool(_MARGIN * np.linalg.norm(samples) < _GAP)
 
 
 def _of_rounding(loose: Factor, problem: Problem, data: Statistics) -> NullSpace:
@@ -139,15 +150,14 @@ def _of_rounding(loose: Factor, problem: Problem, data: Statistics) -> NullSpace
     # Dummies or a time stamp may stand in for the ones, and so hide that an offset is all there is.
     if gram.ones and 0 in null.free:
         null = null.freeing(null.any_but_the_first())
-    null = null[
-        is_rounded(null, np.zeros(len(null)), data) | (null.ratios > gram.tol) | null.uses_first
-    ]
+    has_fractions = null.sizes_by(null.norms * ~data.is_whole) > 0
+    null = null[has_fractions | (null.ratios > gram.tol) | null.uses_first]
     if loose.is_exact and not loose.is_in_order:
         null = null.freeing(null.last_columns())
     # The sketch that measured them is good to a small factor, and G then gives the digits.
     null = null[~((null.residuals > 0) & (null.residuals < gram.tol / 10 / _MARGIN))]
     misses = null.misses_by(gram)
-    is_suspect = is_rounded(null, misses, data) & (misses > gram.tol / 10 * null.growths)
+    is_suspect = is_rounded(null, misses, loose, data) & (misses > gram.tol / 10 * null.growths)
     null = null.with_residuals(misses / np.maximum(null.growths, np.finfo(float).tiny))[is_suspect]
     null = null[is_doubtful(null, loose, data)]
     # A few huge rows isolate a column too, but the other rows then tell it apart.
@@ -157,25 +167,18 @@ def _of_rounding(loose: Factor, problem: Problem, data: Statistics) -> NullSpace
 
 def is_doubtful(null: NullSpace, factor: Factor, data: Statistics) -> Mask:
     """Mark the vectors within the dtype's rounding, and those isolated in a factor's columns."""
-    norms = centred_norms(factor.gram)
-    misses, sizes = null.ratios * null.growths, null.sizes_by(norms)
-    is_isolated = misses < ISOLATED * sizes
-    if is_isolated.any():
-        ratios = misses[is_isolated] / sizes[is_isolated]
-        is_isolated[is_isolated] = _GAP * ratios < _own_ratios(factor, null[is_isolated], norms)
-    return is_isolated | (null.ratios <= data.default_tol)
+    N, norms, misses = null.vectors, centred_norms(factor.gram), null.ratios * null.growths
+    rises = _rises(null, factor, norms) * factor.kept[N.columns]
+    has_gap = _RISE * misses < N.over_rows(np.maximum, rises, 0.0)
+    is_isolated = has_gap & (misses < ISOLATED * null.sizes_by(norms))
+    return np.asarray(is_isolated | (null.ratios <= data.default_tol))
 
 
-def _own_ratios(factor: Factor, null: NullSpace, norms: Floats) -> Floats:
-    """Estimate for each v the least ratio among the kept columns in it.
+def _rises(null: NullSpace, factor: Factor, norms: Floats) -> Floats:
+    """Estimate for each entry what ‖A·v‖ would gain if the other columns had to stand in for it.
 
-    Column i is 1/√G⁻ᵢᵢ away from all the others, and counts by its share of v. So unrelated
-    columns hide no gap, however ill-conditioned they are. An iteration knows only T's part of G⁻.
+    A kept column is 1/√G⁻ᵢᵢ away from all the others. An iteration knows only T's part of G⁻.
     """
-    if factor.is_exact:
-        roots = np.sqrt(factor.inverse_diagonal(np.arange(len(norms))))
-    else:
-        roots = column_norms(factor.T.hi.T)
-    N = null.vectors
-    largest = N.over_rows(np.maximum, np.abs(N.hi) * norms[N.columns], 0.0)
-    return np.asarray(largest / null.sizes_by(norms * np.maximum(norms * roots, 1.0)))
+    N, samples = null.vectors, factor.null.cleared(factor.samples())
+    distances = norms / np.maximum(norms * column_norms(samples.hi.T), 1.0)
+    return np.asarray(np.abs(N.hi) * distances[N.columns])

@@ -152,7 +152,7 @@ class NullSpace:
     @property
     def roughness(self) -> float:
         """The most by which the kept columns were found to miss a free one, relative to it."""
-        if not np.count_nonzero(is_known := self.residuals > 0):
+        if not np.count_nonzero(is_known := (self.residuals > 0) & (self.norms[self.free] > 0)):
             return 0.0
         return float((self._misses[is_known] / self.norms[self.free[is_known]]).max())
 

@@ -89,7 +89,7 @@ def _keeping_whole_numbers(factorise: Factoriser, problem: Problem, data: Statis
     factor = with_null_vectors(factor, problem.rows)
     null = factor.null
     is_inexact = (misses := null.misses_by(gram)) > DOUBLE_TOL * null.growths
-    is_rounded = is_inexact & doubtful.is_rounded(null, misses, data)
+    is_rounded = is_inexact & doubtful.is_rounded(null, misses, factor, data)
     if np.array_equal(is_inexact, is_rounded):
         return factor
     held = null.free[is_rounded]

@@ -262,8 +262,43 @@ def test_whole_numbers_in_float32_are_exact(rng, fit, layout, others):
 def test_graded_columns_have_no_gap(rng, fit):
     x = np.linspace(0, 1, 200)
     assert fit(x[:, None] ** np.arange(1, 15), np.sin(x) + rng.random(200)).rank_ == 14
-    years = StandardScaler().fit_transform(np.arange(1990.0, 2020)[:, None] ** np.arange(1, 6))
-    assert QRLeastSquares().fit(years, years[:, 0]).rank_ == 5
+    for first, degree in (1990.0, 5), (2000.0, 4), (2010.0, 4):
+        years = np.arange(first, 2020)[:, None] ** np.arange(1, degree + 1)
+        years = StandardScaler().fit_transform(years)
+        assert QRLeastSquares().fit(years, years[:, 0]).rank_ == degree
+
+
+def test_a_time_stamp_casts_no_doubt_on_whole_numbers(rng, fit):
+    years = rng.integers(2001, 2019, (700, 1)) ** np.arange(1.0, 4)
+    start, length = rng.normal(1.7e9, 1e4, 700), rng.normal(600, 60, 700)
+    X = np.column_stack([years, start, start + length, length])
+    assert fit(X, rng.standard_normal(700)).rank_ == 5
+    assert SelectIndependent().fit(X).support_[:3].all()
+
+
+@pytest.mark.parametrize("decimals", [7, 9])
+def test_other_ill_conditioned_columns_hide_no_rounding(rng, fit, decimals):
+    dummies, years = np.eye(20)[np.arange(700) % 20], rng.integers(2000, 2020, (700, 1))
+    for others in rng.uniform(1.7e9, 1.7001e9, (700, 1)), years ** np.arange(1.0, 3):
+        X = np.hstack([shares(rng, 700, decimals=decimals), dummies, others])
+        assert fit(X, rng.standard_normal(700), fit_intercept=False).rank_ == X.shape[1] - 1
+
+
+def test_an_iteration_drops_rounding_beside_years_and_an_empty_column(rng):
+    scattered = sparse.random(3000, 300, 0.02, random_state=0)
+    years = rng.integers(2000, 2020, (3000, 1)) ** np.arange(1.0, 3)
+    X = sparse.hstack([shares(rng, 3000, decimals=7), years, np.zeros((3000, 1)), scattered], "csr")
+    y = rng.standard_normal(3000)
+    iterated, direct = (QRLeastSquares(solver=s).fit(X, y).coef_ for s in ("iterative", "direct"))
+    assert abs(direct).max() < 100
+    np.testing.assert_allclose(iterated, direct, atol=1e-3)
+
+
+@pytest.mark.parametrize("hours", [8760, 87_600])
+def test_a_wave_sampled_at_its_zeros_for_years(rng, hours):
+    X = waves(np.arange(float(hours)))
+    support = QRLeastSquares().fit(X, rng.standard_normal(hours)).support_
+    assert support.tolist() == [True, True, False, True]
 
 
 @pytest.mark.parametrize("m", [6, 100, 20_000])
