@@ -274,6 +274,20 @@ def test_format_3_of_a_factor_with_long_rows():
         assert relative_error(factor.solve(WIDE_Y[:260, 0]), recorded["x"]) < 1e-15
 
 
+def test_format_4_repeats_its_outputs_and_resumes():
+    stored = pickle.loads((STORED / "format_4.pickle").read_bytes())
+    for name, (loaded, recorded) in stored.items():
+        for model in both_ways(loaded):
+            found = answers(model)
+            assert found.keys() == recorded.keys(), name
+            for key, value in found.items():
+                np.testing.assert_allclose(value, recorded[key], 1e-9, 1e-13, err_msg=name + key)
+    y = WIDE_Y[:, 0]
+    for name in "elimination", "waiting":
+        model = stored[name][0].partial_fit(SHORT[260:], y[260:])
+        assert relative_error(model.coef_, QRLeastSquares().fit(SHORT, y).coef_) < 1e-14
+
+
 @pytest.mark.parametrize("kind", [QRLeastSquares, ShiftedCholeskyQR, QRFactor, LstsqResult])
 def test_a_public_class_shows_its_source(kind):
     assert f"class {kind.__name__}(" in inspect.getsource(kind)
