@@ -16,7 +16,7 @@ from ._cholesky_qr.shift import Rule, shift_for, sizes_of
 from ._estimators.transformer import ShiftedCholeskyQR
 from ._fit.data import Data
 from ._fit.plan import layout_of_gram, may_form_gram
-from ._fit.reading import NO_ROWS
+from ._fit.reading import ROWS_ONLY
 from ._input.data import check_matrix
 from ._input.dispatch import check_input, open_rows
 from ._input.parameters import check_shift
@@ -112,7 +112,7 @@ def compute_shift(X: Any, rule: Rule = "min") -> float:
     options = Options()
     data = Data.of(open_rows(X, None, None, 0, SILENT), options)
     is_small = may_form_gram(data.pattern, options)  # Otherwise the rows stand in for XᵀX.
-    moments = data.moments(layout_of_gram(data.pattern, options) if is_small else NO_ROWS)
+    moments = data.moments(layout_of_gram(data.pattern, options) if is_small else ROWS_ONLY)
     gram: Gram[Any] = dense_gram(moments) if isinstance(moments, Moments) else sparse_gram(moments)
     sizes = sizes_of(gram, moments)
     try:

@@ -1,1 +1,1 @@
-"""The paper: shift rules, the driver and the rank test, on a dense Gram matrix."""
+"""The paper: shift rules, the driver and the rank test, on a dense triangle or a tree."""

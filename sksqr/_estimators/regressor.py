@@ -29,9 +29,9 @@ from .._solve.options import Options
 from . import storage, upgrades
 from .base import FactorEstimator, check_continues, check_has_rows
 from .linear import LinearModel
-from .results import Outcome, Pending, Request, results, standard_errors
+from .results import Outcome, Pending, Request, solve_for_attributes, standard_errors
 
-# Up to here a solve takes a few milliseconds, which is worth it for warnings at their batch.
+# Up to here a solve takes a few milliseconds, so each batch is solved, and warns, at once.
 _MOST_COLUMNS_FOR_EAGER = 100
 _NEED_NO_PENALTY = ("coef_stderr_", "intercept_stderr_", "df_resid_", "residual_std_")
 _BY_SUMMARY = " Or get errors from sksqr.inference.summary(model, X, y, columns=...)."
@@ -263,7 +263,7 @@ class QRLeastSquares(LinearModel, FactorEstimator):
             with memory.advising(request.options.how_to_iterate(is_dask=is_dask(X))):
                 data = Data.of(rows, request.options)
                 check_has_rows(data.n_rows)
-                self.__dict__.update(results(data, request))
+                self.__dict__.update(solve_for_attributes(data, request))
         return self
 
     def _can_stream(self) -> bool:
@@ -322,7 +322,9 @@ class QRLeastSquares(LinearModel, FactorEstimator):
                 self._moments = batch
             elif is_whole or n <= _MOST_COLUMNS_FOR_EAGER:
                 source = rows if is_first else None
-                self.__dict__.update(results(Data(source, reading.total(parts)), request))
+                self.__dict__.update(
+                    solve_for_attributes(Data(source, reading.total(parts)), request)
+                )
             else:
                 self._pending = Pending(parts, request)
         return self

@@ -65,11 +65,11 @@ class Pending:
             if not self._results:
                 with memory.advising(self.request.options.how_to_iterate(is_stream=True)):
                     data = Data(None, reading.total(self.all_parts()))
-                    self._results = results(data, self.request)
+                    self._results = solve_for_attributes(data, self.request)
             return self._results
 
 
-def results(data: Data, request: Request) -> dict[str, Any]:
+def solve_for_attributes(data: Data, request: Request) -> dict[str, Any]:
     """Solve, and return the attributes by name."""
     options, alphas, is_flat = request
     norms, n_steps, groups = np.empty(len(alphas)), 0, []

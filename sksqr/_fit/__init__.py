@@ -1,1 +1,1 @@
-"""A fit from start to end: the plan, its steps, and what follows later. Start at `plan.py`."""
+"""A fit from start to end: the plan, its attempts, and what follows later. Start at `plan.py`."""

@@ -1,4 +1,4 @@
-"""Carry out the steps of a plan. What they share is built when the first of them asks."""
+"""Carry out the attempts of a plan. What they share is built when the first of them asks."""
 
 import functools
 from typing import cast
@@ -22,8 +22,8 @@ from .._sparse.ordering import Ordering, minimum_degree
 from .._sparse.structure import Counts, count_affordable
 from . import reading
 from .pattern import Pattern
-from .plan import Step, layout_of_gram
-from .reading import NO_ROWS, Layout
+from .plan import Attempt, layout_of_gram
+from .reading import ROWS_ONLY, Layout
 
 
 def read(rows: Source, options: Options) -> AnyMoments:
@@ -38,7 +38,7 @@ def read(rows: Source, options: Options) -> AnyMoments:
 
 
 class Data:
-    """Rows in memory, which are read as a step needs them, or moments that have been summed.
+    """Rows in memory, which are read as an attempt needs them, or moments that have been summed.
 
     Beside such moments, `rows` is None if they cannot be read again.
     """
@@ -63,41 +63,43 @@ class Data:
         if layout not in self._moments:
             self._moments, self._grams = {}, {}  # The plan has moved on, and needs their room.
             moments = self._given or reading.read_as(cast(LocalRows, self.rows), layout)
-            if isinstance(moments, SparseMoments) and layout != NO_ROWS:
+            if isinstance(moments, SparseMoments) and layout != ROWS_ONLY:
                 has_only_rows = not len(moments.upper.hi)
                 if has_only_rows or moments.long_rows.height > most_long_rows(moments.n_features):
                     moments = moments.folded()
             self._moments[layout] = moments
         return self._moments[layout]
 
-    def factor(self, step: Step, options: Options) -> Factor | None:
-        """Return the step's factor, or None if a count shows that it would pass its budget."""
-        options.log.say("{}: {}", _NAMES[step.method], step.reason)
-        moments = self.moments(step.layout)
-        match step.method:
+    def factor(self, attempt: Attempt, options: Options) -> Factor | None:
+        """Return the attempt's factor, or None if a count shows that it would pass its budget."""
+        options.log.say("{}: {}", _NAMES[attempt.method], attempt.reason)
+        moments = self.moments(attempt.layout)
+        match attempt.method:
             case "dense":
                 return by_cholesky_qr(moments.dense(), self.rows, options)
             case "tree":
                 counted = count_tree(moments, options)
-                if counted.tree.work[-1] > step.most_work:
+                if counted.tree.work[-1] > attempt.most_work:
                     return None
                 require_room(counted, 'Use solver="auto", which does without that inverse.')
                 return by_tree(counted, self.rows, options)
             case "elimination":
-                if (counts := self._counts(step, options)) is None:
+                if (counts := self._counts(attempt, options)) is None:
                     return None
-                gram = self._gram(step.layout, options)
+                gram = self._gram(attempt.layout, options)
                 return by_elimination(gram, counts, moments, self.rows, options)
             case "dual":
-                gram = self._gram(step.layout, options)
-                return by_dual(gram, step.most_work, step.may_be_inexact, options)
+                gram = self._gram(attempt.layout, options)
+                return by_dual(gram, attempt.most_work, attempt.may_be_inexact, options)
             case "preconditioned":
-                gram = self._gram(step.layout, options)
-                ordering = None if gram.U.height else self._ordering(step, options)
-                limits = step.steps, step.most_null_vectors
+                gram = self._gram(attempt.layout, options)
+                ordering = None if gram.U.height else self._ordering(attempt, options)
+                limits = attempt.steps, attempt.most_null_vectors
                 return by_preconditioned_iteration(gram, moments, ordering, *limits, options)
             case "plain":
-                return by_plain_iteration(self._gram(step.layout, options), step.steps, options)
+                return by_plain_iteration(
+                    self._gram(attempt.layout, options), attempt.steps, options
+                )
 
     def _gram(self, layout: Layout, options: Options) -> Gram[SparseDD]:
         moments, key = self.moments(layout), (layout, options.alpha)
@@ -105,19 +107,19 @@ class Data:
             self._grams = {key: sparse_gram(moments, options.alpha, options.tol)}
         return self._grams[key]
 
-    def _ordering(self, step: Step, options: Options) -> Ordering:
+    def _ordering(self, attempt: Attempt, options: Options) -> Ordering:
         """G's pattern is the same under every penalty."""
-        if (key := (step.layout, step.patience)) not in self._orderings:
-            G = self._gram(step.layout, options).G
-            self._orderings[key] = minimum_degree(G, step.patience, options.log)
+        if (key := (attempt.layout, attempt.patience)) not in self._orderings:
+            G = self._gram(attempt.layout, options).G
+            self._orderings[key] = minimum_degree(G, attempt.patience, options.log)
         return self._orderings[key]
 
-    def _counts(self, step: Step, options: Options) -> Counts | None:
-        G, order = self._gram(step.layout, options).G, self._ordering(step, options).order
-        counts = count_affordable(G, order, step.most_work)
-        if counts.terms <= step.most_work:
+    def _counts(self, attempt: Attempt, options: Options) -> Counts | None:
+        G, order = self._gram(attempt.layout, options).G, self._ordering(attempt, options).order
+        counts = count_affordable(G, order, attempt.most_work)
+        if counts.terms <= attempt.most_work:
             return counts
-        options.log.say(f"a factor would take over {step.most_work:.0e} multiply-adds")
+        options.log.say(f"a factor would take over {attempt.most_work:.0e} multiply-adds")
         return None
 
 

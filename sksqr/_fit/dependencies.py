@@ -40,7 +40,7 @@ class Dependencies(NamedTuple):
 
 def find_dependencies(rows: Source, options: Options) -> Dependencies | None:
     """Read the rows and test their columns. Return None if no row has a positive weight."""
-    if isinstance(rows, LocalRows) and spanning.is_wide(rows.reader):
+    if isinstance(rows, LocalRows) and spanning.suits(rows.reader):
         factor = spanning.by_spanning_columns(rows, options)
         return Dependencies(np.flatnonzero(~factor.kept), factor.null, factor.gram.exponents)
     moments = read(rows, options)

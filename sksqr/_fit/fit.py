@@ -21,36 +21,36 @@ from .._solve.problem import Problem
 from .._solve.refinement import ITERATED_ERROR
 from .condition import condition_number
 from .data import Data
-from .plan import Step, plan, plan_factor
+from .plan import Attempt, plan, plan_factor
 from .solution import Solution, solve
 
 _CHEAP_REORDERING = 2e8  # Null vectors times their entries. Putting more in order can take minutes.
 
 
 def fit(data: Data, options: Options, targets: Integers) -> tuple["Fit", Solution]:
-    """Solve for some targets, by the first step of the plan that reaches its accuracy.
+    """Solve for some targets, by the first attempt of the plan that reaches its accuracy.
 
     If none does, the smallest residual wins. The caller issues the solution's warnings.
     """
     tried: list[tuple[Fit, Solution]] = []
     refusals: list[MemoryError] = []
-    fallen_short: set[Step] = set()
-    for step in plan(data.pattern, options):
-        # A step that differs only in the null vectors that it may seek would fall short again.
-        if (run := step._replace(reason="", most_null_vectors=0)) in fallen_short:
+    fallen_short: set[Attempt] = set()
+    for attempt in plan(data.pattern, options):
+        # An attempt that differs only in the null vectors that it may seek would fall short again.
+        if (run := attempt._replace(reason="", most_null_vectors=0)) in fallen_short:
             continue
-        if step.iterates and any(_defeats_iteration(found.factor) for found, _ in tried):
+        if attempt.iterates and any(_defeats_iteration(found.factor) for found, _ in tried):
             continue
         try:
-            if (factor := data.factor(step, options)) is None:
+            if (factor := data.factor(attempt, options)) is None:
                 continue
-            factor, moments = with_null_vectors(factor, data.rows), data.moments(step.layout)
+            factor, moments = with_null_vectors(factor, data.rows), data.moments(attempt.layout)
             solution = solve(factor, Problem(factor.gram, data.rows, targets), moments, options)
         except MemoryError as refusal:
             options.log.say(str(refusal))
             refusals.append(refusal.with_traceback(None))  # Its frames hold large arrays.
             continue
-        options.log.say("solved in {} steps, to {:.0e}", solution.n_steps, solution.error)
+        options.log.say("solved to {:.0e} at step {}", solution.error, solution.n_steps)
         if solution.is_accepted:
             return Fit.of(moments, options, factor), solution
         fallen_short.add(run)
@@ -68,13 +68,12 @@ def _defeats_iteration(factor: Factor) -> bool:
 def factorise(moments: AnyMoments, rows: Source | None, options: Options) -> Factor:
     """Return a factor of XᵀX without solving."""
     data = Data(rows, moments)
-    return next(
-        filter(None, (data.factor(step, options) for step in plan_factor(data.pattern, options)))
-    )
+    factors = (data.factor(attempt, options) for attempt in plan_factor(data.pattern, options))
+    return next(filter(None, factors))
 
 
 def _by_solving(moments: AnyMoments, options: Options) -> Factor:
-    """Return the factor of the first step in the plan that converges for the first target."""
+    """Return the factor of the first attempt in the plan that converges for the first target."""
     return fit(Data(None, moments), options, np.arange(1))[0].factor
 
 

@@ -1,7 +1,7 @@
 """What X's pattern says about the cost of XᵀX and of its factor, before either is formed."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -16,7 +16,7 @@ from .._runtime.jit import Floats, InIndex, Integers, OutIndex, OutInts1, kernel
 from .._runtime.lazy import cached_property
 from .._solve.options import Budgets
 from .._sparse.definite import MOST_LONG_ROWS, most_long_rows
-from .reading import ALL_ROWS, DENSE, SPARSE_SHARE, Layout
+from .reading import DENSE, SPARSE, SPARSE_SHARE, Layout
 
 # Nanoseconds, roughly, to form a sparse G: for each product, each entry of X and each entry of G.
 _SPARSE_PRODUCT, _SPARSE_VISIT, _SPARSE_ENTRY = 2.5, 25, 20
@@ -38,8 +38,8 @@ class Pattern:
     lengths: Floats  # The entries in each row, or in a sample of the rows if X is a dense array.
     starts: Indices | None = None  # These two are X's pattern, if X is sparse.
     columns: Indices | None = None
-    n_others: int = 0  # The ones and the targets.
-    formed: Layout | None = None  # That of a G which has been formed already, and its entries.
+    n_ones_and_targets: int = 0
+    formed_layout: Layout | None = None  # These two describe a G that has been formed already.
     formed_entries: int = 0
 
     @classmethod
@@ -49,16 +49,18 @@ class Pattern:
             starts, columns = as_indices(X.indptr), as_indices(X.indices[: X.indptr[-1]])
             return cls(m, n, np.diff(starts).astype(np.float64), starts, columns, reader.width - n)
         sample = X[:: max(m // (MOST_LONG_ROWS + 1), 1)]
-        return cls(m, n, np.count_nonzero(sample, axis=1) * 1.0, n_others=reader.width - n)
+        return cls(
+            m, n, np.count_nonzero(sample, axis=1) * 1.0, n_ones_and_targets=reader.width - n
+        )
 
     @classmethod
     def of_moments(cls, moments: AnyMoments) -> Self:
         m, n = moments.n_rows, moments.n_features
         if isinstance(moments, Moments):
             entries = int(np.count_nonzero(moments.gram[0])) // 2
-            return cls(m, n, np.zeros(1), formed=DENSE, formed_entries=entries)
+            return cls(m, n, np.zeros(1), formed_layout=DENSE, formed_entries=entries)
         if entries := len(moments.upper.hi):
-            return cls(m, n, np.zeros(1), formed=ALL_ROWS, formed_entries=entries)
+            return cls(m, n, np.zeros(1), formed_layout=SPARSE, formed_entries=entries)
         U = moments.long_rows
         return cls(m, n, U.lengths.astype(np.float64), U.starts, U.columns)
 
@@ -108,7 +110,7 @@ class Pattern:
     @property
     def is_wide(self) -> bool:
         """Whether X has more columns than rows, without those that are empty."""
-        if self.formed is not None or self.n_columns <= self.n_rows:
+        if self.formed_layout is not None or self.n_columns <= self.n_rows:
             return False
         return self.columns is None or int(np.count_nonzero(self.counts)) > self.n_rows
 
@@ -122,25 +124,25 @@ class Pattern:
 
     def without_long_rows(self, budgets: Budgets) -> "Pattern":
         """Return the pattern of the rows that go into G. A few long ones are better kept out."""
-        is_long = self.lengths + self.n_others > budgets.long_row
+        is_long = self.lengths + self.n_ones_and_targets > budgets.long_row
         if self.n_columns <= budgets.fewest_for_long_rows or not is_long.any():
             return self
         if np.count_nonzero(is_long) > most_long_rows(self.n_columns):
             return self
-        return Pattern(self.n_rows, self.n_columns, self.lengths * ~is_long, n_others=self.n_others)
+        return replace(self, lengths=self.lengths * ~is_long, starts=None, columns=None)
 
     @property
     def is_gram_dense(self) -> bool:
         """Whether XᵀX is quicker to form as a dense matrix."""
         m, n = self.n_rows, self.n_columns
-        if self.formed is not None:
-            return self.formed == DENSE
+        if self.formed_layout is not None:
+            return self.formed_layout == DENSE
         if self.columns is None and self.entries > SPARSE_SHARE * m * n:
             return True
         as_dense = min(_SCATTERED_PRODUCT * self.products, _DENSE_PRODUCT * m * n * n)
         as_sparse = (
             (_SPARSE_PRODUCT - _SAVED_IN_RUN * self._share_in_runs) * self.products
-            + (_SPARSE_VISIT + self.n_others) * (self.entries + m)
+            + (_SPARSE_VISIT + self.n_ones_and_targets) * (self.entries + m)
             + _SPARSE_ENTRY * self.gram_entries
         )
         return as_dense + _DENSE_ENTRY * n * n <= as_sparse
@@ -161,7 +163,7 @@ class Pattern:
         large, X is like a random matrix, and no order helps.
         """
         size = math.cbrt(6 * max(work, 0.0))  # The columns of a dense block that takes that work.
-        if self.formed is not None or self.n_columns <= size:
+        if self.formed_layout is not None or self.n_columns <= size:
             return False
         short = self.without_long_rows(budgets)
         if short.lengths.max(initial=0) > size:
@@ -169,6 +171,7 @@ class Pattern:
         if self.starts is None or self.columns is None:
             return short.entries > SPARSE_SHARE * self.n_rows * self.n_columns
         counts = self.counts
+        # Take the rarer half of the columns that such a block leaves.
         if (n_rare := int(np.count_nonzero(counts) - size) // 2) <= 0:
             return False
         # Ties go by position, so that no more than these count as rare.

@@ -1,7 +1,7 @@
 """Choose the route, once, before the rows are read.
 
-A plan is a list of steps. Each names a method, how to hold the Gram matrix for it, and what it may
-spend. `fit` tries them in turn. A step gives way to the next if a count shows that it would pass
+A plan is a list of attempts. Each names a method, how to hold the Gram matrix for it, and what it
+may spend. `fit` makes them in turn. One gives way to the next if a count shows that it would pass
 its budget, if it runs out of memory, or if its answer falls short.
 """
 
@@ -9,11 +9,11 @@ import math
 from collections.abc import Iterator
 from typing import Literal, NamedTuple, TypeAlias
 
-from .._factors.iteration.krylov import Steps
+from .._factors.iteration.krylov import StepLimits
 from .._runtime import memory
 from .._solve.options import Budgets, Options
 from .pattern import Pattern
-from .reading import ALL_ROWS, DENSE, NO_ROWS, SPARSE_SHARE, Layout
+from .reading import DENSE, ROWS_ONLY, SPARSE, SPARSE_SHARE, Layout
 
 # Costs, in the multiply-adds of a sparse factor.
 _PER_PRODUCT = 25  # Of forming a sparse Gram matrix.
@@ -21,7 +21,7 @@ _PER_GRAM_ENTRY = 100  # Of forming it and ordering it.
 _PER_VISIT = 5  # Of an iteration's step, for each entry of X.
 _ON_TREE = 2  # A multiply-add on the tree takes as long as this many of a dense triangle's.
 _USUAL_STEPS = 50  # Of an iteration on a well-conditioned X, in all.
-_QUICK = Steps(300, 300)  # A run that needs more is a sign that another method is better.
+_QUICK_STEPS = StepLimits(300, 300)  # If a run needs more, another method is likely better.
 _RUNS = 4  # Of conjugate gradients, in a fit that also seeks a few null vectors.
 # Where no factor can follow, a run may take up to this many steps to get as far as scikit-learn's.
 _MOST_STEPS = 50_000
@@ -36,14 +36,14 @@ _PATIENCE = 30  # The search for an order may take this much longer if a factor 
 Method: TypeAlias = Literal["dense", "tree", "elimination", "dual", "preconditioned", "plain"]
 
 
-class Step(NamedTuple):
+class Attempt(NamedTuple):
     method: Method
     layout: Layout
     reason: str
     most_work: float = math.inf  # For a factor,
     patience: float = 1  # and for the search for its order.
     may_be_inexact: bool = False  # Whether a factor of X·Xᵀ that gives only ten digits will do.
-    steps: Steps = Steps(0, 0)  # For an iteration,
+    steps: StepLimits = StepLimits(0, 0)  # For an iteration,
     most_null_vectors: int = 0  # and for its search for the null space.
 
     @property
@@ -51,64 +51,72 @@ class Step(NamedTuple):
         return self.method in ("preconditioned", "plain")
 
 
-def plan(X: Pattern, options: Options) -> Iterator[Step]:
-    """Yield the steps of a least-squares fit. Those after the one that succeeds cost nothing."""
+def plan(X: Pattern, options: Options) -> Iterator[Attempt]:
+    """Yield the attempts of a least-squares fit. Those after one that succeeds cost nothing."""
     budgets, is_auto = options.budgets, options.solver == "auto"
-    is_modest = X.n_columns <= budgets.always_factored or not (options.is_sparse or X.is_wide)
-    if not options.may_iterate or (is_auto and is_modest):
+    always_factors = X.n_columns <= budgets.always_factored or not (options.is_sparse or X.is_wide)
+    if not options.may_iterate or (is_auto and always_factors):
         if options.is_sparse and _suits_dual(X, options):
-            yield Step("dual", NO_ROWS, "X is wide, so X·Xᵀ is the smaller")
+            yield Attempt("dual", ROWS_ONLY, "X is wide, so X·Xᵀ is the smaller")
         yield from plan_factor(X, options)
         if options.may_iterate:
-            yield from _iterations(X, options, NO_ROWS, "XᵀX does not fit in memory")
+            yield from _iterations(X, options, ROWS_ONLY, "XᵀX does not fit in memory")
         return
 
-    seconds = budgets.seconds * (1 + X.entries / _MANY_ENTRIES)
-    is_affordable = may_form_gram(X, options) and not X.fills_past(seconds, budgets)
+    quick_work = budgets.quick_work * (1 + X.entries / _MANY_ENTRIES)
+    may_afford = may_form_gram(X, options) and not X.fills_past(quick_work, budgets)
     gram = layout_of_gram(X, options, may_be_dense=False)
 
-    if is_auto and is_affordable and options.alpha:
-        yield from _quick_steps(X, options, gram, seconds)
-    if is_auto and _suits_dual(X, options) and (is_affordable or X.n_rows**3 / 6 <= seconds):
+    if is_auto and may_afford and options.alpha:
+        yield from _quick_attempts(X, options, gram, quick_work)
+    if is_auto and _suits_dual(X, options) and (may_afford or X.n_rows**3 / 6 <= quick_work):
         reason = "X is wide, and a factor of X·Xᵀ may take only seconds"
-        yield Step("dual", NO_ROWS, reason, seconds, may_be_inexact=not is_affordable)
-    if is_auto and is_affordable:
-        yield Step("elimination", gram, "a factor may take only seconds", seconds)
+        yield Attempt("dual", ROWS_ONLY, reason, quick_work, may_be_inexact=not may_afford)
+    if is_auto and may_afford:
+        yield Attempt("elimination", gram, "a factor may take only seconds", quick_work)
     reason = "a factor would take more than seconds" if is_auto else "it was asked for"
-    is_at_hand = is_auto or _PER_PRODUCT * X.products < _QUICK.most * _PER_VISIT * X.entries
-    is_on_gram = is_affordable and is_at_hand and X.has_small_gram
-    yield from _iterations(X, options, gram if is_on_gram else NO_ROWS, reason)
+    is_at_hand = is_auto or _PER_PRODUCT * X.products < _QUICK_STEPS.most * _PER_VISIT * X.entries
+    is_on_gram = may_afford and is_at_hand and X.has_small_gram
+    yield from _iterations(X, options, gram if is_on_gram else ROWS_ONLY, reason)
     yield from _rescues(X, options, gram)
 
 
-def _quick_steps(X: Pattern, options: Options, gram: Layout, seconds: float) -> Iterator[Step]:
+def _quick_attempts(
+    X: Pattern, options: Options, gram: Layout, quick_work: float
+) -> Iterator[Attempt]:
     """A penalised fit has no standard errors, so a factor must compete with iterating on time."""
-    work = min(_USUAL_STEPS * _PER_VISIT * X.entries, seconds)
+    work = min(_USUAL_STEPS * _PER_VISIT * X.entries, quick_work)
     is_quick_to_form = _PER_PRODUCT * X.products < work and X.has_small_gram
     if is_quick_to_form and not X.fills_past(work, options.budgets):
-        yield Step("elimination", gram, "a factor may be as quick as iterating", work)
+        yield Attempt("elimination", gram, "a factor may be as quick as iterating", work)
     reason = "a penalty often makes iterating quick"
     if _needs_no_scaling(X, options):
-        yield Step("plain", NO_ROWS, reason, steps=_QUICK)
+        yield Attempt("plain", ROWS_ONLY, reason, steps=_QUICK_STEPS)
     else:
-        yield Step("preconditioned", gram if is_quick_to_form else NO_ROWS, reason, steps=_QUICK)
+        yield Attempt(
+            "preconditioned", gram if is_quick_to_form else ROWS_ONLY, reason, steps=_QUICK_STEPS
+        )
 
 
-def _iterations(X: Pattern, options: Options, layout: Layout, reason: str) -> Iterator[Step]:
-    """A preconditioner saves steps, but needs the null vectors for least norm, at a solve each."""
+def _iterations(X: Pattern, options: Options, layout: Layout, reason: str) -> Iterator[Attempt]:
+    """A preconditioner saves steps, but needs the null vectors for least norm, at a solve each.
+
+    So try a short plain run if X suits one, then a preconditioner that may seek a few null vectors,
+    then a long plain run, and last a preconditioner that may seek many.
+    """
     # A run need not go on for longer than even a dense factor would take.
     size, per_step = min(X.n_rows, X.n_columns), _PER_VISIT * max(X.entries, 1)
-    count = min(max(int(size**3 / 6 / per_step / _RUNS), _QUICK.most), options.budgets.steps)
-    plain = Step("plain", NO_ROWS, reason, steps=Steps(count, count))
+    count = min(max(int(size**3 / 6 / per_step / _RUNS), _QUICK_STEPS.most), options.budgets.steps)
+    plain = Attempt("plain", ROWS_ONLY, reason, steps=StepLimits(count, count))
     preconditioned = plain._replace(method="preconditioned", layout=layout)
 
     if X.is_wide and not options.alpha:  # It has too many null vectors to find.
-        patient = Steps(min(count, int(options.budgets.seconds / per_step)), _MOST_STEPS)
+        patient = StepLimits(min(count, int(options.budgets.quick_work / per_step)), _MOST_STEPS)
         yield plain if any(_rescues(X, options, layout)) else plain._replace(steps=patient)
         return
     if not options.seeks_null_space:
-        if layout == NO_ROWS and _needs_no_scaling(X, options):
-            yield plain._replace(steps=min(plain.steps, _QUICK))
+        if layout == ROWS_ONLY and _needs_no_scaling(X, options):
+            yield plain._replace(steps=min(plain.steps, _QUICK_STEPS))
             reason = "X needs a preconditioner"
         yield preconditioned._replace(reason=reason, most_null_vectors=_FEW_NULL_VECTORS)
         reason = "X may have many null vectors"
@@ -125,36 +133,36 @@ def _needs_no_scaling(X: Pattern, options: Options) -> bool:
     return X.is_wide and (X.n_rows <= _FEW_ROWS or X.is_even) if options.alpha else X.is_even
 
 
-def _rescues(X: Pattern, options: Options, layout: Layout) -> Iterator[Step]:
+def _rescues(X: Pattern, options: Options, layout: Layout) -> Iterator[Attempt]:
     """Yield the factors that may take over if iterating falls short."""
     budgets, reason = options.budgets, "iterating fell short"
-    is_affordable = not X.fills_past(budgets.minutes, budgets)
-    if _has_dual(X, budgets) and (is_affordable or X.n_rows**3 / 6 <= budgets.minutes):
-        may_be_inexact = not (is_affordable and may_form_gram(X, options))
-        yield Step("dual", NO_ROWS, reason, budgets.minutes, may_be_inexact=may_be_inexact)
-    if is_affordable:
-        yield Step("elimination", layout, reason, budgets.minutes, _PATIENCE)
+    may_afford = not X.fills_past(budgets.most_work, budgets)
+    if _has_dual(X, budgets) and (may_afford or X.n_rows**3 / 6 <= budgets.most_work):
+        may_be_inexact = not (may_afford and may_form_gram(X, options))
+        yield Attempt("dual", ROWS_ONLY, reason, budgets.most_work, may_be_inexact=may_be_inexact)
+    if may_afford:
+        yield Attempt("elimination", layout, reason, budgets.most_work, _PATIENCE)
 
 
-def plan_factor(X: Pattern, options: Options) -> Iterator[Step]:
-    """Yield the steps to a factor of XᵀX, whatever it costs."""
+def plan_factor(X: Pattern, options: Options) -> Iterator[Attempt]:
+    """Yield the attempts at a factor of XᵀX, whatever it costs."""
     budgets, n, layout = options.budgets, X.n_columns, layout_of_gram(X, options)
-    has_few_zeros = X.formed is None or X.gram_entries > SPARSE_SHARE * n * n / 2
+    has_few_zeros = X.formed_layout is None or X.gram_entries > SPARSE_SHARE * n * n / 2
     is_full = has_few_zeros and not options.is_sparse
     if layout == DENSE and (is_full or n <= max(budgets.few_columns, budgets.few_dense_columns)):
-        yield Step("dense", DENSE, "XᵀX is small or dense, and suits the paper's method")
+        yield Attempt("dense", DENSE, "XᵀX is small or dense, and suits the paper's method")
     elif options.solver != "shifted_cholesky":
-        yield Step("elimination", layout, "XᵀX is sparse", patience=_PATIENCE)
+        yield Attempt("elimination", layout, "XᵀX is sparse", patience=_PATIENCE)
     elif n <= budgets.most_dense_columns and _has_room_for_dense(X):
-        yield Step("tree", layout, "a sparse R may be quicker", n**3 / 6 / _ON_TREE)
-        yield Step("dense", layout, "a dense R is quicker")
+        yield Attempt("tree", layout, "a sparse R may be quicker", n**3 / 6 / _ON_TREE)
+        yield Attempt("dense", layout, "a dense R is quicker")
     else:
-        yield Step("tree", layout, "a dense R does not fit in memory")
+        yield Attempt("tree", layout, "a dense R does not fit in memory")
 
 
 def plan_leave_one_out(
     X: Pattern, options: Options, most_work: float, dual_work: float
-) -> Iterator[Step]:
+) -> Iterator[Attempt]:
     """Yield the ways to exact leave-one-out, the cheapest first. They fail on different input."""
     (factor,) = plan_factor(X, options)
     has_dual = dual_work <= most_work and X.n_rows <= options.budgets.most_dual_rows
@@ -162,7 +170,7 @@ def plan_leave_one_out(
     if is_cheaper and not X.fills_past(dual_work, options.budgets):
         yield factor._replace(most_work=dual_work, patience=1)
     if has_dual:
-        yield Step("dual", NO_ROWS, "X is wide, so X·Xᵀ is the smaller")
+        yield Attempt("dual", ROWS_ONLY, "X is wide, so X·Xᵀ is the smaller")
     if not X.fills_past(most_work, options.budgets):
         yield factor._replace(most_work=most_work, patience=1)
 
@@ -170,29 +178,29 @@ def plan_leave_one_out(
 def layout_of_gram(X: Pattern, options: Options, may_be_dense: bool = True) -> Layout:
     """Return the quicker way to form XᵀX."""
     budgets, n = options.budgets, X.n_columns
-    if X.formed is not None:
-        return X.formed
+    if X.formed_layout is not None:
+        return X.formed_layout
     if may_be_dense and n <= budgets.few_columns:
         return DENSE
     if X.without_long_rows(budgets) is not X:
         return budgets.long_row
     if not (may_be_dense and n <= budgets.most_dense_columns and X.is_gram_dense):
-        return ALL_ROWS
+        return SPARSE
     # Where memory is short, a sparse G is slower to form, but short rows may leave it small enough.
     has_short_rows = X.lengths.max(initial=0) <= budgets.long_row < n
-    return ALL_ROWS if has_short_rows and not _has_room_for_dense(X) else DENSE
+    return SPARSE if has_short_rows and not _has_room_for_dense(X) else DENSE
 
 
 def may_form_gram(X: Pattern, options: Options) -> bool:
     """Whether XᵀX is small enough beside X, so that holding the rows is no better."""
     most = options.budgets.gram_entries
     entries = X.without_long_rows(options.budgets).gram_entries
-    return X.formed is not None or entries <= most + _GRAM_PER_ENTRY * X.entries * (most > 0)
+    return X.formed_layout is not None or entries <= most + _GRAM_PER_ENTRY * X.entries * (most > 0)
 
 
 def _has_room_for_dense(X: Pattern) -> bool:
     n = float(X.n_columns)
-    return memory.has_room(memory.BYTES_PER_ENTRY_OF_R * n * (n + X.n_others))
+    return memory.has_room(memory.BYTES_PER_ENTRY_OF_R * n * (n + X.n_ones_and_targets))
 
 
 def _has_dual(X: Pattern, budgets: Budgets) -> bool:

@@ -13,9 +13,9 @@ from .._runtime import memory
 from .._sparse.definite import most_long_rows
 
 # How to hold the Gram matrix: dense, or sparse with only the rows of up to this many entries in it.
-# The moments hold the longer rows as they are.
+# The moments hold the longer rows as they are, so under ROWS_ONLY no Gram matrix is formed.
 Layout: TypeAlias = float
-DENSE, ALL_ROWS, NO_ROWS = -1, math.inf, 0
+DENSE, SPARSE, ROWS_ONLY = -1, math.inf, 0
 
 SPARSE_SHARE = 0.25  # A matrix that is fuller than this counts as dense.
 # Each part of a stream is over this many times the size of the next. So an entry is merged a

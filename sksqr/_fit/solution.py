@@ -72,13 +72,13 @@ def solve(factor: Factor, problem: Problem, statistics: Statistics, options: Opt
 
 def _minimise(factor: Factor, problem: Problem, min_norm: bool) -> Refined:
     """Solve once, refine, and take as much of the step to least norm as leaves the fit alone."""
-    basic, status, reach = _first_solution(factor, problem.cross)
+    basic, status, sensitivities = _first_solution(factor, problem.cross)
     if not (min_norm and len(factor.null)):
-        return _with_reach(factor, reach).refined(problem, basic, status)
+        return _with_sensitivities(factor, sensitivities).refined(problem, basic, status)
     step, least = harmless_step(factor.least_norm, problem, basic)
     # The error is in proportion to the basic solution, which can be the larger.
     growths = np.abs(basic.hi).max(axis=0) / np.maximum(np.abs(least.hi).max(axis=0), 1.0)
-    factor = _with_reach(factor, reach * max(growths.max(), 1.0))
+    factor = _with_sensitivities(factor, sensitivities * max(growths.max(), 1.0))
     roughest = step.given.ratios.max(initial=0.0)
     # The basic solution can be far larger than the least, whose digits then need refining in their
     # own right. A rough vector would leave a gradient and stall that, so its step comes last.
@@ -107,13 +107,13 @@ def _first_solution(factor: Factor, B: DD) -> tuple[DD, Status, Floats]:
         return *factor.iterate(B, None), NONE
     n, count = B.shape
     both = factor.solve(B.beside(DD.of(probes(n)[:, :_PROBES])))
-    reach = column_norms(both.hi[:, count:].T) / max(factor.amplification, 1.0)
-    return both[:, :count], Status(), reach
+    sensitivities = column_norms(both.hi[:, count:].T) / max(factor.amplification, 1.0)
+    return both[:, :count], Status(), sensitivities
 
 
-def _with_reach(factor: Factor, reach: Floats) -> Factor:
-    if isinstance(factor, ExplicitFactor) and len(reach):
-        return replace(factor, bound=factor.bound._replace(sensitivities=reach))
+def _with_sensitivities(factor: Factor, sensitivities: Floats) -> Factor:
+    if isinstance(factor, ExplicitFactor) and len(sensitivities):
+        return replace(factor, bound=factor.bound._replace(sensitivities=sensitivities))
     return factor
 
 

@@ -40,7 +40,7 @@ _GUESSED_AT_ONCE = 64  # Columns. Each one that is picked updates the others on 
 _SOLVED_AT_ONCE = 2**18  # Entries of X, which keeps the work space of a solve in the cache.
 
 
-def is_wide(reader: Reader) -> bool:
+def suits(reader: Reader) -> bool:
     """Whether X has more columns than rows, and XᵀX would be about as large as a dense X."""
     X, n = reader.X, reader.n_features
     if not 0 < reader.statistics()["n_rows"] < n or n <= _FEW_COLUMNS:
@@ -176,7 +176,7 @@ class _Design:
         if self.options.tol is None and (ratios > tol).any():
             loose = replace(null, tol=max(doubtful.ISOLATED, data.default_tol))
             is_rounding = (ratios > tol) & ~loose.is_unreproduced
-            is_rounding &= doubtful.is_rounded(loose, misses, data)
+            is_rounding &= doubtful.is_rounded(loose, misses, factor, data)
             is_rounding &= doubtful.is_doubtful(loose, factor, data)
             if is_rounding.any() and not is_contradicted(loose[is_rounding], problem, data):
                 null, is_dependent = loose, is_dependent | is_rounding

@@ -5,8 +5,8 @@ rounds far more than a double does. With v the combination that takes the other 
 column, and D the columns' norms, there are three signs of that:
 
 - The column is a *residue*: it is tiny in the caller's units, as sin(πt) is at whole t.
-- It is *isolated*: ‖A·v‖ / ‖D·v‖ is tiny, and without one of the other columns in v it would be
-  far larger. In powers of a variable, and other graded bases, the rest can stand in for any one.
+- It is *isolated*: ‖A·v‖ / ‖D·v‖ is tiny, and far below that of the columns in v. Powers of a
+  variable, and other graded bases, have no such gap.
 - That ratio is within the rounding of X's dtype.
 
 Whole numbers are exact, so a v that has no other columns shows neither of the last two.
@@ -36,12 +36,12 @@ from .small_rows import is_contradicted
 # Given a tol and some columns to leave out, factors the others. Those get no null vector.
 Factoriser: TypeAlias = Callable[[float, Integers], Factor]
 
-# An isolated column's ratio is below the first, and would grow by the second without some column.
-# That of a power of the years in a decade grows by 3000.
-ISOLATED, _RISE = 1e-6, 1e4
-_GAP = 1e3  # Sizes that differ by this much are of different kinds.
-# A factor with such a tol drops the isolated columns and keeps those in their v. The rise is large
-# enough for one of these to fall between the two.
+# An isolated column's ratio is below the first, and the second times below that of the others.
+ISOLATED, _GAP = 1e-6, 1e3
+_APART = 0.1  # If this share of v lies in well-conditioned columns, the rest hide no gap.
+_STEEPEST = 1e4  # Of a graded basis's steps. Each power of ten years adds 1/3000 of the last.
+# A factor with such a tol drops the isolated columns and keeps those in their v. The gap is wide
+# enough for one of these to fall into it.
 _CUTS = (ISOLATED, ISOLATED / _GAP, ISOLATED / _GAP**2)
 # What a residue adds has a root mean square below the first, and below the second times the largest
 # column's. The residue itself may be the third times larger, if it leans on other columns.
@@ -133,8 +133,8 @@ def is_rounded(null: NullSpace, misses: Floats, factor: Factor, data: Statistics
     A computed vector has stray entries in unrelated columns. It could do without any of those.
     """
     N = null.vectors
-    is_needed = _rises(null, factor, null.norms) >= misses.repeat(N.lengths)
-    needed = replace(null, vectors=N.where(is_needed))
+    distances = null.norms / _conditions(factor, null.norms)
+    needed = replace(null, vectors=N.where(np.abs(N.hi) * distances[N.columns] >= misses[N.rows]))
     return np.asarray(_GAP * misses < needed.sizes_by(null.norms * ~data.is_whole))
 
 
@@ -167,18 +167,25 @@ def _of_rounding(loose: Factor, problem: Problem, data: Statistics) -> NullSpace
 
 def is_doubtful(null: NullSpace, factor: Factor, data: Statistics) -> Mask:
     """Mark the vectors within the dtype's rounding, and those isolated in a factor's columns."""
-    N, norms, misses = null.vectors, centred_norms(factor.gram), null.ratios * null.growths
-    rises = _rises(null, factor, norms) * factor.kept[N.columns]
-    has_gap = _RISE * misses < N.over_rows(np.maximum, rises, 0.0)
-    is_isolated = has_gap & (misses < ISOLATED * null.sizes_by(norms))
-    return np.asarray(is_isolated | (null.ratios <= data.default_tol))
+    N, norms = null.vectors, centred_norms(factor.gram)
+    misses, sizes = null.ratios * null.growths, null.sizes_by(norms)
+    is_within_dtype, is_tiny = null.ratios <= data.default_tol, misses < ISOLATED * sizes
+    # Shares add up to the dummies, although a time stamp is close to both sums.
+    conditions = _conditions(factor, norms)
+    has_gap = null.sizes_by(factor.kept * norms / conditions) > _APART * sizes
+    if factor.is_exact and (is_tiny & ~has_gap & ~is_within_dtype).any():  # It may be a close call.
+        conditions = np.maximum(norms * np.sqrt(factor.inverse_diagonal(np.arange(N.width))), 1.0)
+    # A column counts by its share of v, so unrelated ones hide no gap, however ill-conditioned.
+    largest = N.over_rows(np.maximum, np.abs(N.hi) * norms[N.columns], 0.0)
+    has_gap |= _GAP * misses * null.sizes_by(norms * conditions) < sizes * largest
+    is_graded = null.sizes_by(factor.kept * norms / conditions) < _STEEPEST * misses
+    return np.asarray(is_within_dtype | (is_tiny & has_gap & ~is_graded))
 
 
-def _rises(null: NullSpace, factor: Factor, norms: Floats) -> Floats:
-    """Estimate for each entry what ‖A·v‖ would gain if the other columns had to stand in for it.
+def _conditions(factor: Factor, norms: Floats) -> Floats:
+    """Estimate each kept column's norm over its distance from the others, which is 1/√G⁻ᵢᵢ.
 
-    A kept column is 1/√G⁻ᵢᵢ away from all the others. An iteration knows only T's part of G⁻.
+    An iteration knows only T's part of G⁻.
     """
-    N, samples = null.vectors, factor.null.cleared(factor.samples())
-    distances = norms / np.maximum(norms * column_norms(samples.hi.T), 1.0)
-    return np.asarray(np.abs(N.hi) * distances[N.columns])
+    samples = factor.null.cleared(factor.samples())
+    return np.asarray(np.maximum(norms * column_norms(samples.hi.T), 1.0))

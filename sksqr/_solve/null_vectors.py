@@ -82,8 +82,8 @@ def cleaned(null: NullSpace, factor: Factor, problem: Problem) -> NullSpace:
         return null
 
     N, samples = null.vectors, factor.samples()
-    reach = np.maximum(column_norms(samples.hi.T), 1.0)[N.columns]
-    doubts = _MARGIN * residuals.repeat(N.lengths) * reach
+    sensitivities = np.maximum(column_norms(samples.hi.T), 1.0)[N.columns]
+    doubts = _MARGIN * residuals.repeat(N.lengths) * sensitivities
     if (trimmed := null.above(doubts)) is null:
         return null
     # Noise goes without raising the residual much. Otherwise some of what went was needed:

@@ -28,8 +28,8 @@ class Budgets:
     gram_entries: float = 3e7  # G is worth forming with this many, beyond a few for each of X's.
     long_row: float = LONG_ROW  # Entries. A few longer rows stay out of G.
     fewest_for_long_rows: float = 2000  # Columns. With fewer, G is small however full it is.
-    seconds: float = 2e10  # A factor gives the rank and standard errors, so it is worth this work.
-    minutes: float = 1e12  # This much still beats an answer that did not converge.
+    quick_work: float = 2e10  # Seconds' worth. A factor earns it by its rank and standard errors.
+    most_work: float = 1e12  # Minutes' worth, which still beats an answer that did not converge.
     pivoting: float = 2e10  # For dense pivoting among columns in trouble, in plain doubles.
     steps: int = 5000  # For one run of an iteration that another method follows.
 

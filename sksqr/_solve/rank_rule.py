@@ -44,33 +44,37 @@ def by_rank_rule(
     exact = without(DOUBLE_TOL, NO_COLUMNS)
     if not doubtful.are_possible(exact, data):
         return exact
-    held = replace(NullSpace.empty(problem.gram), tol=max(ISOLATED, data.default_tol))
-    held += doubtful.residues(exact, without, problem, data)
-    residues = held.free
+    left_out = replace(NullSpace.empty(problem.gram), tol=max(ISOLATED, data.default_tol))
+    left_out += doubtful.residues(exact, without, problem, data)
+    residues = left_out.free
     # A column that depended on a doubtful one can take its place, so each find needs a new look.
-    while len(more := doubtful.nearly_dependent(without, problem, data, held.free)):
-        held = held.joined(more)
+    while len(more := doubtful.nearly_dependent(without, problem, data, left_out.free)):
+        left_out = left_out.joined(more)
 
     count = 1
-    while len(held):
-        factor = without(DOUBLE_TOL, held.free)
-        fit = _Fit.of(factor, problem)
+    while len(left_out):
+        factor = without(DOUBLE_TOL, left_out.free)
+        fit = _Residuals.of(factor, problem)
         misses, is_independent, products = doubtful.additions(
-            factor, problem, held.free, fit.gradient
+            factor, problem, left_out.free, fit.gradient
         )
-        is_back = ~is_independent  # The rank test itself will drop these, with better vectors.
-        if options.doubtful == "test" and not is_back.any():
+        # The rank test itself will drop the dependent ones, with better vectors.
+        is_readmitted = ~is_independent
+        if options.doubtful == "test" and not is_readmitted.any():
             signals = _signals(np.square(products / misses[:, None]), fit, exact, problem, data)
             # Two columns may carry one signal, so the first to come back may settle the others.
-            is_back[signals[:count]], count = True, 2 * count
-        if not is_back.any():
-            held = _sharpened(held, misses, factor, problem)
+            is_readmitted[signals[:count]], count = True, 2 * count
+        if not is_readmitted.any():
+            is_within_dtype = misses <= data.default_tol * left_out.growths
+            settled = np.append(residues, left_out.free[is_within_dtype])
+            left_out = _sharpened(left_out, misses, factor, problem)
             # Now that the other hard columns are kept, a gap may have closed.
-            is_back = ~(np.isin(held.free, residues) | doubtful.is_doubtful(held, factor, data))
-            if not is_back.any():
-                options.log.say(f"dropping {len(held):,} columns that add only rounding")
-                return _with_vectors(factor, problem, held)
-        held = held[~is_back]
+            is_doubtful = doubtful.is_doubtful(left_out, factor, data)
+            is_readmitted = ~(is_doubtful | np.isin(left_out.free, settled))
+            if not is_readmitted.any():
+                options.log.say(f"dropping {len(left_out):,} columns that add only rounding")
+                return _with_vectors(factor, problem, left_out)
+        left_out = left_out[~is_readmitted]
     return exact
 
 
@@ -92,12 +96,12 @@ def _keeping_whole_numbers(factorise: Factoriser, problem: Problem, data: Statis
     is_rounded = is_inexact & doubtful.is_rounded(null, misses, factor, data)
     if np.array_equal(is_inexact, is_rounded):
         return factor
-    held = null.free[is_rounded]
-    factor = replace(factorise(DOUBLE_TOL, held), gram=gram)
-    return _with_vectors(factor, problem, null_vectors(factor, problem, held, gram.tol))
+    left_out = null.free[is_rounded]
+    factor = replace(factorise(DOUBLE_TOL, left_out), gram=gram)
+    return _with_vectors(factor, problem, null_vectors(factor, problem, left_out, gram.tol))
 
 
-class _Fit(NamedTuple):
+class _Residuals(NamedTuple):
     """How a factor's columns fit every target."""
 
     rank: int
@@ -106,7 +110,7 @@ class _Fit(NamedTuple):
     gradient: DD  # −Aᵀr
 
     @classmethod
-    def of(cls, factor: Factor, problem: Problem) -> "_Fit":
+    def of(cls, factor: Factor, problem: Problem) -> "_Residuals":
         problem = Problem(problem.gram, None, np.arange(len(problem.gram.targets.exponents)))
         if not problem.cross.shape[1]:
             return cls(int(np.count_nonzero(factor.kept)), NONE, NONE, problem.cross)
@@ -118,7 +122,7 @@ class _Fit(NamedTuple):
 
 
 def _signals(
-    explained: Floats, fit: _Fit, exact: Factor, problem: Problem, data: Statistics
+    explained: Floats, fit: _Residuals, exact: Factor, problem: Problem, data: Statistics
 ) -> Integers:
     """Return the places of the columns that explain some target beyond chance, the best first.
 
@@ -138,7 +142,7 @@ def _signals(
     if (n_signals := np.count_nonzero(each < _CHANCE / count)) or count == 1:
         return order[:n_signals]
     # Many real columns in tiny units can each explain too little to be told from chance.
-    whole = _Fit.of(exact, problem)
+    whole = _Residuals.of(exact, problem)
     left, df = np.maximum(whole.squares, whole.noise), data.n_rows - whole.rank
     is_signal = df > 0 and chances(fit.squares - left, count, left, df).min() < _CHANCE
     return order if is_signal else NO_COLUMNS

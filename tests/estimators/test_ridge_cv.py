@@ -209,7 +209,7 @@ def test_refusals_leave_the_model_as_it_was(force, rng):
         model.fit(X, y, np.arange(900) == 5)
     with pytest.raises(ValueError, match="NaN in column 'c'"):
         model.fit(pd.DataFrame({"a": [1, 2], "b": [0, 1], "c": [np.nan, 1]}), [1, 2])
-    force(minutes=1e3)
+    force(most_work=1e3)
     with pytest.raises(MemoryError, match="GridSearchCV"):
         model.fit(X, y)
     assert pickle.dumps(model) == before
@@ -218,7 +218,7 @@ def test_refusals_leave_the_model_as_it_was(force, rng):
 
 
 def test_a_sample_of_long_rows_is_enough_to_refuse(force, capsys):
-    force(minutes=1e7)
+    force(most_work=1e7)
     X = workloads.word_counts(6000, 30_000, 100)
     with pytest.raises(MemoryError, match="GridSearchCV"):
         QRLeastSquaresCV(verbose=1).fit(X, np.ones(6000))

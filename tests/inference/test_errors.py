@@ -115,7 +115,7 @@ def test_a_rank_that_iterating_did_not_find_is_called_a_bound(rng, force):
 @pytest.mark.parametrize("most_work", [-1, None], ids=["iterated", "by X·Xᵀ"])
 def test_wide_X(rng, force, most_work):
     if most_work:
-        force(seconds=most_work, minutes=most_work)
+        force(quick_work=most_work, most_work=most_work)
     X = random_sparse(rng, 30, 2500, 0.2)
     X, y = sparse.vstack([X, X[:10]], format="csr"), rng.standard_normal(40)
     model = QRLeastSquares().fit(X, y)

@@ -51,7 +51,7 @@ def test_a_zero_matrix_explains_nothing(layout):
 
 
 def test_there_is_no_rank_without_a_factor(rng, force):
-    force(seconds=-1, minutes=-1)
+    force(quick_work=-1, most_work=-1)
     X, b = workloads.text(150, 4000, 300), rng.standard_normal(150)
     x, _, rank = lstsq(X, b)
     assert rank is None

@@ -83,7 +83,7 @@ def test_what_needs_the_gram_matrix_waits_until_it_is_read(rng):
 
 @pytest.mark.parametrize("noise", [0, 1e-7])
 def test_repeated_documents_with_differing_targets(rng, force, noise, recwarn, capsys):
-    force(seconds=-1, minutes=-1)
+    force(quick_work=-1, most_work=-1)
     X = workloads.text(600, 3000, 60)
     again = X[:40].copy()
     again.data *= 1 + noise * rng.standard_normal(again.nnz)
@@ -93,7 +93,7 @@ def test_repeated_documents_with_differing_targets(rng, force, noise, recwarn, c
         QRLeastSquares(solver="iterative", verbose=1).fit(X, y),
         LinearRegression().fit(X, y),
     )
-    assert capsys.readouterr().out.count("solved in") == 1
+    assert capsys.readouterr().out.count("solved to") == 1
     assert np.linalg.norm(y - model.predict(X)) <= np.linalg.norm(y - peer.predict(X))
     right = np.linalg.lstsq(X.toarray() - X.mean(axis=0), y - y.mean(), rcond=1e-12)[0]
     has_warned = any(w.category is ConvergenceWarning for w in recwarn)
@@ -124,7 +124,7 @@ def test_repeated_documents_beside_a_time_stamp(rng, force, dtype, alpha, start)
 
 @pytest.mark.parametrize("route", ["rows", "sparse"])
 def test_an_offset_does_not_move_an_iteration(rng, force, route):
-    force(route, seconds=-1, minutes=-1)
+    force(route, quick_work=-1, most_work=-1)
     words, flags, y = workloads.text(200, 900, 30), rng.integers(0, 2, (200, 1)), rng.random(200)
     X = sparse.hstack([flags, words], "csr").toarray()
     right = np.linalg.lstsq(X - X.mean(axis=0), y - y.mean(), rcond=1e-12)[0]

@@ -185,7 +185,7 @@ def nearly_square():
 
 
 def test_without_a_factor_it_converges_or_says_why(rng, iterate, force):
-    force(minutes=-1)
+    force(most_work=-1)
     assert assert_solvers_agree(workloads.grid(20), rng.standard_normal(760)).shift_ == 0
     with pytest.warns(ConvergenceWarning, match="relative error .* fill in .* Raise alpha"):
         QRLeastSquares(solver="iterative").fit(nearly_square(), rng.standard_normal(1000))
@@ -193,7 +193,7 @@ def test_without_a_factor_it_converges_or_says_why(rng, iterate, force):
 
 def test_an_iteration_that_falls_short_keeps_the_null_vectors_that_it_has(force):
     """One covariate is absorbed by the first effect. Without its vector the error is thousands."""
-    force(minutes=0, steps=60)
+    force(most_work=0, steps=60)
     rng = np.random.default_rng(56)
     a = rng.integers(100, size=600)
     b, c = (0.6 * a + rng.integers(3, size=600)).astype(int) % 60, rng.integers(30, size=600)
@@ -253,7 +253,7 @@ def test_a_penalty_spares_the_search_for_null_vectors(rng, iterate):
 
 
 def test_a_solve_does_not_depend_on_earlier_ones(rng, iterate, force):
-    force(minutes=-1)
+    force(most_work=-1)
     X, y = random_sparse(rng, 40, 300, 0.1), rng.standard_normal(40)
     factor = QRLeastSquares(solver="iterative").fit(X, y)._fit.factor
     B = factor.gram.targets.cross

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import lsqr
 from sksqr import QRLeastSquares
 from sksqr._fit.pattern import Pattern
 from sksqr._fit.plan import plan
-from sksqr._fit.reading import NO_ROWS
+from sksqr._fit.reading import ROWS_ONLY
 from sksqr._rows.reader import Reader
 from sksqr._runtime import memory
 from sksqr._solve.options import Budgets, Options
@@ -59,7 +59,7 @@ def test_a_pattern_that_can_be_cut_apart_is_not_taken_for_a_random_one(name):
 @pytest.mark.parametrize("alpha", [0.0, 1.0])
 def test_a_scattered_matrix_never_has_its_gram_matrix_formed(shape, per_row, alpha):
     first = steps_for(workloads.scattered(*shape, per_row), alpha=alpha)[0]
-    assert (first.iterates, first.layout) == (True, NO_ROWS)
+    assert (first.iterates, first.layout) == (True, ROWS_ONLY)
 
 
 @pytest.mark.parametrize(
@@ -70,7 +70,7 @@ def test_a_scattered_matrix_never_has_its_gram_matrix_formed(shape, per_row, alp
         ((3000, 2001), True, {"solver": "iterative"}, "preconditioned"),
         ((3000, 2001), True, {"solver": "iterative", "tol": 1e-9}, "elimination"),
         ((3000, 2001), True, {"solver": "shifted_cholesky"}, "tree"),
-        ((3000, 2001), True, {"budgets": Budgets(seconds=1e3)}, "plain"),
+        ((3000, 2001), True, {"budgets": Budgets(quick_work=1e3)}, "plain"),
         ((2100, 2001), False, {}, "dense"),
         ((50, 2001), False, {}, "dual"),
         ((50, 2001), False, {"alpha": 1.0}, "plain"),

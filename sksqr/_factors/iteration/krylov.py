@@ -37,7 +37,7 @@ _USUAL_STEPS = 200  # For a solve with its refinement, roughly.
 _WORK_PER_ENTRY = 4  # In the multiply-adds of `threads.thread_count`.
 
 
-class Steps(NamedTuple):
+class StepLimits(NamedTuple):
     """The steps that a run may take. Between the two, its own pace sets the limit."""
 
     fewest: int
@@ -45,7 +45,7 @@ class Steps(NamedTuple):
 
 
 def conjugate_gradients(
-    times: Callable[[Floats], Floats], b: Floats, steps: Steps, log: Log
+    times: Callable[[Floats], Floats], b: Floats, steps: StepLimits, log: Log
 ) -> tuple[Floats, Status]:
     """Solve times(x) = b, for a semidefinite matrix with b in its range."""
     x, residual = np.zeros(len(b)), b.copy()
@@ -82,7 +82,12 @@ class KrylovIteration:
     """
 
     def __init__(
-        self, gram: Gram[SparseDD], scale: Floats, steps: Steps, log: Log, centres: bool = False
+        self,
+        gram: Gram[SparseDD],
+        scale: Floats,
+        steps: StepLimits,
+        log: Log,
+        centres: bool = False,
     ) -> None:
         self.scale, self.steps, self.log = scale, steps, log
         self.work = _USUAL_STEPS * float(len(gram.G.hi) + 2 * len(gram.U.hi))

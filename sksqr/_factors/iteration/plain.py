@@ -8,10 +8,10 @@ from ..._solve.centring import callers_units, centred_norms
 from ..._solve.factor import Factor
 from ..._solve.options import Options
 from .factor import IterativeFactor
-from .krylov import KrylovIteration, Steps
+from .krylov import KrylovIteration, StepLimits
 
 
-def by_plain_iteration(gram: Gram[SparseDD], steps: Steps, options: Options) -> Factor:
+def by_plain_iteration(gram: Gram[SparseDD], steps: StepLimits, options: Options) -> Factor:
     """Iterate on X's columns in the caller's units, centred if there are ones."""
     krylov = KrylovIteration(gram, callers_units(gram), steps, options.log, centres=True)
     spreads = centred_norms(gram)

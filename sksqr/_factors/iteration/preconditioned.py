@@ -34,7 +34,7 @@ from ..._sparse.ordering import Ordering
 from ..._sparse.structure import analyse, count
 from ..core import projected, with_core
 from .factor import IterativeFactor
-from .krylov import KrylovIteration, Steps
+from .krylov import KrylovIteration, StepLimits
 
 _MOST_COVARIATES = 100  # Each costs a solve of its own.
 _AMPLE_PENALTY = 1e-8  # Relative to a covariate's squared norm. With more, it cannot be doubtful.
@@ -59,7 +59,7 @@ def by_preconditioned_iteration(
     gram: Gram[SparseDD],
     data: Statistics,
     ordering: Ordering | None,
-    steps: Steps,
+    steps: StepLimits,
     most_null_vectors: int,
     options: Options,
 ) -> Factor | None:
@@ -119,7 +119,7 @@ def _on_schur_complement(
     cut: int,
     is_covariate: Mask,
     excluded: Integers,
-    steps: Steps,
+    steps: StepLimits,
     most_null_vectors: int,
     options: Options,
 ) -> _Prepared:
@@ -208,7 +208,7 @@ def _iterate(
     diagonal: Floats,
     is_covariate: Mask,
     excluded: Integers,
-    steps: Steps,
+    steps: StepLimits,
     most_null_vectors: int,
     options: Options,
 ) -> _Prepared:

@@ -29,7 +29,7 @@ from ..._solve.options import Options
 from ..._solve.problem import Problem
 from ..._sparse.elimination import probes
 from ..data import Data
-from ..plan import Step
+from ..plan import Attempt
 from ..solution import solve, with_all_digits
 from ..variances import Leverage
 from .trial import Trial, error_norms
@@ -41,14 +41,14 @@ _ROWS_PER_BLOCK = 2**15  # Their residuals and leverages then stay in the cache.
 
 @dataclass(frozen=True)
 class Primal:
-    """A step of the plan that factors XᵀX. It is formed and ordered once for all the penalties."""
+    """An attempt to factor XᵀX, which is formed and ordered once for all the penalties."""
 
     data: Data
-    step: Step
+    attempt: Attempt
     options: Options
 
     def trial(self, alpha: float, keeps_errors: bool) -> Trial | None:
-        """Return None if the factor would pass the step's budget."""
+        """Return None if the factor would pass the attempt's budget."""
         options = replace(self.options, alpha=alpha)
         if (factor := self._factor(options)) is None:
             return None
@@ -75,14 +75,17 @@ class Primal:
 
     def _coefficients(self, options: Options) -> Floats:
         """Factor again, which is cheaper than solving for every penalty or keeping the factors."""
-        factor, moments = cast(Factor, self._factor(options)), self.data.moments(self.step.layout)
+        factor, moments = (
+            cast(Factor, self._factor(options)),
+            self.data.moments(self.attempt.layout),
+        )
         problem = Problem(factor.gram, self.data.rows, np.arange(moments.n_targets))
         solution = solve(factor, problem, moments, options)
         solution.warn()
         return solution.coefficients
 
     def _factor(self, options: Options) -> Factor | None:
-        factor = self.data.factor(self.step, options)
+        factor = self.data.factor(self.attempt, options)
         return factor and with_null_vectors(factor, self.data.rows)
 
 

@@ -20,14 +20,14 @@ from ..._solve.options import Options
 from ..._solve.refinement import ITERATED_ERROR
 from ..data import Data
 from ..plan import plan_leave_one_out
-from ..reading import ALL_ROWS
+from ..reading import SPARSE
 from .dual import Dual
 from .primal import Primal
 from .trial import Trial, check_enough_rows
 
 Preparation: TypeAlias = Callable[[], Primal | Dual]
 
-_MOST_MINUTES = 2  # Times the budget of one factor, for all the penalties together.
+_MOST_BUDGETS = 2  # Times the budget of one factor, for all the penalties together.
 _WORK_PER_TERM = 3  # The inverse on a factor's pattern takes twice as long again as the factor.
 _TIE = 1e-14  # Scores that differ by a smaller share differ only by rounding.
 _USELESS = 0.1  # At this uncertainty the errors may have no correct digit.
@@ -87,17 +87,17 @@ def _pooled_error(trial: Trial) -> float:
 
 
 def _methods(rows: Source, options: Options, n_alphas: int) -> Iterator[Preparation]:
-    """Yield the steps of the plan, each prepared when it is first needed."""
+    """Yield the attempts of the plan, each prepared when it is first needed."""
     data = Data.of(rows, options)
     reader = rows.reader if isinstance(rows, LocalRows) else None
-    check_enough_rows(data.n_rows, reader.ones if reader else data.moments(ALL_ROWS).ones)
-    most_work = _MOST_MINUTES * options.budgets.minutes / n_alphas / _WORK_PER_TERM
+    check_enough_rows(data.n_rows, reader.ones if reader else data.moments(SPARSE).ones)
+    most_work = _MOST_BUDGETS * options.budgets.most_work / n_alphas / _WORK_PER_TERM
     dual_work = Dual.work(reader) / _WORK_PER_TERM if reader else math.inf
-    for step in plan_leave_one_out(data.pattern, options, most_work, dual_work):
-        if step.method == "dual":
+    for attempt in plan_leave_one_out(data.pattern, options, most_work, dual_work):
+        if attempt.method == "dual":
             yield functools.cache(functools.partial(Dual.of, cast(Reader, reader), options))
         else:
-            yield functools.partial(Primal, data, step, options)
+            yield functools.partial(Primal, data, attempt, options)
 
 
 def _most_certain(methods: list[Preparation], alpha: float, keeps_errors: bool) -> Trial:
@@ -122,7 +122,7 @@ def _most_certain(methods: list[Preparation], alpha: float, keeps_errors: bool) 
 
 def wide_leverages(reader: Reader, options: Options) -> Floats | None:
     """Return the leverages under a penalty by way of X·Xᵀ, or None if that does not suit X."""
-    most_work = _MOST_MINUTES * options.budgets.minutes
+    most_work = _MOST_BUDGETS * options.budgets.most_work
     if Dual.work(reader) > most_work or reader.n_weighted_rows <= reader.ones:
         return None
     return Dual.of(reader, options).leverages(options.alpha)
