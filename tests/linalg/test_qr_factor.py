@@ -116,7 +116,8 @@ def test_null_vectors_of_a_wide_ill_conditioned_matrix():
 
 def test_q_is_orthonormal_when_too_many_columns_are_hard_for_the_core():
     blocks = [make_dense_svd(1e-12, n_samples=5, n_features=3, random_state=k) for k in range(200)]
-    assert check(sparse.block_diag(blocks, format="csr"), 600).R.nnz == 1200
+    X = sparse.block_diag(list(map(sparse.coo_array, blocks)), format="csr")
+    assert check(X, 600).R.nnz == 1200
 
 
 @pytest.mark.parametrize("seed", [12, 1857, 1987])

@@ -41,7 +41,7 @@ def test_when_the_second_factor_finds_more_dependent_columns(seed, capsys):
     # So the last is needed, although a null vector names it.
     rng = np.random.default_rng(seed)
     blocks = [rng.standard_normal((40, 2)) @ [[1, 1, 1], [0, 0.3 * TOL, 1e-4]] for _ in range(12)]
-    X = sparse.block_diag(blocks).toarray()
+    X = sparse.block_diag(list(map(sparse.coo_array, blocks))).toarray()
     check(X[:, rng.permutation(36)], rng)
     printed = capsys.readouterr()
     assert (printed.out + printed.err).count("factoring again") >= 2

@@ -173,7 +173,7 @@ def test_rounding_beside_hard_columns_and_dummies(rng, decimals, order):
 
 
 def test_a_dependence_in_each_of_many_groups(rng):
-    X = sparse.block_diag([shares(rng, 12) for _ in range(400)], "csr")
+    X = sparse.block_diag([sparse.coo_array(shares(rng, 12)) for _ in range(400)], "csr")
     X = sparse.hstack([workloads.indicators([np.arange(4800) // 12], [400]), X], "csr")
     model = QRLeastSquares(fit_intercept=False).fit(X, rng.standard_normal(4800))
     assert model.rank_ == 1200
