@@ -6,13 +6,13 @@ multiplying by G, and a third word removes it. Time stamps and years then need n
 
 import numpy as np
 
-from .._kernels.arithmetic import Pair
+from .._kernels.arithmetic import add
 from .._kernels.csr import SparseDD
 from .._kernels.dd import DD
 from .._kernels.lanes import fma
 from .._rows import Residuals
 from .._rows.moments import Statistics
-from .._runtime.jit import In1, InIndex, Integers, Out3, Strided3, helper, kernel
+from .._runtime.jit import In1, InIndex, Integers, Out3, Strided3, kernel
 from .._solve.doubtful import is_ill_only_in_whole_numbers
 from .._solve.factor import Factor
 from .._solve.problem import Problem
@@ -44,18 +44,11 @@ class ExactSums:
         return Residuals(gradient, problem.squares(Z, gradient))
 
 
-@helper
-def _two_sum(a: float, b: float) -> Pair:
-    total = a + b
-    taken = total - a
-    return total, (a - (total - taken)) + (b - taken)
-
-
 @kernel
 def _add_product(
     starts: InIndex, columns: InIndex, hi: In1, lo: In1, Z: Strided3, out: Out3
 ) -> None:
-    """Add G·Z to `out`, summing in three words."""
+    """Add G·Z to `out`, summing in three words. Without low parts, `add` is exact."""
     for i in range(len(starts) - 1):
         for c in range(Z.shape[2]):
             first, second, third = out[0, i, c], out[1, i, c], 0.0
@@ -63,8 +56,8 @@ def _add_product(
                 for g in hi[p], lo[p]:
                     for z in Z[0, columns[p], c], Z[1, columns[p], c]:
                         for term in g * z, fma(g, z, -(g * z)):
-                            first, carry = _two_sum(first, term)
-                            second, carry = _two_sum(second, carry)
+                            first, carry = add(first, 0.0, term, 0.0)
+                            second, carry = add(second, 0.0, carry, 0.0)
                             third += carry
-            first, second = _two_sum(first, second)
-            out[0, i, c], out[1, i, c] = _two_sum(first, second + third)
+            first, second = add(first, 0.0, second, 0.0)
+            out[0, i, c], out[1, i, c] = add(first, 0.0, second + third, 0.0)

@@ -49,12 +49,10 @@ class Solution(NamedTuple):
 def solve(factor: Factor, problem: Problem, statistics: Statistics, options: Options) -> Solution:
     """Return the solution of least norm, or else the one with zeros for the dropped columns."""
     assert problem.targets is not None
-    gram, rows = problem.gram, problem.rows
-    if rows is None and single_pass_warning(factor) and are_exact(factor, statistics):
-        rows = cast(Source, ExactSums(problem))
-    refined = _minimise(
-        factor, problem if rows is problem.rows else replace(problem, rows=rows), options.min_norm
-    )
+    gram, to_refine = problem.gram, problem
+    if problem.rows is None and single_pass_warning(factor) and are_exact(factor, statistics):
+        to_refine = replace(problem, rows=cast(Source, ExactSums(problem)))
+    refined, has_rows = _minimise(factor, to_refine, options.min_norm), to_refine.rows is not None
     Z, squares, error = refined.Z, refined.squares, float(refined.errors.max())
     promised = USUAL_ACCURACY if factor.is_exact else ITERATED_ERROR
     units = gram.targets.exponents[problem.targets]
@@ -64,7 +62,7 @@ def solve(factor: Factor, problem: Problem, statistics: Statistics, options: Opt
         n_steps=max(refined.status.n_steps + (0 if factor.is_exact else factor.setup.n_steps), 1),
         error=error,
         is_accepted=not factor.is_implicit or error <= promised,
-        warnings=shortfalls(factor, problem, statistics, options, refined, rows is not None),
+        warnings=shortfalls(factor, problem, statistics, options, refined, has_rows),
         shift=factor.shift,
         n_passes=factor.n_passes,
     )
